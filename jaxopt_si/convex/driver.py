@@ -1,0 +1,73 @@
+"""Runs a method on one member: from the user's data, through equilibration, back to the user's units."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.convex.method import Guess, Method, Stopping
+from jaxopt_si.convex.scaling import Scaled, prepare
+from jaxopt_si.core.lanes import peak
+from jaxopt_si.core.program import Program
+from jaxopt_si.core.status import RUNNING, Status
+
+
+class Task(NamedTuple):
+    program: Program
+    stopping: Stopping
+    guess: Guess | None
+
+
+class Solution(NamedTuple):
+    """A result whose multipliers are still stacked in the rows' standard order."""
+
+    x: Array
+    z: Array
+    objective: Array
+    ray: Array
+    status: Array
+    iterations: Array
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
+    unit: Array  # a size for each variable, in which linear systems at the solution are well scaled
+
+
+def begin(method: Method, task: Task) -> tuple[Scaled, Any]:
+    problem, guess = prepare(task.program), task.guess
+    if guess is not None:
+        guess = Guess(guess.x / problem.column, problem.present * guess.z * problem.cost / problem.row)
+    return problem, method.start(problem, guess)
+
+
+def conclude(method: Method, problem: Scaled, stopping: Stopping, state: Any) -> Solution:
+    best, ray, status, iterations = method.finish(problem, stopping, state)
+    infeasible, unbounded, invalid = (status == s for s in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT))
+    z, ray = jnp.where(problem.present, best.z * problem.row / problem.cost, 0), ray * problem.column
+    objective = jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, best.objective / problem.cost))
+    pointless = infeasible | invalid
+    return Solution(
+        x=jnp.where(pointless, jnp.nan, best.x * problem.column),
+        z=jnp.where(unbounded | invalid, jnp.nan, z / jnp.where(infeasible, peak(z), 1)),
+        objective=jnp.where(invalid, jnp.nan, objective),
+        ray=jnp.where(unbounded, ray / peak(ray), 0),
+        status=status,
+        iterations=iterations,
+        primal_residual=jnp.where(pointless, jnp.nan, best.primal),
+        dual_residual=jnp.where(pointless | unbounded, jnp.nan, best.dual),
+        gap=jnp.where(pointless | unbounded, jnp.nan, best.gap),
+        unit=problem.column * jnp.sqrt(problem.cost),
+    )
+
+
+@functools.cache
+def solver(method: Method) -> Callable[[Task], Solution]:
+    def solve(task: Task) -> Solution:
+        problem, state = begin(method, task)
+        advance = functools.partial(method.advance, problem, task.stopping)
+        state = lax.while_loop(lambda state: jnp.any(state.status == RUNNING), advance, state)
+        return conclude(method, problem, task.stopping, state)
+
+    return solve

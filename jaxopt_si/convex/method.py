@@ -1,0 +1,59 @@
+"""The shape that every method has, so that one driver runs them all."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_si.convex.residuals import Candidate
+from jaxopt_si.convex.scaling import Scaled
+from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.core.status import RUNNING, Status
+
+
+class Stopping(NamedTuple):
+    tol: Array
+    max_iter: Array
+
+
+class Guess(NamedTuple):
+    """A warm start. A member that has none is all NaN."""
+
+    x: Array
+    z: Array
+
+
+class Outcome(NamedTuple):
+    best: Candidate  # its z is the certificate of an infeasible member
+    ray: Array
+    status: Array
+    iterations: Array
+
+
+class Method(NamedTuple):
+    """`advance` is repeated on the state from `start` while `state.status` is RUNNING; finished lanes stay put."""
+
+    start: Callable[[Scaled, Guess | None], Any]
+    advance: Callable[[Scaled, Stopping, Any], Any]
+    finish: Callable[[Scaled, Stopping, Any], Outcome]
+    default_max_iter: Callable[[int, int], int]  # of the numbers of variables and rows
+
+
+def first_status(problem: Scaled) -> Array:
+    return jnp.where(problem.valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT))
+
+
+def first_that_holds(otherwise: Array, *cases: tuple[Array, int]) -> Array:
+    """The status of the first case whose condition holds."""
+    for condition, status in reversed(cases):
+        otherwise = jnp.where(condition, jnp.int32(status), otherwise)
+    return otherwise
+
+
+def grade(best: Candidate, tol: Array) -> Array:
+    """The status that a point earns by its residuals alone."""
+    error = best.error
+    failed = jnp.full_like(error, Status.NUMERICAL_ERROR, jnp.int32)
+    usable = error <= tolerances(error).inaccurate
+    return first_that_holds(failed, (error <= tol, Status.OPTIMAL), (usable, Status.INACCURATE))

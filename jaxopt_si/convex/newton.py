@@ -1,0 +1,122 @@
+"""Newton directions for the homogeneous self-dual embedding.
+
+The embedding's tau is reset to one after every step, so an iterate is a point of the problem itself. On an
+infeasible or unbounded problem the iterates run off along a certificate.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_si.convex import kkt
+from jaxopt_si.convex.form import Form
+from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.core.cones import ProductCone, RowMap
+from jaxopt_si.core.lanes import contract, peak
+
+_REFINEMENT_PASSES = 8
+_INEXACTNESS = 1e-3  # a direction's error, as a share of the residual that it is to remove
+
+
+class Iterate(NamedTuple):
+    x: Array
+    s: Array
+    z: Array
+    kappa: Array
+
+
+class Direction(NamedTuple):
+    """`s` and `z` are in the scaled space. The whole move also stretches the iterate by `tau`."""
+
+    x: Array
+    s: Array
+    z: Array
+    tau: Array
+    kappa: Array
+
+
+@dataclass(frozen=True)
+class Newton:
+    """The optimality conditions, linearised at an iterate in the space where s and z are both `point`."""
+
+    cone: ProductCone
+    at: Iterate
+    point: Array
+    pairing: Array  # s'z + kappa
+    W: RowMap
+    W_inverse: RowMap
+    dual_residual: Array
+    primal_residual: Array  # in the scaled space
+    system: kkt.System
+    allowance: tuple[Array, Array]
+
+    def plain(self, share: Array | float, defect: Array) -> Direction:
+        """With tau held: removes `share` of the residuals, and moves s + z by -`defect`."""
+        dual_rhs, primal_rhs = -share * self.dual_residual, defect - share * self.primal_residual
+        solved = self.system.solve(dual_rhs, primal_rhs, self.allowance, _REFINEMENT_PASSES)
+        zero = jnp.zeros_like(self.at.kappa)
+        return Direction(solved.x, -defect - self.system.softness * solved.w, solved.w, zero, zero)
+
+    def stretch(self) -> Direction:
+        """What accompanies a unit change of tau."""
+        return self.plain(1.0, 2 * self.point)
+
+    def homogeneous(self, stretch: Direction, share: Array, defect: Array, kappa_defect: Array) -> Direction:
+        """As `plain`, with tau chosen so that `share` of the duality gap's residual goes too."""
+        held = self.plain(share, defect)
+        wanted = self._gap_change(held) - contract(self.point, defect) - kappa_defect + share * self.pairing
+        tau = wanted / (self.pairing - self._gap_change(stretch))
+        moved = jax.tree.map(lambda own, other: own + tau * other, held, stretch)
+        return moved._replace(tau=tau, kappa=-kappa_defect - tau * self.at.kappa)
+
+    def whole(self, d: Direction) -> tuple[Array, Array]:
+        """The moves of s and z, stretch included."""
+        return d.s + d.tau * self.point, d.z + d.tau * self.point
+
+    def approach(self, d: Direction) -> Array:
+        """The reciprocal of the longest step that stays in the cones."""
+        scalars = jnp.maximum(-d.tau, -d.kappa / self.at.kappa)
+        return jnp.maximum(self.cone.approach(self.point, *self.whole(d)), scalars)
+
+    def move(self, d: Direction, length: Array) -> Iterate:
+        x, s, z, kappa = self.at
+        tau = 1 + length * d.tau
+        step = length / tau
+        ds, dz = self.W.apply(d.s), self.W_inverse.apply(d.z)
+        return Iterate(x + step * d.x, s + step * ds, z + step * dz, (kappa + length * d.kappa) / tau)
+
+    def _gap_change(self, d: Direction) -> Array:
+        return contract(self.dual_residual, d.x) - contract(self.primal_residual, d.z)
+
+
+def cold_start(form: Form) -> Iterate:
+    """A centred point that needs no factorisation. Rows that are far from binding start with their own slack."""
+    identity = form.cone.identity(form.b)
+    size = jnp.maximum(identity * form.b, 1)
+    return Iterate(jnp.zeros_like(form.c), identity * size, identity / size, jnp.ones_like(form.c[0]))
+
+
+def linearise(form: Form, at: Iterate, slack: Array, stationarity: Array) -> Newton:
+    cone, limits = form.cone, tolerances(at.x)
+    W, W_inverse, point = cone.scaling(at.s, at.z)
+    system = kkt.factor(
+        form.P,
+        form.A.mapped(W_inverse),
+        cone.is_inequality(point),
+        wide=kkt.is_wide(form.layout, form.P),
+        equalities=form.layout.equalities,
+        primal_shift=limits.step_primal,
+        dual_shift=limits.step_dual,
+    )
+    pairing = contract(point, point) + at.kappa
+    # A residual that is already far ahead of the gap needs no such accuracy.
+    floor = _INEXACTNESS * jnp.minimum(pairing / (cone.degree + 1), 1)
+    dual_allowance, primal_allowance = (
+        _INEXACTNESS * jnp.maximum(peak(residual), floor) + limits.eps for residual in (stationarity, at.s - slack)
+    )
+    primal_residual = W_inverse.apply(at.s - slack)
+    allowance = dual_allowance, primal_allowance
+    return Newton(cone, at, point, pairing, W, W_inverse, stationarity, primal_residual, system, allowance)

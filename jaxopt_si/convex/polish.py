@@ -1,0 +1,57 @@
+"""Lands an interior point on its face, so that x and the multipliers are as accurate as the objective."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.convex import kkt
+from jaxopt_si.convex.form import Form, Layout, Rows
+from jaxopt_si.convex.residuals import Candidate, judge
+from jaxopt_si.convex.scaling import Scaled
+from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.core.lanes import choose, peak
+
+_ROUNDS = 3  # the first may misjudge a constraint or two, and on cones each round doubles the digits
+_REFINEMENT_PASSES = 10
+_EXACT = 100  # in units of round-off
+
+
+class _Round(NamedTuple):
+    count: Array
+    wanted: Array
+    x: Array
+    lead: Array  # z - s, from which both are recovered by projection
+    best: Candidate
+
+
+def factor_face(layout: Layout, P: Array | None, A: Rows, softness: Array) -> kkt.System:
+    limits = tolerances(softness)
+    wide = kkt.is_wide(layout, P)
+    return kkt.factor(P, A, softness, wide=wide, equalities=0, primal_shift=limits.face_primal, dual_shift=limits.face_dual)
+
+
+def polish(problem: Scaled, best: Candidate, wanted: Array) -> Candidate:
+    """Takes semismooth Newton steps on the optimality conditions, and keeps a point only if it is better."""
+    form, eps = problem.form, tolerances(best.x).eps
+
+    def one_round(state: _Round) -> _Round:
+        x, z = _newton_step(form, state.x, state.lead)
+        verdict = judge(problem, x, form.cone.project_dual(z))
+        error = verdict.candidate.error
+        best = choose(state.wanted & (error < state.best.error), verdict.candidate, state.best)
+        return _Round(state.count + 1, state.wanted & (error > _EXACT * eps), x, z - verdict.slack, best)
+
+    start = _Round(jnp.int32(0), wanted, best.x, best.z - (form.b - form.A.times(best.x)), best)
+    return lax.while_loop(lambda state: (state.count < _ROUNDS) & jnp.any(state.wanted), one_round, start).best
+
+
+def _newton_step(form: Form, x: Array, lead: Array) -> tuple[Array, Array]:
+    eps = tolerances(x).eps
+    z = form.cone.project_dual(lead)
+    s = z - lead
+    face, softness = form.cone.face(s, z, lead, jnp.zeros_like(x[0]))
+    system = factor_face(form.layout, form.P, form.A.mapped(face), softness)
+    dual_rhs, primal_rhs = -(form.curvature(x) + form.c + form.A.adjoint(z)), face.apply(form.b - form.A.times(x) - s)
+    step = system.solve(dual_rhs, primal_rhs, (eps * (peak(z) + eps), eps * (peak(x) + eps)), _REFINEMENT_PASSES)
+    return x + step.x, z + face.adjoint(step.w)

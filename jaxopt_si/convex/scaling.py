@@ -1,0 +1,113 @@
+"""Equilibration: units for the variables, rows and cost in which the data is near one."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.convex.form import Form, Screened, screen, stack
+from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.core.lanes import largest, total
+from jaxopt_si.core.linalg import diagonal, matvec, vecmat
+from jaxopt_si.core.program import Program
+
+_PASSES = 5
+_BOUND_WEIGHT = 0.25  # bounds are often far from where the solution lies
+_CURVATURE_WEIGHT = 0.5
+_STAND_IN_FOR_INFINITY = 1e15
+
+
+class Scaled(NamedTuple):
+    """The equilibrated problem. The user's x is `column * x`, and their multipliers are `row * z / cost`.
+
+    The factors are powers of two, so scaling changes no digit of the data or of the residuals.
+    """
+
+    form: Form
+    column: Array
+    row: Array
+    cost: Array
+    valid: Array
+    present: Array
+
+
+def prepare(program: Program) -> Scaled:
+    return equilibrate(screen(stack(program)))
+
+
+def equilibrate(screened: Screened) -> Scaled:
+    form = screened.form
+    column_exponent, cost_exponent = _balance_logarithms(form)
+    column, cost = _power_of_two(column_exponent), _power_of_two(cost_exponent)
+    A = form.A.scaled(column=column)
+    size = form.cone.pool(jnp.concatenate([jnp.abs(A.edge), largest(jnp.abs(A.dense))]), largest)
+    size = jnp.where(size > 0, size, form.cone.pool(jnp.abs(form.b), largest))
+    row = _power_of_two(jnp.where(size > 0, -_log2(size), 0))
+    P = None if form.P is None else form.P * (cost * column)[None] * column[:, None]
+    scaled = replace(form, P=P, c=cost * column * form.c, A=A.scaled(row=row), b=row * form.b)
+    return Scaled(scaled, column, row, cost, screened.valid, screened.present)
+
+
+def _balance_logarithms(form: Form) -> tuple[Array, Array]:
+    """Curtis-Reid scaling: shifts that bring the logarithms of all entries towards zero, in least squares.
+
+    b takes part as one more column and c as one more row, so that solutions and multipliers come out near one too.
+    """
+    A, bounds, pool = form.A, len(form.A.edge), form.cone.pool
+    A_weight, A_log = _logarithms(A.dense)
+    c_weight, c_log = _logarithms(form.c)
+    P_weight, P_log = _logarithms(jnp.zeros_like(form.c) if form.P is None else diagonal(form.P))
+    P_weight, P_log = _CURVATURE_WEIGHT * P_weight, _CURVATURE_WEIGHT * P_log
+    row_count = jnp.concatenate([jnp.abs(A.edge), total(A_weight)])
+    telling = (pool(row_count, total) > 0) & (jnp.abs(form.b) < _STAND_IN_FOR_INFINITY)
+    b_weight, b_log = _logarithms(jnp.where(telling, form.b, 0))
+    bound_weight, bound_log = (_BOUND_WEIGHT * A.per_variable(v) for v in (b_weight, b_log))
+    b_weight, b_log = b_weight[bounds:], b_log[bounds:]
+
+    def pooled(v: Array) -> Array:
+        return pool(jnp.concatenate([A.edge, v]), total)[bounds:]
+
+    def mean(weighted: Array, weight: Array) -> Array:
+        return weighted / jnp.maximum(weight, _BOUND_WEIGHT)
+
+    row_weight, row_log = pooled(row_count[bounds:] + b_weight), total(A_log) + b_log
+    column_weight = total(A_weight, 1) + c_weight + bound_weight + 4 * P_weight
+    column_log = total(A_log, 1) + c_log - bound_log + 2 * P_log
+    rhs_weight, cost_weight = total(b_weight) + total(bound_weight + P_weight), total(c_weight + P_weight)
+
+    def one_pass(_: Array, shifts: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        column, rhs, cost = shifts
+        row = -mean(pooled(row_log + vecmat(column, A_weight) + b_weight * rhs), row_weight)
+        others = matvec(A_weight, row) + c_weight * cost - bound_weight * rhs + 2 * P_weight * (cost - rhs)
+        column = -mean(column_log + others, column_weight)
+        curvature = P_log + 2 * P_weight * column
+        by_variable = bound_log - bound_weight * column - curvature - P_weight * cost
+        rhs = -mean(total(b_log + b_weight * row) + total(by_variable), rhs_weight)
+        cost = -mean(total(c_log + c_weight * column + curvature - P_weight * rhs), cost_weight)
+        return column, rhs, cost
+
+    zero = jnp.zeros_like(form.c)
+    column, rhs, cost = lax.fori_loop(0, _PASSES, one_pass, (zero, zero[0], zero[0]))
+    return column - rhs, cost + rhs
+
+
+def _logarithms(values: Array) -> tuple[Array, Array]:
+    """One where an entry counts, and its logarithm there; zeros elsewhere."""
+    size = jnp.abs(values)
+    counts = size > tolerances(values).negligible * largest(size)
+    return counts.astype(values.dtype), jnp.where(counts, _log2(size), 0)
+
+
+def _log2(positive: Array) -> Array:
+    """The logarithm to within 0.09, read off the bits."""
+    info = jnp.finfo(positive.dtype)
+    bits = lax.bitcast_convert_type(positive, jnp.dtype(f"int{info.bits}"))
+    return bits.astype(positive.dtype) * 2.0**-info.nmant - (info.maxexp - 1)
+
+
+def _power_of_two(exponent: Array) -> Array:
+    """Exactly two to the nearest whole power, within a range where products of a few stay finite."""
+    info = jnp.finfo(exponent.dtype)
+    biased = jnp.clip(exponent, -info.maxexp // 3, info.maxexp // 3) + (info.maxexp - 0.5)
+    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, exponent.dtype)

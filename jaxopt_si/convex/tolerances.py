@@ -1,0 +1,49 @@
+"""The thresholds of the convex solvers, for each precision. All apply to the equilibrated problem."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+
+class Tolerances(NamedTuple):
+    eps: float
+    optimal: float  # the default `tol`
+    inaccurate: float  # residuals below this still describe a usable point
+    certificate: float  # an infeasible problem has no feasible point within the reciprocal of this
+    resolution: float  # the least share of a vector's size against which one of its entries is judged
+    negligible: float  # entries this far below their neighbours are noise, and do not steer scaling
+    step_primal: float  # regularisation of a Newton step: small enough not to slow convergence,
+    step_dual: float  # large enough for free variables and dependent rows
+    face_primal: float  # regularisation on a face, where the product of the two must stay above round-off
+    face_dual: float
+
+
+_DOUBLE = Tolerances(
+    eps=2.0**-52,
+    optimal=1e-8,
+    inaccurate=1e-4,
+    certificate=1e-8,
+    resolution=1e-5,
+    negligible=1e-13,
+    step_primal=1e-10,
+    step_dual=1e-12,
+    face_primal=1e-7,
+    face_dual=1e-8,
+)
+_SINGLE = Tolerances(
+    eps=2.0**-23,
+    optimal=1e-4,
+    inaccurate=1e-2,
+    certificate=1e-5,
+    resolution=1e-1,
+    negligible=1e-13,
+    step_primal=1e-6,
+    step_dual=1e-7,
+    face_primal=1e-3,
+    face_dual=1e-3,
+)
+
+
+def tolerances(like: Array) -> Tolerances:
+    return _DOUBLE if like.dtype == np.float64 else _SINGLE

@@ -1,0 +1,1 @@
+"""What every solver stands on: problems, results, cones, linear algebra and batching."""

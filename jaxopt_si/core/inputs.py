@@ -1,0 +1,125 @@
+"""The door: checks what the user passed and normalises it into a `Program`."""
+
+import operator
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_si.core.limits import check_size
+from jaxopt_si.core.program import CORE_NDIM, Program
+
+_ROW_BLOCKS = (("A_ub", "b_ub"), ("A_eq", "b_eq"), ("G", "h"))
+_warned_of_narrowing = False
+
+
+def working_dtype() -> np.dtype:
+    """float64 under `jax_enable_x64`, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_real(name: str, value: Any) -> Any:
+    """`value` as something with a shape and a real dtype. Nothing is copied or made dense yet."""
+    if not (isinstance(value, jax.Array) or hasattr(value, "toarray")):
+        try:
+            if isinstance(value, list | tuple) and is_traced(value):
+                return jax.numpy.asarray(value)
+            array = np.asarray(value)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{name} is not a rectangular array; pad ragged rows with zeros ({error})") from None
+        # Python numbers have no precision of their own to lose.
+        value = array if isinstance(value, np.ndarray) or array.dtype.kind != "f" else _cast(array)
+    if not (jax.numpy.issubdtype(value.dtype, np.floating) or value.dtype.kind in "iub"):
+        hint = "; write inf, not None, for an absent limit" if value.dtype.kind == "O" else ""
+        raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}{hint}")
+    return value
+
+
+def to_working(value: Any) -> Any:
+    """A dense array of the working precision."""
+    global _warned_of_narrowing
+    value = value.toarray() if hasattr(value, "toarray") else value
+    narrowed = isinstance(value, np.ndarray) and value.size and value.dtype == np.float64 != working_dtype()
+    if narrowed and not _warned_of_narrowing:
+        _warned_of_narrowing = True
+        warnings.warn(
+            "float64 data is being solved in float32. For full precision, call "
+            "jax.config.update('jax_enable_x64', True) first, or set JAX_ENABLE_X64=1.",
+            stacklevel=5,
+        )
+    return _cast(value)
+
+
+def _cast(array: Any) -> Any:
+    if isinstance(array, jax.Array):
+        return array if array.dtype == working_dtype() and not array.weak_type else array.astype(working_dtype())
+    with np.errstate(over="ignore"):
+        return np.asarray(array, working_dtype())
+
+
+def common_batch(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The broadcast of the named arrays' batch shapes."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"the batch axes do not broadcast: {listed}") from None
+
+
+def make_program(cones: Iterable[int] = (), **given: Any) -> Program:
+    """Checks shapes and size, then converts. `given` has the names of `Program`'s arrays; None means absent."""
+    arrays = {name: as_real(name, value) for name, value in given.items() if value is not None}
+    if "c" not in arrays or arrays["c"].ndim == 0 or arrays["c"].shape[-1] == 0:
+        came = f"has shape {arrays['c'].shape}" if "c" in arrays else "is None"
+        raise ValueError(f"c {came}; expected (..., n), one cost for each of n >= 1 variables")
+    n = arrays["c"].shape[-1]
+    if "P" in arrays and arrays["P"].shape[-2:] != (n, n):
+        raise ValueError(f"P has shape {arrays['P'].shape}; expected (..., {n}, {n}), as c has {n} entries")
+    for matrix, rhs in _ROW_BLOCKS:
+        arrays[matrix], arrays[rhs] = _row_block(matrix, arrays.get(matrix), rhs, arrays.get(rhs), n)
+    for name in {"lower", "upper"} & arrays.keys():
+        arrays[name] = as_vector(name, arrays[name], n, "variable")
+    sizes = _cone_sizes(cones, arrays["h"].shape[-1])
+    common_batch({name: array.shape[: array.ndim - CORE_NDIM[name]] for name, array in arrays.items()})
+    check_size(n, sum(arrays[rhs].shape[-1] for _, rhs in _ROW_BLOCKS), arrays["b_eq"].shape[-1])
+    converted = dict.fromkeys(CORE_NDIM) | dict(zip(arrays, map(to_working, arrays.values()), strict=True))
+    return Program(**converted, cones=sizes)
+
+
+def as_vector(name: str, array: Any, length: int, each: str) -> Any:
+    """`array` with a last axis of `length`; one number stands for all."""
+    if array.shape[-1:] == (length,):
+        return array
+    if array.ndim == 0 or (array.shape[-1] == 1 and each == "variable"):
+        broadcast = jax.numpy.broadcast_to if isinstance(array, jax.Array) else np.broadcast_to
+        return broadcast(array, (*array.shape[:-1], length))
+    raise ValueError(f"{name} has shape {array.shape}; expected (..., {length}), one entry for each {each}")
+
+
+def _row_block(matrix_name: str, matrix: Any, rhs_name: str, rhs: Any, n: int) -> tuple[Any, Any]:
+    if all(part is None or part.shape == (0,) for part in (matrix, rhs)):
+        return np.zeros((0, n), working_dtype()), np.zeros(0, working_dtype())
+    if matrix is None or rhs is None:
+        present, absent = (rhs_name, matrix_name) if matrix is None else (matrix_name, rhs_name)
+        raise ValueError(f"{present} was given without {absent}; expected both or neither")
+    if matrix.ndim < 2 or matrix.shape[-1] != n:
+        raise ValueError(f"{matrix_name} has shape {matrix.shape}; expected (..., rows, {n}), as c has {n} entries")
+    return matrix, as_vector(rhs_name, rhs, matrix.shape[-2], f"row of {matrix_name}")
+
+
+def _cone_sizes(cones: Iterable[int], rows: int) -> tuple[int, ...]:
+    try:
+        sizes = tuple(operator.index(size) for size in cones)
+    except TypeError:
+        raise TypeError(f"cones is {cones!r}; expected a sequence of whole numbers, static under jit") from None
+    if min(sizes, default=1) < 1:
+        raise ValueError(f"cones holds the size {min(sizes)}; expected sizes of at least 1")
+    if sum(sizes) != rows:
+        raise ValueError(f"the sizes in cones add up to {sum(sizes)}; expected {rows}, the number of rows of G")
+    return sizes

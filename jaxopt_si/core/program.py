@@ -1,0 +1,55 @@
+"""The one type that describes a convex problem, or a family of them."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxopt_si.core.batching import with_rank
+
+CORE_NDIM = {"P": 2, "c": 1, "A_ub": 2, "b_ub": 1, "A_eq": 2, "b_eq": 1, "lower": 1, "upper": 1, "G": 2, "h": 1}
+"""How many trailing axes of each array belong to one member."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Program:
+    """Minimise x'Px/2 + c'x with A_ub x <= b_ub, A_eq x == b_eq, lower <= x <= upper and h - Gx in `cones`.
+
+    Absent constraints have no rows. An absent `P`, `lower` or `upper` is None.
+    """
+
+    P: Array | None
+    c: Array
+    A_ub: Array
+    b_ub: Array
+    A_eq: Array
+    b_eq: Array
+    lower: Array | None
+    upper: Array | None
+    G: Array
+    h: Array
+    cones: tuple[int, ...] = field(metadata={"static": True})
+
+    def arrays(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in CORE_NDIM if getattr(self, name) is not None}
+
+    @property
+    def variables(self) -> int:
+        return self.c.shape[-1]
+
+    @property
+    def rows(self) -> int:
+        """The number of matrix rows; bounds are not among them."""
+        return self.b_ub.shape[-1] + self.b_eq.shape[-1] + self.h.shape[-1]
+
+    @property
+    def rank(self) -> int:
+        """The number of batch axes."""
+        return max(array.ndim - CORE_NDIM[name] for name, array in self.arrays().items())
+
+    def with_rank(self, rank: int) -> "Program":
+        """Every array given `rank` batch axes, as the batching layer expects."""
+        aligned: dict[str, Any] = {name: with_rank(a, CORE_NDIM[name], rank) for name, a in self.arrays().items()}
+        return replace(self, **aligned)
