@@ -13,11 +13,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 Tree = TypeVar("Tree")
 
 # XLA's CPU back end rewrites longer reductions as windows, which it does not vectorise.
 _LONGEST_REDUCTION = 32
+
+
+def own_kernel(fn: Callable[..., Array]) -> Callable[..., Array]:
+    """Keeps XLA from fusing other work into `fn` on a CPU, where only a short loop body is vectorised across lanes."""
+    jitted = jax.jit(fn)
+
+    @functools.wraps(fn)
+    def call(*arrays: Array) -> Array:
+        with set_xla_metadata(**({"inlineable": "false"} if jax.default_backend() == "cpu" else {})):
+            return jitted(*arrays)
+
+    return call
 
 
 def _add(a: Array, b: Array) -> Array:

@@ -5,26 +5,30 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.core.lanes import choose, contract, positions
+from jaxopt_si.core.lanes import choose, contract, own_kernel, positions
 
 # Accelerators otherwise multiply float32 matrices with ten bits of mantissa.
 _FULL = lax.Precision.HIGHEST
 _CHOLESKY_ATTEMPTS = 7
 
+_matvec_in_lanes = own_kernel(lambda M, v: contract(M, v[None], 1))
+_vecmat_in_lanes = own_kernel(lambda v, M: contract(M, v[:, None], 0))
+_outer_sum_in_lanes = own_kernel(lambda M, N: contract(M[:, None], N[None], 2))
+
 
 def matvec(M: Array, v: Array) -> Array:
     """M v."""
-    return jnp.matmul(M, v, precision=_FULL) if v.ndim == 1 else contract(M, v[None], 1)
+    return jnp.matmul(M, v, precision=_FULL) if v.ndim == 1 else _matvec_in_lanes(M, v)
 
 
 def vecmat(v: Array, M: Array) -> Array:
     """M'v."""
-    return jnp.matmul(v, M, precision=_FULL) if v.ndim == 1 else contract(M, v[:, None], 0)
+    return jnp.matmul(v, M, precision=_FULL) if v.ndim == 1 else _vecmat_in_lanes(v, M)
 
 
 def outer_sum(M: Array, N: Array) -> Array:
     """M N'."""
-    return jnp.matmul(M, N.T, precision=_FULL) if M.ndim == 2 else contract(M[:, None], N[None], 2)
+    return jnp.matmul(M, N.T, precision=_FULL) if M.ndim == 2 else _outer_sum_in_lanes(M, N)
 
 
 def transpose(M: Array) -> Array:

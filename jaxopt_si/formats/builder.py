@@ -1,0 +1,109 @@
+"""Collects a file's sparse entries, and makes them dense once the size is known to be within the limit."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxopt_si.core.limits import check_size
+from jaxopt_si.formats.problem import Problem
+from jaxopt_si.formats.text import Source
+
+
+@dataclass
+class Variable:
+    index: int
+    lower: float = 0.0
+    upper: float = math.inf
+    integer: bool = False
+
+
+@dataclass
+class Row:
+    """lower <= entries . x <= upper."""
+
+    entries: dict[int, float] = field(default_factory=dict)
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def add(self, column: int, value: float) -> None:
+        self.entries[column] = self.entries.get(column, 0.0) + value
+
+
+@dataclass
+class Affine(Row):
+    """entries . x + constant."""
+
+    constant: float = 0.0
+
+
+@dataclass
+class Builder:
+    source: Source
+    name: str = ""
+    maximize: bool = False
+    objective: Affine = field(default_factory=Affine)
+    quadratic: list[tuple[int, int, float]] = field(default_factory=list)  # terms of x'Px, summed
+    variables: dict[str, Variable] = field(default_factory=dict)
+    rows: list[Row] = field(default_factory=list)
+    cones: list[list[Affine]] = field(default_factory=list)
+
+    def variable(self, name: str) -> Variable:
+        if name not in self.variables:
+            self.variables[name] = Variable(len(self.variables))
+            if len(self.variables) % 1024 == 0:  # so that a huge file is refused long before its end
+                self.check_size(len(self.variables), len(self.rows))
+        return self.variables[name]
+
+    def check_size(self, variables: int, rows: int, equalities: int = 0) -> None:
+        try:
+            check_size(variables, rows, equalities)
+        except ValueError as error:
+            raise self.source.error(str(error)) from None
+
+    def build(self) -> Problem:
+        n, variables = len(self.variables), self.variables.values()
+        if n == 0:
+            raise self.source.error("the file defines no variables")
+        equal, sided = [], []
+        for row in self.rows:
+            if row.lower == row.upper and math.isfinite(row.upper):
+                equal.append(row)
+            else:
+                sided += [(row, sign, b) for sign, b in ((1.0, row.upper), (-1.0, -row.lower)) if b < math.inf]
+        in_cones = [row for cone in self.cones for row in cone]
+        self.check_size(n, len(equal) + len(sided) + len(in_cones), len(equal))
+        sense = -1.0 if self.maximize else 1.0
+        return Problem(
+            name=self.name,
+            variables=tuple(self.variables),
+            P=self._curvature(sense),
+            c=_dense([self.objective], [sense], n)[0],
+            constant=sense * self.objective.constant,
+            maximize=self.maximize,
+            A_ub=_dense([row for row, _, _ in sided], [sign for _, sign, _ in sided], n),
+            b_ub=np.array([b for _, _, b in sided], float),
+            A_eq=_dense(equal, [1.0] * len(equal), n),
+            b_eq=np.array([row.upper for row in equal], float),
+            lower=np.array([v.lower for v in variables], float),
+            upper=np.array([v.upper for v in variables], float),
+            G=_dense([*in_cones], [-1.0] * len(in_cones), n),
+            h=np.array([row.constant for row in in_cones], float),
+            cones=tuple(len(cone) for cone in self.cones),
+            integrality=np.array([v.integer for v in variables]),
+        )
+
+    def _curvature(self, sense: float) -> np.ndarray | None:
+        if not self.quadratic:
+            return None
+        P = np.zeros((len(self.variables),) * 2)
+        for i, j, value in self.quadratic:
+            P[i, j] += sense * value / 2
+        return P + P.T
+
+
+def _dense(rows: list[Row], signs: list[float], n: int) -> np.ndarray:
+    matrix = np.zeros((len(rows), n))
+    for target, row, sign in zip(matrix, rows, signs, strict=True):
+        target[list(row.entries)] = [sign * value for value in row.entries.values()]
+    return matrix

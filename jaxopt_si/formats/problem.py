@@ -1,0 +1,53 @@
+"""A problem as read from a file."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxopt_si.core.program import CORE_NDIM
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Problem:
+    """Minimise x'Px/2 + c'x + constant, with constraints named as in `solve_socp`.
+
+    A file that maximises has `maximize` set and its objective negated here; `solve` reports in the file's sense.
+    """
+
+    name: str
+    variables: tuple[str, ...]
+    P: np.ndarray | None
+    c: np.ndarray
+    constant: float
+    maximize: bool
+    A_ub: np.ndarray
+    b_ub: np.ndarray
+    A_eq: np.ndarray
+    b_eq: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    G: np.ndarray
+    h: np.ndarray
+    cones: tuple[int, ...]
+    integrality: np.ndarray
+
+    def relaxation(self) -> "Problem":
+        """The same problem with every variable continuous."""
+        return replace(self, integrality=np.zeros_like(self.integrality))
+
+    def arrays(self) -> dict[str, Any]:
+        """The data as keyword arguments for `solve_socp`. A side on which no variable is bounded is None."""
+        arrays = {name: getattr(self, name) for name in CORE_NDIM}
+        for side, absent in (("lower", -np.inf), ("upper", np.inf)):
+            if np.all(arrays[side] == absent):
+                arrays[side] = None
+        return arrays | {"cones": self.cones}
+
+    def __repr__(self) -> str:
+        return (
+            f"Problem({self.name!r}: {'maximize' if self.maximize else 'minimize'} a "
+            f"{'linear' if self.P is None else 'quadratic'} objective, {len(self.c)} variables "
+            f"({int(self.integrality.sum())} integer), {len(self.b_ub)} inequalities, {len(self.b_eq)} equalities, "
+            f"{len(self.cones)} cones)"
+        )

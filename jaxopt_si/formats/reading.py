@@ -1,0 +1,39 @@
+"""Picks the reader for a file."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from jaxopt_si.formats.cbf import read_cbf
+from jaxopt_si.formats.lp import read_lp, starts_like_lp
+from jaxopt_si.formats.mps import read_mps
+from jaxopt_si.formats.problem import Problem
+from jaxopt_si.formats.text import Source
+
+_READERS = {".mps": read_mps, ".qps": read_mps, ".lp": read_lp, ".cbf": read_cbf}
+
+
+def read(path: str | os.PathLike[str]) -> Problem:
+    """Reads an MPS (fixed or free), QPS, LP or CBF file, plain or compressed with gzip or bzip2.
+
+    Raises `ValueError`, naming the line and the cause, for a file that is malformed, uses an unsupported feature or
+    is past the size limit. Warns where solvers disagree on what a file means.
+    """
+    source = Source(Path(path))
+    bare = source.path.with_suffix("") if source.path.suffix.lower() in (".gz", ".bz2") else source.path
+    problem = (_READERS.get(bare.suffix.lower()) or _reader_by_content(source))(source)
+    source.warn()
+    return replace(problem, name=problem.name or bare.stem)
+
+
+def _reader_by_content(source: Source) -> Callable[[Source], Problem]:
+    first = next((line for line in source if line.lstrip()[0] not in "*#"), "?")
+    keyword = first.split()[0].upper()
+    if keyword == "VER":
+        return read_cbf
+    if keyword in ("NAME", "ROWS", "OBJSENSE"):
+        return read_mps
+    if starts_like_lp(first):
+        return read_lp
+    raise source.error("this does not start like an MPS, QPS, LP or CBF file")
