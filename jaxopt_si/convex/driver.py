@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.convex.method import Guess, Method, Stopping
+from jaxopt_si.convex.method import METHOD_DEFAULT, Guess, Method, Stopping
 from jaxopt_si.convex.scaling import Scaled, prepare
 from jaxopt_si.core.lanes import peak
 from jaxopt_si.core.program import Program
@@ -42,6 +42,11 @@ def begin(method: Method, task: Task) -> tuple[Scaled, Any]:
     return problem, method.start(problem, guess)
 
 
+def limited(method: Method, problem: Scaled, stopping: Stopping) -> Stopping:
+    default = method.default_max_iter(len(problem.form.c), len(problem.form.b))
+    return stopping._replace(max_iter=jnp.where(stopping.max_iter == METHOD_DEFAULT, default, stopping.max_iter))
+
+
 def conclude(method: Method, problem: Scaled, stopping: Stopping, state: Any) -> Solution:
     best, ray, status, iterations = method.finish(problem, stopping, state)
     infeasible, unbounded, invalid = (status == s for s in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT))
@@ -66,7 +71,7 @@ def conclude(method: Method, problem: Scaled, stopping: Stopping, state: Any) ->
 def solver(method: Method) -> Callable[[Task], Solution]:
     def solve(task: Task) -> Solution:
         problem, state = begin(method, task)
-        advance = functools.partial(method.advance, problem, task.stopping)
+        advance = functools.partial(method.advance, problem, limited(method, problem, task.stopping))
         state = lax.while_loop(lambda state: jnp.any(state.status == RUNNING), advance, state)
         return conclude(method, problem, task.stopping, state)
 

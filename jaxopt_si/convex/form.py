@@ -35,7 +35,10 @@ class Rows(NamedTuple):
     def per_variable(self, v: Array) -> Array:
         """The sum over each variable's bounds."""
         n = len(self.dense)
-        return sum((v[side * n : (side + 1) * n] for side in range(self.sides)), jnp.zeros_like(self.dense, shape=(n, *v.shape[1:])))
+        return sum(
+            (v[side * n : (side + 1) * n] for side in range(self.sides)),
+            jnp.zeros_like(self.dense, shape=(n, *v.shape[1:])),
+        )
 
     def times(self, x: Array) -> Array:
         return jnp.concatenate([self.edge * self.per_bound(x), vecmat(x, self.dense)])
@@ -122,7 +125,9 @@ def _group_cones(sizes: tuple[int, ...]) -> tuple[tuple[SecondOrder, ...], np.nd
     """Pads cones with zero rows to a few common sizes. Also gives each row's source; padding reads past the end."""
     groups = [[k for k, own in enumerate(sizes) if own == size] for size in sorted(set(sizes))]
     while len(groups) > _MOST_CONE_GROUPS:
-        padding = [len(small) * (sizes[large[-1]] - sizes[small[-1]]) for small, large in zip(groups, groups[1:], strict=False)]
+        padding = [
+            len(small) * (sizes[large[-1]] - sizes[small[-1]]) for small, large in zip(groups, groups[1:], strict=False)
+        ]
         cheapest = int(np.argmin(padding))
         groups[cheapest : cheapest + 2] = [groups[cheapest] + groups[cheapest + 1]]
     starts = np.cumsum([0, *sizes])

@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from jaxopt_si.convex.method import Guess, Method, Outcome, Stopping, first_status, first_that_holds, grade
 from jaxopt_si.convex.newton import Direction, Iterate, Newton, cold_start, linearise
-from jaxopt_si.convex.polish import polish
+from jaxopt_si.convex.polish import settle
 from jaxopt_si.convex.residuals import Candidate, judge, unjudged
 from jaxopt_si.convex.scaling import Scaled
-from jaxopt_si.core.lanes import choose, contract, total
+from jaxopt_si.core.lanes import choose, total
 from jaxopt_si.core.status import RUNNING, Status
 
 _TO_BOUNDARY = 0.99
@@ -95,7 +95,9 @@ def _advance(step: StepRule, problem: Scaled, stopping: Stopping, state: State) 
 
     going_on = status == RUNNING
     stepped = lax.cond(
-        jnp.any(going_on), lambda: step(linearise(form, state.at, verdict.slack, verdict.stationarity)), lambda: state.at
+        jnp.any(going_on),
+        lambda: step(linearise(form, state.at, verdict.slack, verdict.stationarity)),
+        lambda: state.at,
     )
     found_ray = going_on & verdict.proves_ray
     return State(
@@ -111,13 +113,7 @@ def _advance(step: StepRule, problem: Scaled, stopping: Stopping, state: State) 
 
 
 def _finish(problem: Scaled, stopping: Stopping, state: State) -> Outcome:
-    settled = ~state.has_ray & ((state.status == Status.OPTIMAL) | (state.status == Status.NUMERICAL_ERROR))
-    best = polish(problem, state.best, settled)
-    status = jnp.where(settled, grade(best, stopping.tol), state.status)
-    status = first_that_holds(status, (state.has_ray & (status == Status.OPTIMAL), Status.UNBOUNDED))
-    # With the cost dropped, only the primal residual spoke of the user's problem.
-    unknown = unjudged(best.x, best.z)._replace(primal=best.primal, objective=best.objective + contract(problem.form.c, best.x))
-    return Outcome(choose(state.has_ray, unknown, best), state.ray, status, state.iterations)
+    return settle(problem, stopping, Outcome(state.best, state.ray, state.status, state.iterations), state.has_ray)
 
 
 INTERIOR_POINT = Method(_start, functools.partial(_advance, predictor_corrector), _finish, lambda n, rows: 200)

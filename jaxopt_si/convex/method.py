@@ -11,6 +11,9 @@ from jaxopt_si.convex.scaling import Scaled
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.status import RUNNING, Status
 
+METHOD_DEFAULT = -1
+"""As `max_iter`, lets each method choose its own."""
+
 
 class Stopping(NamedTuple):
     tol: Array
@@ -38,6 +41,7 @@ class Method(NamedTuple):
     advance: Callable[[Scaled, Stopping, Any], Any]
     finish: Callable[[Scaled, Stopping, Any], Outcome]
     default_max_iter: Callable[[int, int], int]  # of the numbers of variables and rows
+    pivots: bool = False  # whether it keeps a square matrix of the variables' size, however few the rows
 
 
 def first_status(problem: Scaled) -> Array:

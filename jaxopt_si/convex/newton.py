@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_si.convex import kkt
-from jaxopt_si.convex.form import Form
+from jaxopt_si.convex.form import Form, Layout, Rows
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.cones import ProductCone, RowMap
 from jaxopt_si.core.lanes import contract, peak
@@ -99,18 +99,16 @@ def cold_start(form: Form) -> Iterate:
     return Iterate(jnp.zeros_like(form.c), identity * size, identity / size, jnp.ones_like(form.c[0]))
 
 
+def factor_step(layout: Layout, P: Array | None, A: Rows, softness: Array) -> kkt.System:
+    limits = tolerances(softness)
+    shifts = {"primal_shift": limits.step_primal, "dual_shift": limits.step_dual}
+    return kkt.factor(P, A, softness, wide=kkt.is_wide(layout, P), equalities=layout.equalities, **shifts)
+
+
 def linearise(form: Form, at: Iterate, slack: Array, stationarity: Array) -> Newton:
     cone, limits = form.cone, tolerances(at.x)
     W, W_inverse, point = cone.scaling(at.s, at.z)
-    system = kkt.factor(
-        form.P,
-        form.A.mapped(W_inverse),
-        cone.is_inequality(point),
-        wide=kkt.is_wide(form.layout, form.P),
-        equalities=form.layout.equalities,
-        primal_shift=limits.step_primal,
-        dual_shift=limits.step_dual,
-    )
+    system = factor_step(form.layout, form.P, form.A.mapped(W_inverse), cone.is_inequality(point))
     pairing = contract(point, point) + at.kappa
     # A residual that is already far ahead of the gap needs no such accuracy.
     floor = _INEXACTNESS * jnp.minimum(pairing / (cone.degree + 1), 1)

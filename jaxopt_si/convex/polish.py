@@ -7,10 +7,12 @@ from jax import Array, lax
 
 from jaxopt_si.convex import kkt
 from jaxopt_si.convex.form import Form, Layout, Rows
-from jaxopt_si.convex.residuals import Candidate, judge
+from jaxopt_si.convex.method import Outcome, Stopping, first_that_holds, grade
+from jaxopt_si.convex.residuals import Candidate, judge, unjudged
 from jaxopt_si.convex.scaling import Scaled
 from jaxopt_si.convex.tolerances import tolerances
-from jaxopt_si.core.lanes import choose, peak
+from jaxopt_si.core.lanes import choose, contract, peak
+from jaxopt_si.core.status import Status
 
 _ROUNDS = 3  # the first may misjudge a constraint or two, and on cones each round doubles the digits
 _REFINEMENT_PASSES = 10
@@ -28,10 +30,25 @@ class _Round(NamedTuple):
 def factor_face(layout: Layout, P: Array | None, A: Rows, softness: Array) -> kkt.System:
     limits = tolerances(softness)
     wide = kkt.is_wide(layout, P)
-    return kkt.factor(P, A, softness, wide=wide, equalities=0, primal_shift=limits.face_primal, dual_shift=limits.face_dual)
+    return kkt.factor(
+        P, A, softness, wide=wide, equalities=0, primal_shift=limits.face_primal, dual_shift=limits.face_dual
+    )
 
 
-def polish(problem: Scaled, best: Candidate, wanted: Array) -> Candidate:
+def settle(problem: Scaled, stopping: Stopping, reached: Outcome, has_ray: Array) -> Outcome:
+    """Polishes and grades what a method reached. After finding a ray, it had dropped the cost."""
+    settled = ~has_ray & ((reached.status == Status.OPTIMAL) | (reached.status == Status.NUMERICAL_ERROR))
+    best = _polish(problem, reached.best, settled)
+    status = jnp.where(settled, grade(best, stopping.tol), reached.status)
+    status = first_that_holds(status, (has_ray & (status == Status.OPTIMAL), Status.UNBOUNDED))
+    # Without the cost, only the primal residual spoke of the user's problem.
+    unknown = unjudged(best.x, best.z)._replace(
+        primal=best.primal, objective=contract(problem.form.c, best.x) + best.objective
+    )
+    return reached._replace(best=choose(has_ray, unknown, best), status=status)
+
+
+def _polish(problem: Scaled, best: Candidate, wanted: Array) -> Candidate:
     """Takes semismooth Newton steps on the optimality conditions, and keeps a point only if it is better."""
     form, eps = problem.form, tolerances(best.x).eps
 

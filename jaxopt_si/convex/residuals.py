@@ -73,7 +73,9 @@ def judge(problem: Scaled, x: Array, z: Array) -> Verdict:
     row_defect = largest(cone.violation(-Ax) / _strictness(problem.row))
     row_defect = row_defect if form.P is None else jnp.maximum(row_defect, peak(Px))
     infeasible = _certifies(-bz, total(jnp.abs(form.b * z)), column_defect, z_size)
-    return Verdict(candidate, slack, stationarity, infeasible, _certifies(-cx, total(jnp.abs(form.c * x)), row_defect, x_size))
+    return Verdict(
+        candidate, slack, stationarity, infeasible, _certifies(-cx, total(jnp.abs(form.c * x)), row_defect, x_size)
+    )
 
 
 def _strictness(factor: Array) -> Array:

@@ -63,7 +63,9 @@ def vmap_members(fn: Callable[[Any], Any], rank: int, family: Any) -> Any:
     axes = [None if len(leaf) == 1 else 0 for leaf in leaves]
     size = batch_shape(leaves, 1)[0]
     leaves = [leaf[0] if axis is None else leaf for leaf, axis in zip(leaves, axes, strict=True)]
-    return jax.vmap(lambda *inner: vmap_members(fn, rank - 1, structure.unflatten(inner)), axes, axis_size=size)(*leaves)
+    return jax.vmap(lambda *inner: vmap_members(fn, rank - 1, structure.unflatten(inner)), axes, axis_size=size)(
+        *leaves
+    )
 
 
 def batch_shape(family: Any, rank: int) -> tuple[int, ...]:

@@ -123,3 +123,24 @@ def _cone_sizes(cones: Iterable[int], rows: int) -> tuple[int, ...]:
     if sum(sizes) != rows:
         raise ValueError(f"the sizes in cones add up to {sum(sizes)}; expected {rows}, the number of rows of G")
     return sizes
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} is {value!r}; expected one of {', '.join(map(repr, choices))}")
+
+
+def check_count(name: str, value: Any, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} is {value!r}; expected a whole number, at least {least}")
+    return int(value)
+
+
+def as_scalar(name: str, value: Any, *, may_be_zero: bool = False) -> Any:
+    """One finite, positive number in the working precision. The value of a traced one cannot be checked."""
+    array = as_real(name, value)
+    array = array if is_traced(array) else np.asarray(array)
+    if array.ndim or not (is_traced(array) or 0 < array < np.inf or (may_be_zero and array == 0)):
+        expected = "at least 0" if may_be_zero else "above 0"
+        raise ValueError(f"{name} is {value!r}; expected one finite number, {expected}")
+    return _cast(array)

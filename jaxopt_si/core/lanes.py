@@ -84,3 +84,20 @@ def pick(v: Array, index: Array, axis: int = 0) -> Array:
 def choose(condition: Array, then: Tree, otherwise: Tree) -> Tree:
     """`jnp.where` over two pytrees, with a scalar condition for each lane."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), then, otherwise)
+
+
+def argmax(scores: Array) -> tuple[Array, Array]:
+    """Where the largest of nonnegative scores is, and whether it is above zero.
+
+    The index rides in the lowest bits, so one plain reduction finds both; among near ties the last wins.
+    """
+    mask = 2 ** len(scores).bit_length() - 1
+    bits = lax.bitcast_convert_type(scores, jnp.dtype(f"int{jnp.finfo(scores.dtype).bits}"))
+    tagged = (bits & ~mask) | positions(scores).astype(bits.dtype)
+    best = _reduce(lambda i, j: tagged[i:j], len(scores), 0, 0, lambda a, b: ~lax.min(~a, ~b))
+    return (best & mask).astype(jnp.int32), best > mask
+
+
+def each_lane(fn: Callable[..., Tree], has_lanes: bool) -> Callable[..., Tree]:
+    """For work that has no form across lanes, such as a call of LAPACK."""
+    return jax.vmap(fn, -1, -1) if has_lanes else fn

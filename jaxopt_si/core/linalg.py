@@ -67,7 +67,9 @@ class Cholesky(NamedTuple):
 
     def inverse_factor(self) -> Array:
         """L^-1."""
-        return self.forward(on_diagonal(self.factor).astype(self.factor.dtype)) if self.factor.ndim == 2 else self.factor
+        return (
+            self.forward(on_diagonal(self.factor).astype(self.factor.dtype)) if self.factor.ndim == 2 else self.factor
+        )
 
     @property
     def exists(self) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxopt_si.core.batching import with_rank
@@ -45,9 +46,13 @@ class Program:
         return self.b_ub.shape[-1] + self.b_eq.shape[-1] + self.h.shape[-1]
 
     @property
+    def batch(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(a.shape[: a.ndim - CORE_NDIM[name]] for name, a in self.arrays().items()))
+
+    @property
     def rank(self) -> int:
         """The number of batch axes."""
-        return max(array.ndim - CORE_NDIM[name] for name, array in self.arrays().items())
+        return len(self.batch)
 
     def with_rank(self, rank: int) -> "Program":
         """Every array given `rank` batch axes, as the batching layer expects."""

@@ -21,7 +21,9 @@ _HEADERS = {
 }
 # A keyword followed by a comparison, a colon or "free" is a name that happens to look like one.
 _HEADER = re.compile(
-    r"\s*(?:" + "|".join(f"(?P<{name}>{form})" for name, form in _HEADERS.items()) + r")(?=\s|:?$)(?!\s*(?:[<>=]|:.|free$)):?",
+    r"\s*(?:"
+    + "|".join(f"(?P<{name}>{form})" for name, form in _HEADERS.items())
+    + r")(?=\s|:?$)(?!\s*(?:[<>=]|:.|free$)):?",
     re.IGNORECASE,
 )
 _TOKEN = re.compile(
@@ -70,7 +72,9 @@ class _Reader:
             if self._kind() == "finish":
                 raise self._unexpected("End; the file may be cut short")
             word = self._take("header", "a section such as Minimize or Subject To")
-            section = next(name for name, form in _HEADERS.items() if re.fullmatch(f"(?:{form}):?", word, re.IGNORECASE))
+            section = next(
+                name for name, form in _HEADERS.items() if re.fullmatch(f"(?:{form}):?", word, re.IGNORECASE)
+            )
             if section == "end":
                 return self.model.build()
             if section == "unsupported":
@@ -183,7 +187,11 @@ class _Reader:
             row, leading = Affine(), self._leading_limit()
             self._expression(row)
             self._limits(leading, row, row.constant)
-            if self._kind() not in ("header", "finish") and self.tokens[self.at].line == self.source.line and self._kind(1) != ":":
+            if (
+                self._kind() not in ("header", "finish")
+                and self.tokens[self.at].line == self.source.line
+                and self._kind(1) != ":"
+            ):
                 raise self._unexpected("a new line: only a number may follow the comparison")
             self.model.rows.append(row)
         elif section == "bounds":

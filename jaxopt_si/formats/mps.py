@@ -102,7 +102,9 @@ class _Reader:
 
     def _is_name(self, word: str, section: str | None, words: list[str]) -> bool:
         """Whether an indented line that opens like a comment is data, as with a set called *RHS*."""
-        return len(words) >= 3 and (words[1] in self.rows or word in self.model.variables or section == "COLUMNS" and "MARKER" in words[1])
+        return len(words) >= 3 and (
+            words[1] in self.rows or word in self.model.variables or (section == "COLUMNS" and "MARKER" in words[1])
+        )
 
     def _header_argument(self, keyword: str, words: list[str]) -> None:
         if words and keyword.startswith("OBJ"):
@@ -168,8 +170,10 @@ class _Reader:
         return True
 
     def _row_values(self, section: str, values: dict[str, float], words: list[str]) -> None:
-        fields = next((k for k in range(2, len(words)) if _is_comment(words[k]) and words[k] not in self.rows), len(words))
-        has_set = fields % 2 == 1 or words[0] not in self.rows and words[1] in self.rows
+        fields = next(
+            (k for k in range(2, len(words)) if _is_comment(words[k]) and words[k] not in self.rows), len(words)
+        )
+        has_set = fields % 2 == 1 or (words[0] not in self.rows and words[1] in self.rows)
         pairs = [(name, self.source.number(value)) for name, value in self._pairs(words[has_set:fields])]
         if self._in_first_set(section, words[0] if has_set else ""):
             if any(name in values for name, _ in pairs):
@@ -187,7 +191,9 @@ class _Reader:
             raise self.source.error(f"the bound type {kind} is not supported (semi-continuous variables)")
         if kind not in _BOUNDS_WITH_VALUE | _BOUNDS_WITHOUT_VALUE:
             raise self.source.error(f"{words[0]!r} is not a bound type")
-        rest = words[1 : next((k for k in range(3, len(words)) if _is_comment(words[k]) and words[k] not in known), None)]
+        rest = words[
+            1 : next((k for k in range(3, len(words)) if _is_comment(words[k]) and words[k] not in known), None)
+        ]
         needed = 2 if kind in _BOUNDS_WITH_VALUE else 1
         if not needed <= len(rest) <= 3:
             raise self.source.error(f"expected a set name, a column{' and a value' * (needed - 1)} after {kind}")
@@ -233,7 +239,9 @@ class _Reader:
                 row.lower, row.upper = _row_limits(kind, self.rhs.get(name, 0.0), self.ranges.get(name))
         for variable in self.model.variables.values():
             if variable.index in self.binary_by_default:
-                self.source.note("an integer column has no bounds and is read as 0 or 1; some solvers leave it open above")
+                self.source.note(
+                    "an integer column has no bounds and is read as 0 or 1; some solvers leave it open above"
+                )
                 variable.upper = 1.0
         return self.model.build()
 

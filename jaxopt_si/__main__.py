@@ -1,0 +1,3 @@
+from jaxopt_si.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,82 @@
+"""The `jaxopt-si` command."""
+
+import argparse
+import math
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from jaxopt_si.cli.demo import run_demo
+from jaxopt_si.cli.files import solve_files
+from jaxopt_si.convex.methods import NAMES
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0 when every answer is proved, 1 after a limit or a numerical failure, and 2 for a bad file or call."""
+    arguments = _parser().parse_args(argv)
+    _keep_compiled_programs()
+    try:
+        if arguments.command == "demo":
+            return run_demo(arguments.batch)
+        options = {name: getattr(arguments, name) for name in ("time_limit", "method", "tol")}
+        given = {name: value for name, value in options.items() if value is not None}
+        return solve_files(arguments.files, given, as_json=arguments.json, relax=arguments.relax)
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 1
+    except BrokenPipeError:  # the reader of a pipe has left; Python would complain again while exiting
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxopt-si", description="Batched, differentiable optimisation in JAX.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    solve = commands.add_parser("solve", help="solve MPS, QPS, LP or CBF files", description=main.__doc__)
+    solve.add_argument("files", nargs="+", metavar="FILE")
+    solve.add_argument("--json", action="store_true", help="print one JSON object a line, with the solution")
+    solve.add_argument("--relax", action="store_true", help="treat integer variables as continuous")
+    solve.add_argument("--time-limit", type=_seconds, metavar="S", help="seconds for each file")
+    solve.add_argument("--method", choices=NAMES, metavar="M", help=f"one of {', '.join(NAMES)}")
+    solve.add_argument("--tol", type=_positive, metavar="T", help="tolerance on relative residuals (default 1e-8)")
+    demo = commands.add_parser("demo", help="solve a generated family of LPs")
+    demo.add_argument("--batch", type=_count, default=10_000, metavar="N", help="how many (default 10000)")
+    return parser
+
+
+def _number(text: str, kind: type, least: float, expected: str) -> float:
+    try:
+        if least <= kind(text) < math.inf:
+            return kind(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"got {text!r}; expected {expected}")
+
+
+def _seconds(text: str) -> float:
+    return _number(text, float, 0, "a number of seconds, at least 0")
+
+
+def _positive(text: str) -> float:
+    return _number(text, float, sys.float_info.min, "a number above 0")
+
+
+def _count(text: str) -> float:
+    return _number(text, int, 1, "a whole number, at least 1")
+
+
+def _keep_compiled_programs() -> None:
+    """Turns JAX's persistent cache on, unless the user has set it up or the folder cannot be written."""
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxopt-si"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

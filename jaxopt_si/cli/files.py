@@ -1,0 +1,80 @@
+"""`jaxopt-si solve`: one line of a table, or one JSON object, for each file."""
+
+import json
+import math
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from jaxopt_si.core.status import PROVED, Status
+from jaxopt_si.formats import Problem, read
+from jaxopt_si.solving import solve
+
+_PROVED, _UNPROVED, _BAD = 0, 1, 2
+
+
+def solve_files(paths: Sequence[str], options: dict[str, Any], as_json: bool, relax: bool) -> int:
+    width = max(len(_printable(path)) for path in ["file", *paths])
+    if not as_json:
+        print(f"{'file':{width}}  {'status':15}  {'objective':>18}  {'iterations':>10}  {'seconds':>7}")
+    worst, interrupted = _PROVED, False
+    for path in paths:
+        if interrupted:
+            print(f"{_printable(path)}: not started, after the interruption", file=sys.stderr)
+            continue
+        record = _record(path, options, relax)
+        print(json.dumps(record) if as_json else _table_row(record, width), flush=True)
+        status = Status[record["status"].upper()]
+        worst = max(worst, _PROVED if status in PROVED else _BAD if status == Status.INVALID_INPUT else _UNPROVED)
+        interrupted = status == Status.INTERRUPTED
+    return worst
+
+
+def _record(path: str, options: dict[str, Any], relax: bool) -> dict[str, Any]:
+    started = time.perf_counter()
+    try:
+        problem = _read_aloud(path)
+        result = solve(problem.relaxation() if relax else problem, progress=sys.stderr.isatty(), **options)
+    except (OSError, ValueError) as error:
+        cause = (error.strerror if isinstance(error, OSError) else None) or str(error)
+        print(_printable(f"error: {cause}" if path in cause else f"error: {path}: {cause}"), file=sys.stderr)
+        return {"file": path, "status": "invalid_input", "objective": None, "x": None, "error": cause}
+    status = Status(int(result.status))
+    if status not in PROVED:
+        print(f"{_printable(path)}: {status.advice}", file=sys.stderr)
+    return {
+        "file": path,
+        "status": status.name.lower(),
+        "objective": _finite(result.objective),
+        **({"bound": _finite(result.bound)} if hasattr(result, "bound") else {}),
+        "iterations": int(result.iterations),
+        "seconds": round(time.perf_counter() - started, 3),
+        "x": dict(zip(problem.variables, map(_finite, result.x), strict=True)),
+    }
+
+
+def _read_aloud(path: str) -> Problem:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        problem = read(path)
+    for warning in caught:
+        print(_printable(f"warning: {warning.message}"), file=sys.stderr)
+    return problem
+
+
+def _finite(value: float) -> float | None:
+    return float(value) + 0.0 if math.isfinite(value) else None
+
+
+def _printable(text: str) -> str:
+    """Names come from files, and must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
+def _table_row(record: dict[str, Any], width: int) -> str:
+    objective = "-" if record["objective"] is None else f"{record['objective']:.10g}"
+    seconds = f"{record['seconds']:.1f}" if "seconds" in record else "-"
+    cells = f"{record['status']:15}  {objective:>18}  {record.get('iterations', '-'):>10}  {seconds:>7}"
+    return f"{_printable(record['file']):{width}}  {cells}"

@@ -1,0 +1,66 @@
+"""Solves a whole family in compiled calls: one method on every member, then the next on those left unproved."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_si.convex import kkt
+from jaxopt_si.convex.driver import Solution, Task, solver
+from jaxopt_si.convex.form import Layout
+from jaxopt_si.convex.method import Method
+from jaxopt_si.core.batching import Plan, map_members, plan_for, redo_members, with_rank
+from jaxopt_si.core.compiling import Effort, compiled, effort_for
+from jaxopt_si.core.inputs import is_traced
+from jaxopt_si.core.program import Program
+from jaxopt_si.core.status import Status
+
+
+def plan_of(program: Program) -> Plan:
+    n, rows = program.variables, program.rows
+    side, other = (rows, n) if kkt.is_wide(Layout.of(program, -1), program.P) else (n, rows)
+    return plan_for(side, other, program.c.dtype.itemsize)
+
+
+def _plan(method: Method, program: Program) -> Plan:
+    return plan_for(program.variables, program.rows, program.c.dtype.itemsize) if method.pivots else plan_of(program)
+
+
+def _effort(method: Method, program: Program) -> Effort:
+    entries = math.prod(program.batch) * program.variables * (program.variables + program.rows)
+    return effort_for(_plan(method, program), entries)
+
+
+def solve_family(methods: tuple[Method, ...], task: Task, effort: Effort | None = None) -> Solution:
+    """The task's arrays may have any batch axes that broadcast. Outside `jit`, a method compiles only when needed."""
+    first, *others = methods
+    solution = _solve_all[effort or _effort(first, task.program)](first, task)
+    for method in others:
+        if is_traced(solution.status) or is_unproved(np.asarray(solution.status)).any():
+            solution = _solve_unproved[effort or _effort(method, task.program)](method, task, solution)
+    return solution
+
+
+def is_unproved(status: Array | np.ndarray) -> Array | np.ndarray:
+    return (status == Status.INACCURATE) | (status == Status.ITERATION_LIMIT) | (status == Status.NUMERICAL_ERROR)
+
+
+def _aligned(task: Task) -> tuple[int, Task]:
+    rank = max([task.program.rank, *(leaf.ndim - 1 for leaf in task.guess or ())])
+    stopping = jax.tree.map(lambda leaf: with_rank(leaf, 0, rank), task.stopping)
+    guess = jax.tree.map(lambda leaf: with_rank(leaf, 1, rank), task.guess)
+    return rank, Task(task.program.with_rank(rank), stopping, guess)
+
+
+@compiled(static=1)
+def _solve_all(method: Method, task: Task) -> Solution:
+    return map_members(solver(method), _plan(method, task.program), *_aligned(task))
+
+
+@compiled(static=1)
+def _solve_unproved(method: Method, task: Task, earlier: Solution) -> Solution:
+    rank, task = _aligned(task)
+    wanted = jnp.asarray(is_unproved(earlier.status))
+    return redo_members(solver(method), _plan(method, task.program), rank, task._replace(guess=None), wanted, earlier)

@@ -1,0 +1,70 @@
+"""The options of the convex solvers, checked and turned into a task."""
+
+from typing import Any, TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxopt_si.convex.form import Layout
+from jaxopt_si.convex.method import METHOD_DEFAULT, Guess, Stopping
+from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.core.inputs import as_scalar, check_count, common_batch, is_traced, to_working
+from jaxopt_si.core.program import Program
+from jaxopt_si.core.result import Result
+
+
+class Options(TypedDict, total=False):
+    method: str
+    tol: ArrayLike | None
+    max_iter: int | None
+    warm_start: Result | None
+    smoothing: ArrayLike
+
+
+def check_names(options: Any, known: Any = Options.__annotations__) -> None:
+    for name in options:
+        if name not in known:
+            raise TypeError(f"unknown option {name!r}; expected one of {', '.join(known)}")
+
+
+def make_stopping(program: Program, tol: ArrayLike | None = None, max_iter: Any = None) -> Stopping:
+    if max_iter is None:
+        max_iter = METHOD_DEFAULT
+    elif not is_traced(max_iter):
+        max_iter = min(check_count("max_iter", max_iter), np.iinfo(np.int32).max)
+    limit: Any = jnp.asarray(max_iter, jnp.int32) if is_traced(max_iter) else np.int32(max_iter)
+    return Stopping(as_scalar("tol", tolerances(program.c).optimal if tol is None else tol), limit)
+
+
+def make_guess(program: Program, earlier: Result | None) -> Guess | None:
+    """The earlier problem may have had fewer inequalities or equalities: new ones come last."""
+    if earlier is None:
+        return None
+    if not isinstance(earlier, Result):
+        raise TypeError(f"warm_start is a {type(earlier).__name__}; expected the result of an earlier solve")
+    layout = Layout.of(program, -1)
+    room = {"x": layout.variables, "dual_cone": sum(layout.cones)}
+    for name, length in (room | {"dual_ub": layout.inequalities, "dual_eq": layout.equalities}).items():
+        came = getattr(earlier, name).shape[-1]
+        if came > length or (came < length and name in room):
+            most = "" if name in room else "at most "
+            raise ValueError(f"warm_start.{name} has {came} entries; expected {most}{length} for this problem")
+    common_batch({"the problem": program.batch, "warm_start": earlier.x.shape[:-1]})
+    parts = earlier.x, earlier.dual_lower, earlier.dual_upper, earlier.dual_ub, earlier.dual_cone, earlier.dual_eq
+    return _stacked(layout, *map(to_working, parts))
+
+
+@jax.jit(static_argnums=0)
+def _stacked(layout: Layout, x: Array, *duals: Array) -> Guess:
+    lower, upper, inequalities, cones, equalities = (jnp.moveaxis(dual, -1, 0) for dual in duals)
+
+    def padded(v: Array, length: int) -> Array:
+        return jnp.zeros((length, *v.shape[1:]), v.dtype).at[: len(v)].set(v)
+
+    z = layout.join(
+        lower, upper, padded(inequalities, layout.inequalities), cones, padded(equalities, layout.equalities)
+    )
+    return Guess(x, jnp.moveaxis(z, 0, -1))

@@ -1,0 +1,129 @@
+"""How one member's solution moves with its data: the optimality conditions, linearised.
+
+    P dx + (MA)'w         = -(dP x + dc + dA'z)
+    (MA) dx - softness w  = M (db - dA x),          dz = M'w
+
+M and the softness describe the face of an exact solution, or the curvature of the barrier at a central point. The
+system is symmetric, so one solver serves forward and reverse mode.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.convex.form import Form, Layout, Rows, stack
+from jaxopt_si.convex.newton import factor_step
+from jaxopt_si.convex.polish import factor_face
+from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.core.batching import Plan, map_members
+from jaxopt_si.core.lanes import choose, largest, peak
+from jaxopt_si.core.linalg import matvec
+from jaxopt_si.core.program import Program
+
+_ROUND_OFF = 100  # in units of eps
+_REFINEMENT_PASSES = 12
+_RESTARTS = 3
+
+Pair = tuple[Array, Array]
+
+
+class Point(NamedTuple):
+    """The differentiable part of a solution. The slack `s` is kept only at a central point."""
+
+    x: Array
+    s: Array | None
+    z: Array
+    objective: Array
+
+
+class Anchor(NamedTuple):
+    solved: Array  # other members have zero derivatives
+    unit: Array  # see `Solution.unit`
+
+
+def point_tangent(plan: Plan, member: tuple[Program, Program, Point, Anchor]) -> Point:
+    """The change of the point for a change of the program."""
+    program, change, point, (solved, unit) = member
+    form, present = _finite(stack(program), solved)
+    d = stack(change)
+    d = replace(d, A=Rows(jnp.zeros_like(form.A.edge), d.A.dense), b=jnp.where(present, d.b, 0))
+    x, z = jnp.where(solved, point.x, 0), jnp.where(solved & present, point.z, 0)
+    unit, cone = jnp.where(solved, unit, 1), form.cone
+    A = form.A.scaled(column=unit)
+
+    if point.s is None:
+        s = form.b - form.A.times(x)
+        M, softness = cone.face(s, z, *_lead(form.layout, *lax.stop_gradient((A, s, z))))
+    else:
+        inside = cone.identity(z)
+        _, M, _ = cone.scaling(jnp.where(solved, point.s, inside), jnp.where(solved & present, point.z, inside))
+        softness = cone.is_inequality(z)
+
+    pull = d.curvature(x) + d.c + d.A.adjoint(z)
+    push = jnp.where(present, d.b - d.A.times(x), 0)
+    P = None if form.P is None else form.P * unit * unit[:, None]
+    rhs = jnp.where(solved, -unit * pull, 0), M.apply(jnp.where(solved, push, 0))
+    step, w = _solve(form.layout, point.s is not None, plan, (P, A.mapped(M), softness), rhs)
+
+    dx, direct = unit * step, jnp.sum((d.c + d.curvature(x) / 2) * x)
+    if point.s is None:
+        ds, objective = None, direct - jnp.sum(z * push)
+    else:
+        ds, objective = push - form.A.times(dx), direct + jnp.sum((form.c + form.curvature(x)) * dx)
+    return jax.tree.map(lambda v: jnp.where(solved, v, 0), Point(dx, ds, M.adjoint(w), objective))
+
+
+def _finite(form: Form, solved: Array) -> tuple[Form, Array]:
+    """Empties the rows that are switched off, and all of a failed member. Also tells which rows remain."""
+    present, bounds = jnp.isfinite(form.b), len(form.A.edge)
+    A = Rows(jnp.where(present[:bounds], form.A.edge, 0), jnp.where(present[bounds:], form.A.dense, 0))
+    form = replace(form, A=A, b=jnp.where(present, form.b, 1))
+    return jax.tree.map(lambda v: jnp.where(solved, v, 0), form), present
+
+
+def _lead(layout: Layout, A: Rows, s: Array, z: Array) -> Pair:
+    """z - s in comparable units, and the margin within which that is round-off."""
+    norms = jnp.sqrt(layout.cone.pool(jnp.concatenate([A.edge**2, jnp.sum(A.dense**2, axis=0)]), largest))
+    norms = jnp.where(norms > 0, norms, 1)
+    return z * norms - s / norms, _ROUND_OFF * tolerances(z).eps * jnp.max(jnp.abs(z * norms), initial=0)
+
+
+def _solve(layout: Layout, smooth: bool, plan: Plan, matrices: tuple[Array | None, Rows, Array], rhs: Pair) -> Pair:
+    P, A, softness = matrices
+
+    def multiply(v: Pair) -> Pair:
+        return A.adjoint(v[1]) + (0 if P is None else matvec(P, v[0])), A.times(v[0]) - softness * v[1]
+
+    def solve(_: Callable, rhs: Pair) -> Pair:
+        return map_members(_solver(layout, smooth), plan, 0, (matrices, rhs))
+
+    return lax.custom_linear_solve(multiply, rhs, solve, symmetric=True)
+
+
+@functools.cache
+def _solver(layout: Layout, smooth: bool) -> Callable:
+    def least_squares(member: tuple[tuple[Array | None, Rows, Array], Pair]) -> Pair:
+        """A singular system is solved again for the part of its right-hand side that it can reach."""
+        matrices, rhs = member
+        system = (factor_step if smooth else factor_face)(layout, *matrices)
+        eps = tolerances(rhs[0]).eps
+        size = jnp.maximum(peak(rhs[0]), peak(rhs[1] * system.row_unit))
+        allowance = _ROUND_OFF * eps * size + jnp.finfo(size.dtype).tiny
+
+        def attempt(state: tuple[Array, Array, Pair, Pair]) -> tuple[Array, Array, Pair, Pair]:
+            count, wanted, (dual, primal), answer = state
+            found = system.solve(dual, primal, (allowance, allowance), _REFINEMENT_PASSES)
+            # Round-off in a huge first answer leaves the second one unsound too, however small its residual.
+            again = jnp.where(count == 0, found.error > eps**-0.5, wanted)
+            reached = dual - found.dual_residual, primal - found.primal_residual
+            return count + 1, again, reached, choose(wanted, (found.x, found.w), answer)
+
+        start = jnp.int32(0), jnp.ones_like(size, bool), rhs, rhs
+        return lax.while_loop(lambda state: (state[0] < _RESTARTS) & jnp.any(state[1]), attempt, start)[3]
+
+    return least_squares

@@ -1,0 +1,61 @@
+"""Solves one problem a step at a time from Python, so that a time limit or Ctrl-C keeps the best point."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxopt_si.convex import driver
+from jaxopt_si.convex.driver import Solution, Task
+from jaxopt_si.convex.family import is_unproved
+from jaxopt_si.convex.method import Method, Stopping
+from jaxopt_si.convex.scaling import Scaled
+from jaxopt_si.core.compiling import Effort, compiled
+from jaxopt_si.core.control import Watch
+from jaxopt_si.core.status import RUNNING
+
+_WORTH_OPTIMISING = 10**6  # matrix entries; one solve of fewer takes less time than compiling it well
+
+_begin = compiled(static=1)(driver.begin)
+_conclude = compiled(static=1)(driver.conclude)
+
+
+@compiled(static=1)
+def _advance(method: Method, problem: Scaled, stopping: Stopping, state: Any) -> Any:
+    return method.advance(problem, driver.limited(method, problem, stopping), state)
+
+
+def _effort(task: Task) -> Effort:
+    n = task.program.variables
+    return "quick" if n * (n + task.program.rows) < _WORTH_OPTIMISING else "matrices"
+
+
+def steps(method: Method, task: Task) -> Iterator[tuple[Scaled, Any]]:
+    """The method's states, from its first to its last."""
+    problem, state = _begin[_effort(task)](method, task)
+    yield problem, state
+    while int(state.status) == RUNNING:
+        state = _advance[_effort(task)](method, problem, task.stopping, state)
+        yield problem, state
+
+
+def solve_watched(methods: tuple[Method, ...], task: Task, watch: Watch) -> Solution:
+    """Tries the methods in turn until one gives a proved answer."""
+    best = None
+    for method in methods:
+        for problem, state in steps(method, task):  # noqa: B007
+            watch.report(None, int(state.iterations))
+            if watch.stop and int(state.status) == RUNNING:
+                state = state._replace(status=jnp.int32(watch.stop))
+                break
+        solution = _conclude[_effort(task)](method, problem, task.stopping, state)
+        if not is_unproved(solution.status):
+            return solution
+        if best is None or _error(solution) < _error(best):
+            best = solution
+    assert best is not None
+    return best
+
+
+def _error(solution: Solution) -> float:
+    return float(solution.primal_residual) + float(solution.dual_residual) + float(solution.gap)

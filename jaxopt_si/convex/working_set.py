@@ -1,0 +1,155 @@
+"""What the two active-set methods share: choosing a row, running pivots in bursts, and certifying the end."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.convex.form import Form, Rows
+from jaxopt_si.convex.method import Outcome, Stopping, first_status, first_that_holds, grade
+from jaxopt_si.convex.residuals import judge
+from jaxopt_si.convex.scaling import Scaled
+from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.core.frame import STEPS_BETWEEN_REPAIRS, Frame, repaired
+from jaxopt_si.core.lanes import argmax, choose, peak, pick, positions, total
+from jaxopt_si.core.linalg import matvec, vecmat
+from jaxopt_si.core.status import RUNNING, Status
+
+NO_ROW = -1
+_EQUALITIES_FIRST = 2.0**20
+
+
+class State(NamedTuple):
+    """Rows are numbered as in the form; after them come the equalities once more, negated."""
+
+    frame: Frame
+    rows: Array  # the row in each slot
+    rhs: Array  # its right-hand side
+    entering: Array  # the row whose multiplier is being raised, or that proved infeasibility
+    entering_weight: Array
+    ray: Array  # once it is nonzero, what remains is to find any feasible point
+    status: Array
+    iterations: Array
+
+
+def first_state(problem: Scaled, frame: Frame, rows: Array, rhs: Array) -> State:
+    zero = jnp.zeros_like(rows[0])
+    return State(
+        frame, rows, rhs, zero + NO_ROW, jnp.zeros_like(rhs[0]), jnp.zeros_like(rhs), first_status(problem), zero
+    )
+
+
+def default_max_iter(variables: int, rows: int) -> int:
+    return 100 + 20 * variables + 4 * rows
+
+
+def is_equality(form: Form, rows: Array) -> Array:
+    return rows >= form.layout.linear if form.layout.equalities else jnp.zeros_like(rows, bool)
+
+
+def _unsigned(form: Form, row: Array) -> tuple[Array, Array | float]:
+    if not form.layout.equalities:
+        return row, 1.0
+    negated = row >= len(form.b)
+    return jnp.where(negated, row - form.layout.equalities, row), jnp.where(negated, -1, 1).astype(form.b.dtype)
+
+
+def entry(form: Form, values: Array, row: Array) -> Array:
+    """The row's entry in a vector such as b."""
+    index, sign = _unsigned(form, jnp.maximum(row, 0))
+    return sign * pick(values, index) if len(values) else jnp.zeros_like(row, values.dtype)
+
+
+def normal(form: Form, row: Array) -> Array:
+    """The row's coefficients."""
+    (index, sign), (edge, dense) = _unsigned(form, row), form.A
+    found = pick(dense, jnp.maximum(index - len(edge), 0), 1) if dense.shape[1] else jnp.zeros_like(form.c)
+    if len(edge):
+        bound = jnp.where(positions(found) == index % len(found), pick(edge, jnp.clip(index, 0, len(edge) - 1)), 0)
+        found = jnp.where(index < len(edge), bound, found)
+    return sign * found
+
+
+def normals(form: Form, rows: Array) -> Array:
+    return jax.vmap(lambda row: normal(form, row))(rows)
+
+
+def entries(form: Form, values: Array, rows: Array) -> Array:
+    return jax.vmap(lambda row: entry(form, values, row))(rows)
+
+
+def row_weights(A: Rows) -> Array:
+    return lax.rsqrt(jnp.maximum(A.squared_norms(), tolerances(A.dense).eps))
+
+
+def most_violated(form: Form, weights: Array, x: Array) -> tuple[Array, Array]:
+    """The row from which x is farthest, equalities first, and whether any is violated."""
+    if not len(form.b):
+        return jnp.zeros_like(x[0], jnp.int32), jnp.zeros_like(x[0], bool)
+    excess, linear = form.A.times(x) - form.b, form.layout.linear
+    noise = tolerances(x).pivot_feasible * (jnp.abs(form.b) + peak(x))
+
+    def score(excess: Array, part: slice) -> Array:
+        return jnp.where(excess[part] > noise[part], excess[part] * weights[part], 0)
+
+    scores = [score(excess, slice(linear))]
+    if form.layout.equalities:
+        scores += [_EQUALITIES_FIRST * score(side, slice(linear, None)) for side in (excess, -excess)]
+    return argmax(jnp.concatenate(scores))
+
+
+def burst(form: Form, stopping: Stopping, pivot: Callable[[State, Array], State], state: State) -> State:
+    """Pivots until the inverse is due for repair, and repairs it. `pivot` is told whether it may take a step."""
+
+    def one_pivot(carry: tuple[Array, State]) -> tuple[Array, State]:
+        return carry[0] + 1, pivot(carry[1], carry[1].iterations < stopping.max_iter)
+
+    def goes_on(carry: tuple[Array, State]) -> Array:
+        return (carry[0] < STEPS_BETWEEN_REPAIRS) & jnp.any(carry[1].status == RUNNING)
+
+    state = lax.while_loop(goes_on, one_pivot, (jnp.int32(0), state))[1]
+    running, T = state.status == RUNNING, state.frame.T
+    T = lax.cond(
+        jnp.any(running),
+        lambda: choose(running, repaired(T, normals(form, state.rows), state.frame.held), T),
+        lambda: T,
+    )
+    return state._replace(frame=state.frame._replace(T=T))
+
+
+def status_after(state: State, violated: Array, allowed: Array, blocked: Array) -> Array:
+    running = state.status == RUNNING
+    return first_that_holds(
+        state.status,
+        (running & ~violated, Status.OPTIMAL),
+        (running & ~allowed, Status.ITERATION_LIMIT),
+        (running & blocked, Status.INFEASIBLE),
+    )
+
+
+def _multipliers(form: Form, rows: Array, y: Array) -> Array:
+    index, sign = _unsigned(form, rows)
+    return total(jnp.where(index[:, None] == positions(form.b)[None], (sign * y)[:, None], 0))
+
+
+def certify(problem: Scaled, stopping: Stopping, state: State) -> Outcome:
+    """Refines x and the multipliers against the data, and lets the residuals decide the status."""
+    form, (T, held, y, x) = problem.form, state.frame
+    infeasible = state.status == Status.INFEASIBLE
+    x = x + vecmat(jnp.where(held, entries(form, form.b - form.A.times(x), state.rows), 0), T)
+
+    # Multipliers from scratch for a certificate, whose entering row has weight one; a correction otherwise.
+    rows = jnp.concatenate([jnp.where(held, state.rows, NO_ROW), state.entering[None]])
+    y, weight = jnp.where(infeasible, 0, y), jnp.where(infeasible, 1, state.entering_weight)
+    z = _multipliers(form, rows, jnp.concatenate([y, weight[None]]))
+    defect = matvec(T, jnp.where(infeasible, 0, form.curvature(x) + form.c) + form.A.adjoint(z))
+    if form.P is not None:
+        x = x - vecmat(jnp.where(held, 0, defect), T)
+    z = _multipliers(form, rows, jnp.concatenate([y - defect, weight[None]]))
+
+    verdict = judge(problem, x, form.cone.project_dual(z))
+    status = jnp.where(state.status == Status.OPTIMAL, grade(verdict.candidate, stopping.tol), state.status)
+    status = first_that_holds(status, (infeasible & ~verdict.proves_infeasible, Status.NUMERICAL_ERROR))
+    return Outcome(verdict.candidate, state.ray, status, state.iterations)

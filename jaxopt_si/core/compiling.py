@@ -1,0 +1,56 @@
+"""Chooses how hard XLA works on a function. It takes such options only for the outermost `jit`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+from jax import lax
+
+from jaxopt_si.core.batching import Plan
+
+Effort = Literal["quick", "lanes", "matrices"]
+
+_SMALL_WORK = 20_000  # matrix entries in a whole call; below this, dispatch outweighs unoptimised arithmetic
+_NO_SLP = "xla_cpu_disable_slp_vectorizer=1"
+_COMMON: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
+    "quick": _COMMON | {"xla_backend_optimization_level": 0},
+    "lanes": _COMMON | {"xla_backend_extra_options": _NO_SLP},
+    "matrices": _COMMON | {"xla_backend_extra_options": f"{_NO_SLP},xla_cpu_disable_loop_unrolling=1"},
+}
+
+
+def is_staging() -> bool:
+    """Whether an enclosing `jit` or loop is recording operations instead of running them."""
+    return isinstance(lax.neg(0), jax.core.Tracer)
+
+
+def effort_for(plan: Plan, entries: int) -> Effort:
+    return "quick" if entries < _SMALL_WORK else "lanes" if plan.lanes else "matrices"
+
+
+@functools.cache
+def _options(effort: Effort) -> dict[str, Any] | None:
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS[effort]).lower().compile()
+    except jax.errors.JaxRuntimeError:  # the options are XLA's own, and another release may not know them
+        return None
+    return _CPU_OPTIONS[effort]
+
+
+class Compiled:
+    """`jax.jit(fn)` with the first `static` arguments static. Call it as `compiled[effort](*arguments)`."""
+
+    def __init__(self, fn: Callable[..., Any], static: int) -> None:
+        jit = functools.partial(jax.jit, fn, static_argnums=tuple(range(static)))
+        self._at = functools.cache(lambda effort: jit(compiler_options=effort and _options(effort)))
+
+    def __getitem__(self, effort: Effort) -> Callable[..., Any]:
+        return self._at(None if is_staging() else effort)
+
+
+def compiled(static: int = 0) -> Callable[[Callable[..., Any]], Compiled]:
+    return functools.partial(Compiled, static=static)

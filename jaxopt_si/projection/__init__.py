@@ -1,0 +1,1 @@
+"""Nearest points of cones, hulls and zonotopes."""

@@ -1,0 +1,102 @@
+"""`project_cone`, `project_hull` and `project_zonotope`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_si.core.batching import map_members, plan_for, with_rank
+from jaxopt_si.core.compiling import compiled, effort_for
+from jaxopt_si.core.inputs import as_real, as_scalar, as_vector, check_count, common_batch, is_traced, to_working
+from jaxopt_si.core.limits import check_size
+from jaxopt_si.core.result import Answer
+from jaxopt_si.core.status import Status
+from jaxopt_si.projection.derivatives import follow
+from jaxopt_si.projection.sets import Data, Kind, Task, projector
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Projection(Answer):
+    """`x` is the nearest point, `weights` its combination of the columns, and `objective` half the squared distance."""
+
+    weights: Array
+    gap: Array
+
+
+def project_cone(
+    generators: Any, point: Any, *, tol: Any = None, max_iter: int | None = None, warm_start: Projection | None = None
+) -> Projection:
+    """The nearest nonnegative combination of the columns of `generators`, by Wilhelmsen's algorithm.
+
+    >>> project_cone([[1, 0], [0, 1]], [2, -3]).x.tolist()
+    [2.0, 0.0]
+    """
+    return _project("cone", "generators", Data(generators, point), tol, max_iter, warm_start)
+
+
+def project_hull(
+    vertices: Any, point: Any, *, tol: Any = None, max_iter: int | None = None, warm_start: Projection | None = None
+) -> Projection:
+    """The nearest convex combination of the columns of `vertices`, by Wolfe's algorithm."""
+    return _project("hull", "vertices", Data(vertices, point), tol, max_iter, warm_start)
+
+
+def project_zonotope(
+    generators: Any,
+    lower: Any,
+    upper: Any,
+    point: Any,
+    *,
+    tol: Any = None,
+    max_iter: int | None = None,
+    warm_start: Projection | None = None,
+) -> Projection:
+    """The nearest `generators @ weights` with finite bounds lower <= weights <= upper, by Wolfe's algorithm."""
+    return _project("zonotope", "generators", Data(generators, point, lower, upper), tol, max_iter, warm_start)
+
+
+def _project(kind: Kind, name: str, given: Data, tol: Any, max_iter: int | None, earlier: Any) -> Projection:
+    columns = as_real(name, given.columns)
+    if columns.ndim < 2 or 0 in columns.shape[-2:]:
+        raise ValueError(f"{name} has shape {columns.shape}; expected (..., dimension, count), neither of them zero")
+    dimension, count = columns.shape[-2:]
+    check_size(dimension, count)
+    vectors = {"point": as_vector("point", as_real("point", given.point), dimension, f"row of {name}")}
+    if kind == "zonotope":
+        for side in ("lower", "upper"):
+            vectors[side] = as_vector(side, as_real(side, getattr(given, side)), count, "variable")
+    if earlier is not None:
+        if not isinstance(earlier, Projection):
+            raise TypeError(f"warm_start is a {type(earlier).__name__}; expected the result of an earlier projection")
+        vectors["warm_start"] = as_vector("warm_start.weights", earlier.weights, count, f"column of {name}")
+    batch = common_batch({name: columns.shape[:-2]} | {key: v.shape[:-1] for key, v in vectors.items()})
+
+    rank = len(batch)
+    vectors = {key: with_rank(to_working(v), 1, rank) for key, v in vectors.items()}
+    guess = vectors.pop("warm_start", None)
+    data = Data(with_rank(to_working(columns), 2, rank), **vectors)
+    tol = as_scalar("tol", (1e-10 if data.point.dtype == np.float64 else 1e-4) if tol is None else tol)
+    steps = np.int32(200 + 20 * (dimension + count) if max_iter is None else check_count("max_iter", max_iter))
+    task = Task(data, guess, with_rank(tol, 0, rank), with_rank(steps, 0, rank))
+    effort = effort_for(_plan(data), math.prod(batch) * dimension * (dimension + count))
+    found = _solve[effort](kind, lax.stop_gradient(task) if is_traced(task) else task)
+    if not is_traced(data):
+        return found
+    x, weights, objective = follow(kind, data, (found.x, found.weights, found.objective), found.success)
+    return Projection(x, objective, found.status, found.iterations, weights, found.gap)
+
+
+def _plan(data: Data) -> Any:
+    return plan_for(*data.columns.shape[-2:], data.columns.dtype.itemsize)
+
+
+@compiled(static=1)
+def _solve(kind: Kind, task: Task) -> Projection:
+    x, weights, status, iterations, gap = map_members(projector(kind), _plan(task.data), task.tol.ndim, task)
+    objective = jnp.where(status == Status.INFEASIBLE, jnp.inf, jnp.sum((x - task.data.point) ** 2, axis=-1) / 2)
+    return Projection(x, objective, status, iterations, weights, gap)

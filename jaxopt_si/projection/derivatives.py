@@ -1,0 +1,50 @@
+"""Derivatives of a projection: on its face it is a least-squares fit of the weights that are free to move."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_si.core.batching import vmap_members
+from jaxopt_si.core.lanes import choose
+from jaxopt_si.core.linalg import matvec, vecmat
+from jaxopt_si.projection.sets import Data, Kind
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def follow(kind: Kind, data: Data, found: tuple[Array, Array, Array], solved: Array) -> tuple[Array, Array, Array]:
+    """`found` is (x, weights, objective), returned as a function of `data`."""
+    return found
+
+
+@follow.defjvp
+def _follow_jvp(kind: Kind, primals: tuple, tangents: tuple) -> tuple:
+    data, _, solved = primals
+    found = follow(kind, *primals)
+    return found, vmap_members(functools.partial(_tangent, kind), solved.ndim, (data, tangents[0], found[1], solved))
+
+
+def _tangent(kind: Kind, member: tuple[Data, Data, Array, Array]) -> tuple[Array, Array, Array]:
+    *inputs, solved = member
+    data, d, weights = choose(solved, inputs, jax.tree.map(jnp.zeros_like, inputs))
+    residual = data.point - matvec(data.columns, weights)
+    free, pinned = weights > 0, jnp.zeros_like(weights)
+    if kind == "zonotope":
+        free = (weights > data.lower) & (weights < data.upper)
+        at_upper = jnp.where(data.lower == data.upper, vecmat(residual, data.columns) > 0, weights >= data.upper)
+        pinned = jnp.where(free, 0, jnp.where(at_upper, d.upper, d.lower))
+
+    def on_face(v: Array) -> Array:
+        """Projects changes of the weights, along the last axis, onto those that the face allows."""
+        v = jnp.where(free, v, 0)
+        return v - free * jnp.sum(v, axis=-1, keepdims=True) / jnp.maximum(free.sum(), 1) if kind == "hull" else v
+
+    face = on_face(data.columns)
+    lengths = jax.lax.stop_gradient(jnp.linalg.norm(face, axis=0)) if kind != "hull" else jnp.ones_like(weights)
+    scale = 1 / jnp.where(lengths > 0, lengths, 1)
+    inverse = scale[:, None] * jnp.linalg.pinv(face * scale, rtol=jnp.finfo(face.dtype).eps ** 0.7)
+    carried = matvec(d.columns, weights) + matvec(data.columns, pinned)
+    moved = matvec(inverse, d.point - carried + vecmat(on_face(vecmat(residual, d.columns)), inverse))
+    tangent = carried + matvec(data.columns, moved), pinned + moved, jnp.sum(residual * (d.point - carried))
+    return choose(solved, tangent, jax.tree.map(jnp.zeros_like, tangent))
