@@ -1,6 +1,7 @@
 """The standard form that the algorithms see: minimise x'Px/2 + c'x with b - Ax in a product of cones."""
 
 import functools
+import itertools
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -125,9 +126,7 @@ def _group_cones(sizes: tuple[int, ...]) -> tuple[tuple[SecondOrder, ...], np.nd
     """Pads cones with zero rows to a few common sizes. Also gives each row's source; padding reads past the end."""
     groups = [[k for k, own in enumerate(sizes) if own == size] for size in sorted(set(sizes))]
     while len(groups) > _MOST_CONE_GROUPS:
-        padding = [
-            len(small) * (sizes[large[-1]] - sizes[small[-1]]) for small, large in zip(groups, groups[1:], strict=False)
-        ]
+        padding = [len(small) * (sizes[large[-1]] - sizes[small[-1]]) for small, large in itertools.pairwise(groups)]
         cheapest = int(np.argmin(padding))
         groups[cheapest : cheapest + 2] = [groups[cheapest] + groups[cheapest + 1]]
     starts = np.cumsum([0, *sizes])

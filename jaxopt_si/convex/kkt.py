@@ -90,7 +90,14 @@ class System:
 
 
 def factor(
-    P: Array | None, A: Rows, softness: Array, *, wide: bool, equalities: int, primal_shift: float, dual_shift: float
+    P: Array | None,
+    A: Rows,
+    softness: Array,
+    *,
+    wide: bool,
+    equalities: int,
+    primal_shift: Array | float,
+    dual_shift: Array | float,
 ) -> System:
     """`equalities` counts the last rows that are kept out of the block; a `wide` system keeps out all but bounds."""
     bounds = len(A.edge)
@@ -111,5 +118,7 @@ def factor(
     coupling, schur = A.dense[:, eliminated - bounds :], None
     if kept:
         coupling = block.forward(coupling)
-        schur = sturdy_cholesky(outer_sum(transpose(coupling), transpose(coupling)), softened[eliminated:])
+        # XLA would fold the transpose into the product, which then runs at a third of the speed.
+        by_row = lax.optimization_barrier(transpose(coupling))
+        schur = sturdy_cholesky(outer_sum(by_row, by_row), softened[eliminated:])
     return System(P, A, softness, lax.rsqrt(norms), weight, block, coupling, schur)

@@ -99,16 +99,18 @@ def cold_start(form: Form) -> Iterate:
     return Iterate(jnp.zeros_like(form.c), identity * size, identity / size, jnp.ones_like(form.c[0]))
 
 
-def factor_step(layout: Layout, P: Array | None, A: Rows, softness: Array) -> kkt.System:
+def factor_step(layout: Layout, P: Array | None, A: Rows, softness: Array, damping: Array | float = 1) -> kkt.System:
     limits = tolerances(softness)
-    shifts = {"primal_shift": limits.step_primal, "dual_shift": limits.step_dual}
+    shifts = {"primal_shift": damping * limits.step_primal, "dual_shift": damping * limits.step_dual}
     return kkt.factor(P, A, softness, wide=kkt.is_wide(layout, P), equalities=layout.equalities, **shifts)
 
 
 def linearise(form: Form, at: Iterate, slack: Array, stationarity: Array) -> Newton:
     cone, limits = form.cone, tolerances(at.x)
     W, W_inverse, point = cone.scaling(at.s, at.z)
-    system = factor_step(form.layout, form.P, form.A.mapped(W_inverse), cone.is_inequality(point))
+    # Fixed regularisation would stop an iterate that is running off along a certificate.
+    damping = 1 / jnp.maximum(at.kappa, 1)
+    system = factor_step(form.layout, form.P, form.A.mapped(W_inverse), cone.is_inequality(point), damping)
     pairing = contract(point, point) + at.kappa
     # A residual that is already far ahead of the gap needs no such accuracy.
     floor = _INEXACTNESS * jnp.minimum(pairing / (cone.degree + 1), 1)

@@ -27,12 +27,10 @@ class _Round(NamedTuple):
     best: Candidate
 
 
-def factor_face(layout: Layout, P: Array | None, A: Rows, softness: Array) -> kkt.System:
+def factor_face(layout: Layout, P: Array | None, A: Rows, softness: Array, damping: Array | float = 1) -> kkt.System:
     limits = tolerances(softness)
-    wide = kkt.is_wide(layout, P)
-    return kkt.factor(
-        P, A, softness, wide=wide, equalities=0, primal_shift=limits.face_primal, dual_shift=limits.face_dual
-    )
+    shifts = {"primal_shift": damping * limits.face_primal, "dual_shift": damping * limits.face_dual}
+    return kkt.factor(P, A, softness, wide=kkt.is_wide(layout, P), equalities=0, **shifts)
 
 
 def settle(problem: Scaled, stopping: Stopping, reached: Outcome, has_ray: Array) -> Outcome:

@@ -27,7 +27,7 @@ from jaxopt_si.core.program import Program
 
 _ROUND_OFF = 100  # in units of eps
 _REFINEMENT_PASSES = 12
-_RESTARTS = 3
+_ATTEMPTS = 4
 
 Pair = tuple[Array, Array]
 
@@ -110,20 +110,21 @@ def _solver(layout: Layout, smooth: bool) -> Callable:
     def least_squares(member: tuple[tuple[Array | None, Rows, Array], Pair]) -> Pair:
         """A singular system is solved again for the part of its right-hand side that it can reach."""
         matrices, rhs = member
-        system = (factor_step if smooth else factor_face)(layout, *matrices)
-        eps = tolerances(rhs[0]).eps
-        size = jnp.maximum(peak(rhs[0]), peak(rhs[1] * system.row_unit))
-        allowance = _ROUND_OFF * eps * size + jnp.finfo(size.dtype).tiny
+        limits = tolerances(rhs[0])
 
         def attempt(state: tuple[Array, Array, Pair, Pair]) -> tuple[Array, Array, Pair, Pair]:
             count, wanted, (dual, primal), answer = state
+            # Only heavier regularisation keeps round-off out of the part that is reached.
+            damping = jnp.where(count == 1, limits.singular_damping, 1).astype(dual.dtype)
+            system = (factor_step if smooth else factor_face)(layout, *matrices, damping)
+            size = jnp.maximum(peak(rhs[0]), peak(rhs[1] * system.row_unit))
+            allowance = _ROUND_OFF * limits.eps * size + jnp.finfo(size.dtype).tiny
             found = system.solve(dual, primal, (allowance, allowance), _REFINEMENT_PASSES)
-            # Round-off in a huge first answer leaves the second one unsound too, however small its residual.
-            again = jnp.where(count == 0, found.error > eps**-0.5, wanted)
-            reached = dual - found.dual_residual, primal - found.primal_residual
+            again = jnp.where(count == 0, found.error > limits.eps**-0.5, wanted)
+            reached = choose(count == 0, rhs, (dual - found.dual_residual, primal - found.primal_residual))
             return count + 1, again, reached, choose(wanted, (found.x, found.w), answer)
 
-        start = jnp.int32(0), jnp.ones_like(size, bool), rhs, rhs
-        return lax.while_loop(lambda state: (state[0] < _RESTARTS) & jnp.any(state[1]), attempt, start)[3]
+        start = jnp.int32(0), jnp.ones_like(rhs[0][0], bool), rhs, rhs
+        return lax.while_loop(lambda state: (state[0] < _ATTEMPTS) & jnp.any(state[1]), attempt, start)[3]
 
     return least_squares

@@ -14,7 +14,7 @@ from jaxopt_si.core.compiling import Effort, compiled
 from jaxopt_si.core.control import Watch
 from jaxopt_si.core.status import RUNNING
 
-_WORTH_OPTIMISING = 10**6  # matrix entries; one solve of fewer takes less time than compiling it well
+_WORTH_OPTIMISING = 10**7  # matrix entries; one solve of fewer takes less time than compiling it well
 
 _begin = compiled(static=1)(driver.begin)
 _conclude = compiled(static=1)(driver.conclude)

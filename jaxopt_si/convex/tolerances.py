@@ -17,6 +17,7 @@ class Tolerances(NamedTuple):
     step_dual: float  # large enough for free variables and dependent rows
     face_primal: float  # regularisation on a face, where the product of the two must stay above round-off
     face_dual: float
+    singular_damping: float  # the factor on both of those when a face's system proves singular
     pivot_feasible: float  # a row violated by a smaller share of the point's size is not worth a pivot
     pivot_nudge: float  # added to multipliers in the ratio test
     far: float  # where artificial bounds stand: beyond most solutions, yet leaving digits for the rest
@@ -33,6 +34,7 @@ _DOUBLE = Tolerances(
     step_dual=1e-12,
     face_primal=1e-7,
     face_dual=1e-8,
+    singular_damping=100,
     pivot_feasible=1e-12,
     pivot_nudge=1e-14,
     far=2.0**23,
@@ -48,6 +50,7 @@ _SINGLE = Tolerances(
     step_dual=1e-7,
     face_primal=1e-3,
     face_dual=1e-3,
+    singular_damping=5,
     pivot_feasible=2e-6,
     pivot_nudge=1e-8,
     far=2.0**10,

@@ -35,7 +35,8 @@ class Source:
 
     def __iter__(self) -> Iterator[str]:
         """The lines that are not blank."""
-        for self.line, text in enumerate(self._lines, 1):
+        for line, text in enumerate(self._lines, 1):
+            self.line = line
             if text and not text.isspace():
                 yield text.rstrip()
 
