@@ -6,18 +6,26 @@ from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
 from jaxopt_si.formats import Problem, read
 from jaxopt_si.projection.api import project_cone, project_hull, project_zonotope
+from jaxopt_si.semi_infinite.api import solve_lsip
+from jaxopt_si.semi_infinite.constraints import ForAll
+from jaxopt_si.semi_infinite.filters import design_fir
+from jaxopt_si.semi_infinite.fitting import minimax
 from jaxopt_si.solving import solve
 
 __all__ = [
+    "ForAll",
     "Problem",
     "Result",
     "Status",
+    "design_fir",
+    "minimax",
     "project_cone",
     "project_hull",
     "project_zonotope",
     "read",
     "solve",
     "solve_lp",
+    "solve_lsip",
     "solve_qp",
     "solve_socp",
 ]

@@ -106,7 +106,7 @@ def test_active_set_returns_a_vertex():
 
 @pytest.mark.parametrize("method", LP_METHODS)
 def test_bad_members_leave_the_others_alone(method):
-    family, status, _ = mixed_lps()
+    family, _status, _ = mixed_lps()
     spoilt = {name: array.copy() for name, array in family.items()}
     for k, name in enumerate(spoilt):
         spoilt[name][k].flat[0] = np.nan

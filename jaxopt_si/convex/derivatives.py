@@ -11,17 +11,16 @@ from jaxopt_si.convex.driver import Solution
 from jaxopt_si.convex.family import plan_of
 from jaxopt_si.convex.sensitivity import Anchor, Point, point_tangent
 from jaxopt_si.core.batching import map_members, vmap_members, with_rank
-from jaxopt_si.core.inputs import is_traced
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
 
 
-def differentiable(program: Program, solution: Solution, smoothing: Array) -> Solution:
+def differentiable(program: Program, solution: Solution, smoothing: Array | float) -> Solution:
     """The same values, as functions of `program`. `solution` must have been found without derivatives."""
     program = program.with_rank(solution.status.ndim)
     point = Point(solution.x, None, solution.z, solution.objective)
     anchor = Anchor(solution.status == Status.OPTIMAL, solution.unit)
-    if is_traced(smoothing):
+    if isinstance(smoothing, jax.core.Tracer):
         smooth = _follow_centre(program, point, anchor._replace(solved=anchor.solved & (smoothing > 0)), smoothing)
         point = jax.tree.map(functools.partial(jnp.where, smoothing > 0), smooth, _follow(program, point, anchor))
     else:

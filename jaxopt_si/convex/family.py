@@ -1,9 +1,9 @@
 """Solves a whole family in compiled calls: one method on every member, then the next on those left unproved."""
 
 import math
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -35,12 +35,25 @@ def _effort(method: Method, program: Program) -> Effort:
 
 def solve_family(methods: tuple[Method, ...], task: Task, effort: Effort | None = None) -> Solution:
     """The task's arrays may have any batch axes that broadcast. Outside `jit`, a method compiles only when needed."""
-    first, *others = methods
-    solution = _solve_all[effort or _effort(first, task.program)](first, task)
-    for method in others:
-        if is_traced(solution.status) or is_unproved(np.asarray(solution.status)).any():
-            solution = _solve_unproved[effort or _effort(method, task.program)](method, task, solution)
-    return solution
+    solution = _solve_all[effort or _effort(methods[0], task.program)](methods[0], task)
+    return _retry(methods[1:], task, solution, effort)
+
+
+def solve_wanted(
+    methods: tuple[Method, ...], task: Task, wanted: Any, earlier: Solution, effort: Effort | None = None
+) -> Solution:
+    """As `solve_family` for the `wanted` members; the others keep their `earlier` solutions."""
+    if not (is_traced(wanted) or wanted.any()):
+        return earlier
+    solution = _solve_some[effort or _effort(methods[0], task.program)](methods[0], task, wanted, earlier)
+    return _retry(methods[1:], task, solution, effort)
+
+
+def _retry(methods: tuple[Method, ...], task: Task, solution: Solution, effort: Effort | None) -> Solution:
+    if not methods:
+        return solution
+    status = solution.status if is_traced(solution.status) else np.asarray(solution.status)
+    return solve_wanted(methods, task._replace(guess=None), is_unproved(status), solution, effort)
 
 
 def is_unproved(status: Array | np.ndarray) -> Array | np.ndarray:
@@ -60,7 +73,5 @@ def _solve_all(method: Method, task: Task) -> Solution:
 
 
 @compiled(static=1)
-def _solve_unproved(method: Method, task: Task, earlier: Solution) -> Solution:
-    rank, task = _aligned(task)
-    wanted = jnp.asarray(is_unproved(earlier.status))
-    return redo_members(solver(method), _plan(method, task.program), rank, task._replace(guess=None), wanted, earlier)
+def _solve_some(method: Method, task: Task, wanted: Array, earlier: Solution) -> Solution:
+    return redo_members(solver(method), _plan(method, task.program), *_aligned(task), wanted, earlier)

@@ -1,0 +1,106 @@
+"""Users' functions as data: traced once a call, so that their closures and `params` are ordinary arguments.
+
+Compiled programs are found again by what a function computes, not by its identity. A new lambda with the same body
+compiles nothing, and a function whose global variable has changed is never served stale.
+"""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from jaxopt_si.core.inputs import as_real, working_dtype
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Params(NamedTuple):
+    """Every leaf has a first axis: of the members, or of length one if it is shared."""
+
+    leaves: list[Any]
+    structure: Any  # None when there are no params
+    batch: tuple[int, ...]
+
+
+def make_params(params: Any, batched: bool) -> Params:
+    leaves, structure = jax.tree.flatten(params)
+    leaves = [in_working_precision(leaf if isinstance(leaf, float) else as_real("params", leaf)) for leaf in leaves]
+    if not batched:
+        return Params([leaf[None] for leaf in leaves], None if params is None else structure, ())
+    lengths = {leaf.shape[:1] for leaf in leaves}
+    if len(lengths) != 1 or () in lengths:
+        came = f"its leaves have shapes {[leaf.shape for leaf in leaves]}" if leaves else "it has no leaves"
+        raise ValueError(f"batched=True expects every leaf of params to have the same first axis, but {came}")
+    return Params(leaves, structure, lengths.pop())
+
+
+def in_working_precision(value: Any) -> Any:
+    array = value if isinstance(value, jax.Array) else np.asarray(value)
+    return array.astype(working_dtype()) if jnp.issubdtype(array.dtype, np.floating) else array
+
+
+@dataclass(frozen=True)
+class _Code:
+    digest: bytes
+    shape: tuple[int, ...]
+    run: Callable[..., Array] = field(compare=False, repr=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Function:
+    """A family of functions. The batching layer takes off the inputs' first axis, which leaves one to call."""
+
+    code: _Code = field(metadata={"static": True})
+    inputs: list[Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.code.shape
+
+    def __call__(self, *arguments: Array) -> Array:
+        return self.code.run(self.inputs, *arguments)
+
+
+def stage(name: str, fn: Callable[..., Any], shapes: tuple[tuple[int, ...], ...], params: Params) -> Function:
+    """Traces `fn`, which takes arrays of `shapes` and then the params, if there are any."""
+    if not callable(fn):
+        raise TypeError(f"{name} is a {type(fn).__name__}; expected a JAX function")
+    dtype = working_dtype()
+
+    def flat(leaves: list[Array], *arguments: Array) -> Array:
+        value = fn(*arguments) if params.structure is None else fn(*arguments, params.structure.unflatten(leaves))
+        if value is None or jnp.iscomplexobj(jnp.asarray(value)):
+            raise TypeError(f"{name} returned {'None' if value is None else 'a complex value'}; expected real numbers")
+        return jnp.asarray(value).astype(dtype)
+
+    arguments = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+    leaves = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in params.leaves]
+    try:
+        traced = jax.make_jaxpr(flat)(leaves, *arguments)
+    except _UNTRACEABLE as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX: write it with jax.numpy instead of numpy or math, and with jnp.where "
+            f"instead of `if`. JAX said: {str(error).splitlines()[0]}"
+        ) from error
+    jaxpr, closed_over = traced.jaxpr, len(traced.consts)
+
+    def run(inputs: list[Array], *arguments: Array) -> Array:
+        return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs[:closed_over]))(*inputs[closed_over:], *arguments)[0]
+
+    consts = [const if isinstance(const, jax.Array) else np.asarray(const) for const in traced.consts]
+    inputs = [jax.ShapeDtypeStruct(const.shape, const.dtype) for const in consts] + leaves
+    text = jax.jit(run, keep_unused=True).lower(inputs, *arguments).as_text()
+    code = _Code(hashlib.sha256(text.encode()).digest(), traced.out_avals[0].shape, run)
+    return Function(code, [const[None] for const in consts] + params.leaves)

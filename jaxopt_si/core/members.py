@@ -1,0 +1,40 @@
+"""For the drivers in Python, which number a family's members along one axis and restore its shape at the end."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_si.core.compiling import is_staging
+from jaxopt_si.core.program import CORE_NDIM, Program
+
+
+def flatten(array: Any, core_ndim: int, batch: tuple[int, ...]) -> Any:
+    """`array` with one batch axis, of length one if it is shared."""
+    own, core = array.shape[: array.ndim - core_ndim], array.shape[array.ndim - core_ndim :]
+    if math.prod(own) == 1:
+        return array.reshape(1, *core)
+    broadcast = jnp.broadcast_to if isinstance(array, jax.Array) else np.broadcast_to
+    return broadcast(array, batch + core).reshape(math.prod(batch), *core)
+
+
+def flatten_program(program: Program, batch: tuple[int, ...]) -> Program:
+    return replace(program, **{name: flatten(a, CORE_NDIM[name], batch) for name, a in program.arrays().items()})
+
+
+def flatten_leaves(tree: Any, batch: tuple[int, ...]) -> Any:
+    """For leaves whose first axis is the last batch axis."""
+    return jax.tree.map(lambda leaf: flatten(leaf, leaf.ndim - 1, batch), tree)
+
+
+def unflatten(result: Any, batch: tuple[int, ...]) -> Any:
+    """Values leave as NumPy arrays, which stay float64 whether or not the user has switched that on in JAX."""
+
+    def restore(leaf: Any) -> Any:
+        leaf = leaf if isinstance(leaf, jax.core.Tracer) or is_staging() else np.asarray(leaf)
+        return leaf.reshape(batch + leaf.shape[1:])
+
+    return jax.tree.map(restore, result)

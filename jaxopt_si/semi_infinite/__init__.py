@@ -1,0 +1,1 @@
+"""Linear semi-infinite programs, by cutting planes."""

@@ -1,0 +1,150 @@
+"""`ForAll`, and all of a problem's constraints seen as one function on the unit cube.
+
+A position u is folded into the cube and mapped smoothly onto a box, flattening at its faces. A minimum on a face is
+then an ordinary stationary point, so nothing that searches or differentiates needs to know about faces.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_si.core.batching import vmap_members
+from jaxopt_si.core.functions import Function, Params, in_working_precision, stage
+from jaxopt_si.core.inputs import as_real, is_traced, working_dtype
+
+_INSET = 4  # in units of round-off
+
+
+@dataclass(frozen=True)
+class ForAll:
+    """The constraint fn(x, t) >= 0 for every t with lower <= t <= upper; fn(x, t, params) if there are params.
+
+    `fn` is a JAX function that is affine in x. If it returns a vector, each entry is a constraint. `t` is a scalar
+    when both ends are scalars, and else a vector. The ends may be functions of the params.
+    """
+
+    fn: Callable[..., Any]
+    lower: Any
+    upper: Any
+
+
+class Box(NamedTuple):
+    lower: Array
+    upper: Array
+
+    def at(self, u: Array) -> Array:
+        """The point at position `u`, whose entries past the box's dimension are ignored."""
+        folded = jnp.abs(u - 2 * jnp.round(u / 2))[: self.lower.size].reshape(self.lower.shape)
+        near = jnp.minimum(folded, 1 - folded)
+        # Measured from the nearer end, which is then met exactly and never passed.
+        depth = (self.upper - self.lower) * jnp.where(folded < 0.5, folded, 1 - folded) ** 2 * (3 - 2 * near)
+        return jnp.where(folded < 0.5, self.lower + depth, self.upper - depth)
+
+
+class Constraint(NamedTuple):
+    fn: Function
+    box: Box
+
+    def slacks(self, x: Array, u: Array) -> Array:
+        return self.fn(x, self.box.at(u)).ravel()
+
+
+class Constraints(NamedTuple):
+    """Every entry of every constraint has a label, counting from zero."""
+
+    each: tuple[Constraint, ...]
+
+    @property
+    def entries(self) -> tuple[int, ...]:
+        return tuple(math.prod(one.fn.shape) for one in self.each)
+
+    @property
+    def dimension(self) -> int:
+        return max(one.box.lower.size for one in self.each)
+
+    @property
+    def is_sound(self) -> Array:
+        widths = jnp.concatenate([(one.box.upper - one.box.lower).ravel() for one in self.each])
+        return jnp.all(jnp.isfinite(widths) & (widths >= 0))
+
+    def slack(self, x: Array, u: Array, label: Array) -> Array:
+        values = jnp.concatenate([one.slacks(x, u) for one in self.each])
+        return jnp.sum(jnp.where(jnp.arange(len(values)) == label, values, 0))
+
+    def rows(self, variables: int, u: Array, labels: Array) -> tuple[Array, Array]:
+        """(a, b) for each position and label, where the slack is a'x + b."""
+        b, a = jax.vmap(jax.value_and_grad(self.slack), (None, 0, 0))(jnp.zeros(variables, u.dtype), u, labels)
+        return a, b
+
+    def owner(self, label: Array) -> tuple[Array, Array]:
+        """The constraint that a label belongs to, and its entry there."""
+        starts = np.cumsum([0, *self.entries[:-1]], dtype=np.int32)
+        index = jnp.sum(label >= starts[1:], dtype=jnp.int32)
+        return index, label - jnp.asarray(starts)[index]
+
+    def point(self, u: Array, label: Array) -> Array:
+        """The user's t, padded with NaN to the largest dimension."""
+        points = [one.box.at(u).ravel() for one in self.each]
+        t = jnp.stack([jnp.pad(t, (0, len(u) - len(t)), constant_values=jnp.nan) for t in points])[self.owner(label)[0]]
+        return t if any(one.box.lower.ndim for one in self.each) else t[0]
+
+    def inset(self, wanted: Array) -> "Constraints":
+        """Moves the ends in by their last digits: round-off alone makes sqrt(2 pi t - t^2) NaN at 2 pi."""
+
+        def moved(box: Box) -> Box:
+            share, half = wanted * _INSET * jnp.finfo(box.lower.dtype).eps, (box.upper - box.lower) / 2
+            return Box(
+                *(end + sign * jnp.minimum(share * jnp.abs(end), half) for end, sign in zip(box, (1, -1), strict=True))
+            )
+
+        return Constraints(tuple(one._replace(box=moved(one.box)) for one in self.each))
+
+
+def make_constraints(given: ForAll | Sequence[ForAll], variables: int, params: Params) -> Constraints:
+    listed = [given] if isinstance(given, ForAll) else given
+    if not isinstance(listed, list | tuple) or not listed or not all(isinstance(one, ForAll) for one in listed):
+        raise TypeError(f"constraints is {given!r}; expected a ForAll(fn, lower, upper) or a non-empty list of them")
+    each = []
+    for index, one in enumerate(listed):
+        box = make_box(f"constraint {index}", one.lower, one.upper, params)
+        fn = stage(f"the function of constraint {index}", one.fn, ((variables,), box.lower.shape[1:]), params)
+        if 0 in fn.shape:
+            raise ValueError(
+                f"the function of constraint {index} returns shape {fn.shape}; expected at least one value"
+            )
+        each.append(Constraint(fn, box))
+    return Constraints(tuple(each))
+
+
+def make_box(name: str, lower: Any, upper: Any, params: Params) -> Box:
+    """Both ends get a first axis of members. A bad box raises, unless only some members have one."""
+    ends = [_end(f"the {side} end of {name}", end, params) for side, end in (("lower", lower), ("upper", upper))]
+    shapes = {end.shape[1:] for end in ends} - {()}
+    if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
+        came = " and ".join(str(end.shape[1:]) for end in ends)
+        raise ValueError(f"the ends of {name} have shapes {came}; expected scalars, or vectors of one length")
+    library: Any = jnp if is_traced(ends) else np
+    ends = [library.asarray(end[:, None] if shapes and end.ndim == 1 else end) for end in ends]
+    box = Box(*library.broadcast_arrays(*ends))
+    if not is_traced(box) and len(box.lower) == 1:
+        came = f"the box of {name}, from {box.lower[0]} to {box.upper[0]},"
+        if not np.isfinite(box).all():
+            raise ValueError(f"{came} is not finite; map it onto a finite one, as t = s / (1 - s) does for [0, inf)")
+        if np.any(box.lower > box.upper):
+            raise ValueError(f"{came} is empty; expected lower <= upper")
+    return box
+
+
+def _end(name: str, end: Any, params: Params) -> Any:
+    if not callable(end):
+        return in_working_precision(as_real(name, end)).astype(working_dtype())[None]
+    if params.structure is None:
+        raise TypeError(f"{name} is a function, but no params were given")
+    fn = stage(name, end, (), params)
+    return vmap_members(lambda one: one(), 1, fn) if fn.inputs else fn()[None]

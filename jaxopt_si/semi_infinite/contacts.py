@@ -1,0 +1,158 @@
+"""The reduced optimality system: near a contact point, the least slack is a smooth, concave function of y.
+
+    slack(y, u) - |r|^2 / 2,   where r is the slope in u, divided by the root of the curvature in u.
+
+Newton's method on it finishes a solve, and its linearisation gives derivatives.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.core.lanes import choose
+from jaxopt_si.core.linalg import add_diagonal, cholesky, matvec, outer_sum, vecmat
+from jaxopt_si.semi_infinite.constraints import Constraints
+from jaxopt_si.semi_infinite.search import Spots, refine
+from jaxopt_si.semi_infinite.start import cost_and_slope
+from jaxopt_si.semi_infinite.state import CHECKING, Design, Point, Problem, State
+
+_NEWTON_STEPS = 5
+_NEWTON_ATTEMPTS = 2  # after so many failed checks, the relaxation's own answer stands
+
+
+class Local(NamedTuple):
+    """The slack and its slope in u at each contact point, with their gradients in y."""
+
+    slack: Array
+    row: Array
+    slope: Array  # (slots, dimension)
+    slope_rows: Array
+    root: Array  # (slots, dimension, dimension): of the inverse curvature; zero where there is none
+
+
+def _spacing(y: Array) -> float:
+    return min(50 * float(jnp.finfo(y.dtype).eps) ** (1 / 3), 0.03) / max(len(y), 8)
+
+
+def local_model(constraints: Constraints, basis: Array, point: Point, across: bool) -> Local:
+    """Slopes are differences across the contact point, so that a kink shows as a sharp bend that moves with the data.
+
+    With `across`, so is the slack: the mean of both sides has derivatives where the kink itself has none.
+    """
+    d, x, spacing = point.u.shape[1], matvec(basis, point.y), _spacing(point.y)
+    offsets = spacing * jnp.concatenate([jnp.eye(d), -jnp.eye(d), jnp.zeros((int(not across), d))]).astype(x.dtype)
+
+    def slack_and_slope(x: Array, u: Array, label: Array) -> Array:
+        values = jax.vmap(constraints.slack, (None, 0, None))(x, u + offsets, label)
+        return jnp.append(values.mean() if across else values[-1], (values[:d] - values[d : 2 * d]) / (2 * spacing))
+
+    def at_contact(u: Array, label: Array) -> tuple[Array, Array, Array]:
+        values, pull_back = jax.vjp(lambda x: slack_and_slope(x, u, label), x)
+        curvature = jax.jacfwd(lambda u: slack_and_slope(x, u, label)[1:])(u)
+        return values, outer_sum(jax.vmap(pull_back)(jnp.eye(d + 1, dtype=x.dtype))[0], basis.T), curvature
+
+    values, rows, H = jax.vmap(at_contact)(point.u, point.label)
+    H = jnp.moveaxis(lax.stop_gradient(H + jnp.swapaxes(H, 1, 2)) / 2, 0, -1)
+    ridge = jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(H).max(axis=(0, 1))
+    root = jnp.moveaxis(cholesky(add_diagonal(H, jnp.broadcast_to(ridge, H.shape[1:]))).inverse_factor(), -1, 0)
+    sound = (point.multipliers != 0) & jnp.isfinite(root).all(axis=(1, 2))
+    return Local(values[:, 0], rows[:, 0], values[:, 1:], rows[:, 1:], jnp.where(sound[:, None, None], root, 0))
+
+
+def whitened(local: Local) -> tuple[Array, Array]:
+    """r and its gradient in y."""
+    return jax.vmap(matvec)(local.root, local.slope), jax.vmap(outer_sum)(
+        local.root, jnp.swapaxes(local.slope_rows, 1, 2)
+    )
+
+
+def bending(multipliers: Array, W: Array) -> Array:
+    """What the contact points' freedom to move adds to the Hessian of the Lagrangian."""
+    flat = W.reshape(-1, W.shape[-1]).T
+    return outer_sum(flat * jnp.repeat(multipliers, W.shape[1]), flat)
+
+
+def finish(design: Design, member: tuple[Problem, State]) -> State:
+    problem, state = member
+    problem = problem._replace(constraints=problem.constraints.inset(state.is_inset))
+    point = _merged(problem, state.point)
+    if design.method == "auto":
+        polished, error = _newton(problem, point)
+        point = choose((error <= problem.limits.tol) & (state.failed_checks < _NEWTON_ATTEMPTS), polished, point)
+    return state._replace(point=point, stage=jnp.int32(CHECKING))
+
+
+def _merged(problem: Problem, point: Point) -> Point:
+    """Cuts that straddle one contact point slide down to it, and pool their multipliers."""
+    reach, bears = 0.03 / len(point.y), point.multipliers > 0
+    spots = Spots(point.u, point.label, jnp.where(bears, reach, 0).astype(point.y.dtype))
+    u, _ = refine(problem.constraints, matvec(problem.basis, point.y), spots, jnp.zeros((), point.y.dtype))
+    same = (jnp.abs(u[:, None] - u).max(axis=-1) < reach / 4) & (point.label[:, None] == point.label) & bears
+    leader = jnp.argmax(same, axis=1)
+    return point._replace(u=u, multipliers=jnp.zeros_like(point.y).at[leader].add(point.multipliers * bears))
+
+
+def _newton(problem: Problem, start: Point) -> tuple[Point, Array]:
+    """Holds the active constraints as equalities. Also returns how far the result is from optimal, the search apart."""
+    program, n, eps = problem.ordinary, len(start.y), jnp.finfo(start.y.dtype).eps
+    A, b = jnp.concatenate([program.A_ub, program.A_eq]), jnp.concatenate([program.b_ub, program.b_eq])
+    is_equality = jnp.arange(len(b)) >= len(program.b_ub)
+    weight = jnp.where(is_equality, jnp.inf, start.z * jnp.abs(A).max(axis=1))
+    chosen = jnp.argsort(-weight)[: n + len(program.b_eq)]
+    force = jnp.abs(cost_and_slope(program, start.y)[1]).max() + jnp.abs(program.c).max()
+    held = jnp.concatenate([start.multipliers > 0, weight[chosen] > eps**0.5 * force])
+    stiffness = jnp.where(force > 0, force, 1) / jnp.where(jnp.any(start.y != 0), jnp.abs(start.y).max(), 1)
+
+    def step(count: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        point, smooth = carry
+        local = local_model(problem.constraints, problem.basis, point, across=False)
+        r, W = whitened(local)
+        # The search has found each minimum. Where the model promises more, there is a kink, which stays put.
+        is_minimum = jnp.sum(r**2, axis=1) <= 100 * eps * matvec(jnp.abs(local.row), jnp.abs(point.y))
+        smooth = jnp.where(count == 0, is_minimum, smooth)
+        r, W = r * smooth[:, None], W * smooth[:, None, None]
+        rows = jnp.concatenate([jnp.einsum("kd,kdn->kn", r, W) - local.row, A[chosen]])
+        slack = jnp.concatenate([local.slack - jnp.sum(r**2, axis=1) / 2, (b - matvec(A, point.y))[chosen]])
+        rows, slack, z = (
+            jnp.where(held, v.T, 0).T for v in (rows, slack, jnp.append(point.multipliers, point.z[chosen]))
+        )
+        H = bending(point.multipliers, W) + (0 if program.P is None else (program.P + program.P.T) / 2)
+        dy, dz = _solve_kkt(H, rows, cost_and_slope(program, point.y)[1] + vecmat(z, rows), slack, stiffness)
+        du = -jax.vmap(vecmat)(r + jnp.einsum("kdn,n->kd", W, dy), local.root)
+        on_contacts, on_rows = jnp.split(jnp.where(held, z + dz, 0), [n])
+        z = jnp.zeros_like(point.z).at[chosen].set(on_rows)
+        return point._replace(y=point.y + dy, z=z, u=point.u + du, multipliers=on_contacts), smooth
+
+    point = lax.fori_loop(0, _NEWTON_STEPS, step, (start, jnp.zeros(n, bool)))[0]
+    point = point._replace(
+        multipliers=jnp.maximum(point.multipliers, 0), z=jnp.where(is_equality, point.z, jnp.maximum(point.z, 0))
+    )
+
+    a, at_zero = problem.constraints.rows(n, point.u, point.label)
+    rows, rhs = jnp.concatenate([-outer_sum(a, problem.basis.T), A]), jnp.concatenate([at_zero, b])
+    z, (objective, slope) = jnp.append(point.multipliers, point.z), cost_and_slope(program, point.y)
+    stationarity = slope + vecmat(z, jnp.where(z[:, None] != 0, rows, 0))
+    slack = rhs - matvec(rows, point.y)
+    dual = jnp.abs(stationarity).max() / jnp.where(force > 0, force, 1)
+    gap = jnp.abs(jnp.sum(stationarity * point.y)) + jnp.sum(jnp.abs(jnp.where(z != 0, z * slack, 0)))
+    gap /= jnp.maximum(jnp.abs(objective), 1)
+    missed = jnp.where(is_equality, jnp.abs(slack[n:]), -slack[n:])
+    primal = jnp.max(missed / (matvec(jnp.abs(A), jnp.abs(point.y)) + jnp.abs(b)), where=missed > 0, initial=0)
+    return point._replace(objective=objective, dual_residual=dual, gap=gap), jnp.max(
+        jnp.stack([100 * primal, dual, gap])
+    )
+
+
+def _solve_kkt(H: Array, rows: Array, stationarity: Array, slack: Array, stiffness: Array) -> tuple[Array, Array]:
+    """Lightly regularised, as contact points may repeat and optima may be many. Later steps undo the bias."""
+    n, shift = len(H), jnp.finfo(H.dtype).eps ** 0.65
+    size = jnp.abs(rows).max(axis=1)
+    unit = 1 / jnp.where(size > 0, size, 1)
+    K = jnp.block(
+        [[H / stiffness, (rows * unit[:, None]).T], [rows * unit[:, None], jnp.zeros((len(rows),) * 2, H.dtype)]]
+    )
+    K = add_diagonal(K, jnp.where(jnp.arange(len(K)) < n, shift, -shift).astype(H.dtype))
+    step = jnp.linalg.solve(K, jnp.concatenate([-stationarity / stiffness, slack * unit]))
+    return step[:n], step[n:] * unit * stiffness

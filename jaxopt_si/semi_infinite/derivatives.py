@@ -1,0 +1,69 @@
+"""Derivatives of a semi-infinite solution: those of a QP that matches the reduced system to second order."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.convex.derivatives import differentiable
+from jaxopt_si.convex.driver import Solution
+from jaxopt_si.core.batching import vmap_members
+from jaxopt_si.core.lanes import choose
+from jaxopt_si.core.linalg import matvec
+from jaxopt_si.core.program import Program
+from jaxopt_si.core.status import Status
+from jaxopt_si.semi_infinite.constraints import Constraints
+from jaxopt_si.semi_infinite.contacts import bending, local_model, whitened
+from jaxopt_si.semi_infinite.start import bounds_as_rows, cost_and_slope, in_basis
+from jaxopt_si.semi_infinite.state import Point
+
+
+@jax.jit
+def changes(
+    program: Program, constraints: Constraints, basis: Array, point: Point, status: Array
+) -> tuple[Array, Array]:
+    """Zeros that have the derivatives of x and of the objective."""
+    solved = status == Status.OPTIMAL
+    model, z, unit, cost = vmap_members(_model, 1, (program, constraints, basis, point, solved))
+    zero, nothing = jnp.zeros_like(point.y), jnp.zeros_like(point.objective)
+    at = Solution(zero, z, nothing, zero, status, status, nothing, nothing, nothing, unit)
+    moved = differentiable(model, at, 0.0)
+    return jax.vmap(matvec)(basis, moved.x), jnp.where(solved, moved.objective + cost, 0)
+
+
+def _change(value: Array) -> Array:
+    return value - lax.stop_gradient(value)
+
+
+def _model(member: tuple[Program, Constraints, Array, Point, Array]) -> tuple[Program, Array, Array, Array]:
+    """The QP in the step from y, its multipliers, a unit for the step, and the change of cost that it leaves out."""
+    *data, basis, point, solved = member
+    # A failed member's NaN must not flow back into data that it shares.
+    program, constraints = choose(solved, data, lax.stop_gradient(data))
+    program = in_basis(bounds_as_rows(program), basis, jnp.zeros(len(basis), bool))
+    bears = point.multipliers > 0
+    first = jnp.argmax(bears)
+    point = point._replace(
+        u=jnp.where(bears[:, None], point.u, point.u[first]), label=jnp.where(bears, point.label, point.label[first])
+    )
+
+    local = local_model(constraints, basis, point, across=True)
+    r, W = whitened(local)
+    offset = lax.stop_gradient(r)  # not zero at a kink
+    rows = jnp.einsum("kd,kdn->kn", offset, W) - local.row
+    slack = jnp.where(bears, _change(local.slack - jnp.sum(offset * r, axis=1)), jnp.inf)
+    P = bending(point.multipliers, W) + (0 if program.P is None else program.P)
+    cost, slope = cost_and_slope(program, point.y)
+    model = replace(
+        program,
+        P=P,
+        c=slope + jnp.einsum("k,kd,kdn->n", point.multipliers, _change(r), W),
+        A_ub=jnp.concatenate([rows, program.A_ub]),
+        b_ub=jnp.concatenate([slack, program.b_ub - matvec(program.A_ub, point.y)]),
+        b_eq=_change(program.b_eq - matvec(program.A_eq, point.y)),
+    )
+    size = lax.stop_gradient(jnp.diagonal(P).max())
+    unit = jnp.full_like(point.y, lax.rsqrt(jnp.where(size > 0, size, 1)))
+    cost = _change(cost) + jnp.sum(point.multipliers[:, None] * _change(r) ** 2) / 2
+    return model, jnp.append(point.multipliers, point.z), unit, cost

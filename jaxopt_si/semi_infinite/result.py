@@ -1,0 +1,73 @@
+"""The result of `solve_lsip`, and its assembly from the last state."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.core.linalg import matvec
+from jaxopt_si.core.program import Program
+from jaxopt_si.core.result import Result
+from jaxopt_si.core.status import Status
+from jaxopt_si.semi_infinite.state import Problem, State
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class SemiInfiniteResult(Result):
+    """`violation` is the largest that the search found, at `worst_point`; for INVALID_INPUT, NaN was met there.
+
+    The contact `points` have one slot for each variable. Slot k belongs to entry `entries[k]` of constraint
+    `constraints[k]`; an empty slot has a zero in `multipliers`, and NaN for its point.
+    """
+
+    bound: Array
+    violation: Array
+    worst_point: Array
+    points: Array
+    multipliers: Array
+    constraints: Array
+    entries: Array
+    inner_iterations: Array
+
+
+def conclude(member: tuple[Program, Problem, State]) -> SemiInfiniteResult:
+    program, problem, state = member
+    best, finding, constraints = state.best, state.finding, problem.constraints
+    usable = finding.excess * problem.limits.tol <= tolerances(best.y).inaccurate
+    status = jnp.where((state.status == Status.NUMERICAL_ERROR) & usable, jnp.int32(Status.INACCURATE), state.status)
+    infeasible, unbounded, invalid = (status == s for s in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT))
+    objective = jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, best.objective))
+    objective, ray = jnp.where(invalid, jnp.nan, objective), matvec(problem.basis, state.ray)
+
+    z, duals = best.z, {"dual_lower": jnp.zeros_like(ray), "dual_upper": jnp.zeros_like(ray), "dual_cone": ray[:0]}
+    for name, rhs in (("ub", program.b_ub), ("lower", program.lower), ("upper", program.upper), ("eq", program.b_eq)):
+        if rhs is not None:
+            duals[f"dual_{name}"], z = z[: len(rhs)], z[len(rhs) :]
+    order = jnp.argsort(jnp.where(best.multipliers > 0, jnp.abs(best.u[:, 0]), jnp.inf))
+    label, multipliers = best.label[order], best.multipliers[order]
+    points = jax.vmap(constraints.point)(best.u[order], label)
+    owners, entries = jax.vmap(constraints.owner)(label)
+    return SemiInfiniteResult(
+        x=jnp.where(infeasible | invalid, jnp.nan, matvec(problem.basis, best.y)),
+        objective=objective,
+        status=status,
+        iterations=state.rounds,
+        **duals,
+        ray=jnp.where(unbounded, ray / jnp.abs(ray).max(), 0),
+        primal_residual=finding.excess * problem.limits.tol,
+        dual_residual=best.dual_residual,
+        gap=best.gap,
+        bound=jnp.where(
+            infeasible, jnp.inf, jnp.where(status == Status.OPTIMAL, jnp.minimum(state.bound, objective), state.bound)
+        ),
+        violation=jnp.where(infeasible | invalid, jnp.nan, finding.violation),
+        worst_point=constraints.point(finding.u, finding.label),
+        points=jnp.where(multipliers > 0, points.T, jnp.nan).T,
+        multipliers=multipliers,
+        constraints=owners,
+        entries=entries,
+        inner_iterations=state.inner_iterations,
+    )

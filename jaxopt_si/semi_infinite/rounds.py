@@ -1,0 +1,119 @@
+"""Drives the rounds for a whole family: from Python, or in a `lax.while_loop` under `jit` and `vmap`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_si.convex.driver import Solution
+from jaxopt_si.convex.family import solve_wanted
+from jaxopt_si.convex.method import Method
+from jaxopt_si.core.batching import Plan, map_members, redo_members, vmap_members
+from jaxopt_si.core.compiling import Effort, compiled
+from jaxopt_si.core.control import Watch
+from jaxopt_si.core.inputs import is_traced
+from jaxopt_si.core.status import RUNNING
+from jaxopt_si.semi_infinite.contacts import finish
+from jaxopt_si.semi_infinite.exchange import exchange, relaxation, seeds
+from jaxopt_si.semi_infinite.search import Spots
+from jaxopt_si.semi_infinite.start import begin
+from jaxopt_si.semi_infinite.state import CHECKING, CUTTING, FINISHING, Design, Problem, State
+
+
+class Schedule(NamedTuple):
+    """How the rounds are compiled."""
+
+    design: Design
+    methods: tuple[Method, ...]
+    plan: Plan
+    effort: Effort
+
+
+class Progress(NamedTuple):
+    """What a callback gets after each round. The arrays have one entry for each member."""
+
+    iterations: int
+    objective: np.ndarray
+    bound: np.ndarray
+    violation: np.ndarray
+    running: np.ndarray
+
+
+_bound = functools.lru_cache(maxsize=256)(functools.partial)  # the batching layer knows functions by identity
+
+
+@compiled(static=2)
+def _on_all(fn: Callable, plan: Plan, family: Any) -> Any:
+    return map_members(fn, plan, 1, family)
+
+
+@compiled(static=2)
+def _on_wanted(fn: Callable, plan: Plan, family: Any, wanted: Array, earlier: Any) -> Any:
+    return redo_members(fn, plan, 1, family, wanted, earlier)
+
+
+@compiled(static=1)
+def _relaxations(design: Design, family: tuple[Problem, State]) -> Any:
+    return vmap_members(functools.partial(relaxation, design), 1, family)
+
+
+def _known(array: Array) -> Any:
+    """NumPy decides who needs what without compiling anything."""
+    return array if is_traced(array) else np.asarray(array)
+
+
+def first_state(schedule: Schedule, family: Any) -> tuple[Problem, State, Array]:
+    return _on_all[schedule.effort](_bound(begin, schedule.design), schedule.plan, family)
+
+
+def one_round(schedule: Schedule, problem: Problem, state: State) -> State:
+    design, methods, plan, effort = schedule
+
+    def update(fn: Callable, family: Any, wanted: Any, earlier: Any) -> Any:
+        return _on_wanted[effort](fn, plan, family, wanted, earlier) if is_traced(wanted) or wanted.any() else earlier
+
+    running, stage = _known(state.status) == RUNNING, _known(state.stage)
+    task = _relaxations[effort](design, (problem, state))
+    blank_solution, blank_spots = _blanks(design, state)
+    relaxed = solve_wanted(
+        methods, task, running & (stage == CUTTING), blank_solution, "quick" if effort == "quick" else None
+    )
+    family, careful = (problem, state, relaxed), (stage == CHECKING) | (_known(state.failed_checks) > 0)
+    spots = update(_bound(seeds, design, False), family, running & ~careful, blank_spots)
+    spots = update(_bound(seeds, design, True), family, running & careful, spots)
+    state = update(_bound(exchange, design), (*family, spots), running, state)
+    converged = (_known(state.status) == RUNNING) & (_known(state.stage) == FINISHING)
+    return update(_bound(finish, design), (problem, state), converged, state)
+
+
+def _blanks(design: Design, state: State) -> tuple[Solution, Spots]:
+    """What stands for the relaxation and the scan of a member that needs none."""
+    count, _, d = state.cuts.u.shape
+    vector, number, whole = (np.zeros(leaf.shape, leaf.dtype) for leaf in (state.ray, state.bound, state.status))
+    z, each = np.zeros(state.z.shape, vector.dtype), np.zeros((count, design.minima), vector.dtype)
+    solution = Solution(vector, z, number, vector, whole + RUNNING, whole, number, number, number, vector)
+    return solution, Spots(np.zeros((*each.shape, d), each.dtype), each.astype(np.int32), each)
+
+
+def run(schedule: Schedule, problem: Problem, state: State, watch: Watch) -> State:
+    advance = functools.partial(one_round, schedule, problem)
+    if is_traced(state):
+        return lax.while_loop(lambda state: jnp.any(state.status == RUNNING), advance, state)
+    with watch.watching("rounds"):
+        while (np.asarray(state.status) == RUNNING).any():
+            state = advance(state)
+            if watch.is_observed:
+                *news, status = map(
+                    np.asarray, (state.best.objective, state.bound, state.finding.violation, state.status)
+                )
+                progress = Progress(int(np.max(state.rounds)), *news, status == RUNNING)
+                watch.report(
+                    progress, progress.iterations, running=progress.running.sum(), violation=f"{np.max(news[2]):.1e}"
+                )
+            if stop := watch.stop:
+                status = np.asarray(state.status)
+                state = state._replace(status=np.where(status == RUNNING, np.int32(stop), status))
+    return state

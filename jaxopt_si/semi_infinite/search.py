@@ -1,0 +1,141 @@
+"""Finds the local minima of the slack: a scan of a grid, then a local search from the lowest points."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_si.core.linalg import add_diagonal, cholesky
+from jaxopt_si.semi_infinite.constraints import Constraint, Constraints
+
+GRID_DIMENSIONS = 3  # boxes of more dimensions are sampled by a low-discrepancy sequence
+_SCAN_BLOCK = 4096  # points evaluated at once
+_MOST_MOVES = 100
+_LONGEST_MOVE = 4  # in stencil widths
+_ROUND_OFF = 4
+
+
+class Spots(NamedTuple):
+    u: Array  # (count, dimension)
+    label: Array
+    reach: Array  # how far from u the minimum may be
+
+
+def spread(count: int, dimension: int, skip: int = 0) -> np.ndarray:
+    """Evenly spread positions: on a line a grid with both ends, else an additive recurrence that also hits faces."""
+    if dimension == 1:
+        return np.linspace(0, 1, count)[:, None]
+    ratio = max(np.roots([1, *[0] * (dimension - 1), -1, -1]).real)
+    u = (0.5 + np.arange(skip, skip + count)[:, None] * ratio ** -np.arange(1.0, dimension + 1)) % 1
+    return np.clip(1.1 * u - 0.05, 0, 1)
+
+
+def scan(constraints: Constraints, x: Array, resolutions: tuple[int, ...], count: int) -> Spots:
+    """The `count` most promising points, with NaN the most promising of all."""
+    firsts = itertools.accumulate(constraints.entries, initial=0)
+    parts = []
+    for one, first, resolution in zip(constraints.each, firsts, resolutions, strict=False):
+        depth, (u, label, reach) = _scan_one(one, x, resolution, count)
+        parts.append(
+            (depth, Spots(jnp.pad(u, ((0, 0), (0, constraints.dimension - u.shape[1]))), label + first, reach))
+        )
+    depth, spots = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+    chosen = lax.top_k(depth, count)[1]
+    return jax.tree.map(lambda leaf: leaf[chosen], spots)
+
+
+def _scan_one(constraint: Constraint, x: Array, resolution: int, count: int) -> tuple[Array, Spots]:
+    d = constraint.box.lower.size
+    if d <= GRID_DIMENSIONS:
+        axes = jnp.meshgrid(*[jnp.arange(resolution, dtype=x.dtype) / (resolution - 1)] * d, indexing="ij")
+        u, reach = jnp.stack([axis.ravel() for axis in axes], axis=1), 1 / (resolution - 1)
+    else:
+        u, reach = jnp.asarray(spread(resolution, d, resolution), x.dtype), resolution ** (-1 / d)
+    blocks = math.ceil(len(u) / _SCAN_BLOCK)
+    padded = jnp.pad(u, ((0, -len(u) % blocks), (0, 0))).reshape(blocks, -1, d)
+    values = lax.map(jax.vmap(lambda at: constraint.slacks(x, at), out_axes=1), padded)
+    values = jnp.moveaxis(values, 1, 0).reshape(values.shape[1], -1)[:, : len(u)]
+    depth = _dips(values.reshape(-1, *[resolution] * d)).reshape(values.shape) if d <= GRID_DIMENSIONS else -values
+    # Only float32 has a fast selection; the order needs no more.
+    depth = jnp.where(jnp.isnan(values), jnp.inf, depth).astype(jnp.float32).ravel()
+    depth, index = lax.top_k(jnp.pad(depth, (0, max(count - len(depth), 0)), constant_values=-jnp.inf), count)
+    label = jnp.minimum(index // len(u), len(values) - 1)
+    return depth, Spots(u[index % len(u)], label, jnp.full(count, reach, x.dtype))
+
+
+def _dips(values: Array) -> Array:
+    """For a grid's local minima, a generous guess of how far below zero each goes; elsewhere minus infinity."""
+    lowest, rise = jnp.ones_like(values, bool), jnp.zeros_like(values)
+    for axis in range(1, values.ndim):
+        size = values.shape[axis]
+        mirrored = jnp.pad(values, [(int(k == axis),) * 2 for k in range(values.ndim)], mode="reflect")
+        before, after = (lax.slice_in_dim(mirrored, k, k + size, axis=axis) for k in (0, 2))
+        # Of a level stretch, only the first point counts.
+        lowest &= ((values < before) | (lax.broadcasted_iota(jnp.int32, values.shape, axis) == 0)) & (values <= after)
+        rise += (before + after) / 2 - values
+    return jnp.where(lowest, rise - values, -jnp.inf)
+
+
+def refine(constraints: Constraints, x: Array, spots: Spots, precision: Array) -> tuple[Array, Array]:
+    """Positions and slacks of the local minima, to within `precision` of their value.
+
+    A pattern search, which kinks and infinite slopes do not trouble, hastened by the minimum of a quadratic through
+    its stencil.
+    """
+    d, eps = constraints.dimension, jnp.finfo(x.dtype).eps
+    axes = np.eye(d)
+    half = np.array([*axes, *(axes[i] + axes[j] for i, j in itertools.combinations(range(d), 2))])
+    stencil = np.concatenate([half, -half]).astype(x.dtype)
+
+    def slacks(u: Array) -> Array:
+        values = jax.vmap(constraints.slack, (None, 1, 0))(x, u, spots.label)
+        return jnp.where(jnp.isnan(values), -jnp.inf, values)
+
+    def move(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        count, u, value, width = state
+        around = jax.vmap(slacks)(u + stencil[..., None] * width) - value
+        step, predicted = _quadratic_minimum(around, d)
+        rise = slacks(u + step * width) - value
+        best = jnp.argmin(around, axis=0)
+        by_model = rise <= around.min(axis=0)
+        step, drop = jnp.where(by_model, step, jnp.asarray(stencil).T[:, best]), jnp.minimum(rise, around.min(axis=0))
+        moves, relief = (width > 0) & (drop < 0), jnp.abs(around).max(axis=0)
+        travels = moves & (jnp.abs(step).max(axis=0) >= 1)
+        trusted = by_model & (jnp.abs(rise - predicted) <= 0.01 * relief)
+        settled = ~(relief > precision + _ROUND_OFF * eps * jnp.abs(value)) | (width < eps) | jnp.isinf(value)
+        # A minimum that is clear of zero need not be pinned down.
+        settled |= value > 100 * relief
+        narrowed = jnp.where(travels, jnp.minimum(2 * width, spots.reach), width / jnp.where(trusted, 16, 3))
+        return (
+            count + 1,
+            jnp.where(moves, u + step * width, u),
+            jnp.where(moves, value + drop, value),
+            jnp.where(settled, 0, narrowed),
+        )
+
+    start = jnp.int32(0), spots.u.T, slacks(spots.u.T), spots.reach
+    u = lax.while_loop(lambda state: (state[0] < _MOST_MOVES) & jnp.any(state[3] > 0), move, start)[1]
+    return jnp.abs(u - 2 * jnp.round(u / 2)).T, slacks(u)
+
+
+def _quadratic_minimum(around: Array, d: int) -> tuple[Array, Array]:
+    """The step, in stencil widths, and the change that it should bring; zeros where the model has no minimum."""
+    ahead, behind = jnp.split(around, 2)
+    slope, bend = (ahead - behind)[:d] / 2, ahead + behind
+    pair = {ij: d + k for k, ij in enumerate(itertools.combinations(range(d), 2))}
+
+    def second(i: int, j: int) -> Array:
+        return bend[i] if i == j else (bend[pair[min(i, j), max(i, j)]] - bend[i] - bend[j]) / 2
+
+    if d == 1:
+        step = jnp.where(bend > 0, -slope / bend, 0)
+    else:
+        H = jnp.stack([jnp.stack([second(i, j) for j in range(d)]) for i in range(d)])
+        step = -cholesky(add_diagonal(H, jnp.broadcast_to(1e-6 * jnp.abs(bend).max(axis=0), slope.shape))).solve(slope)
+    step = jnp.where(jnp.isfinite(step).all(axis=0), step, 0)
+    step /= jnp.maximum(jnp.abs(step).max(axis=0) / _LONGEST_MOVE, 1)
+    return step, jnp.sum(step * slope, axis=0) / 2

@@ -1,0 +1,145 @@
+"""The first cuts, and the variables in which they are well conditioned."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_si.core.linalg import matvec, outer_sum
+from jaxopt_si.core.program import Program
+from jaxopt_si.core.status import RUNNING, Status
+from jaxopt_si.semi_infinite.constraints import Constraints
+from jaxopt_si.semi_infinite.search import spread
+from jaxopt_si.semi_infinite.state import CUTTING, Cuts, Design, Finding, Limits, Point, Problem, State
+
+_ORDINARY_WEIGHT = 1e-4  # ordinary rows may bind or may be far away; this bounds the condition in both cases
+_INVISIBLE = 10  # in units of round-off
+_NOISE = 500
+
+
+def begin(design: Design, member: tuple[Program, Constraints, Limits]) -> tuple[Problem, State, Array]:
+    """Also tells, for each constraint, whether it was seen to bend in x."""
+    program, constraints, limits = member
+    n, dtype = program.variables, program.c.dtype
+    u, label, present = _first_points(design, constraints, dtype)
+    a, b = constraints.rows(n, u, label)
+    present &= jnp.isfinite(a).all(axis=1) & jnp.isfinite(b)
+    a, b = jnp.where(present[:, None], a, 0), jnp.where(present, b, jnp.inf)
+    bends = _bends(constraints, u, label, a, b)
+
+    program = bounds_as_rows(program)
+    basis, unseen = jnp.eye(n, dtype=dtype), jnp.zeros(n, bool)
+    if design.method == "auto":
+        basis, unseen = _orthonormalising(a, program)
+    largest_row = jnp.linalg.norm(a, axis=1).max()
+    problem = Problem(constraints, limits, basis, unseen, in_basis(program, basis, unseen), largest_row)
+
+    zero, count, unknown = jnp.zeros(n, dtype), jnp.int32(0), jnp.array(jnp.inf, dtype)
+    ordinary = jnp.zeros(program.rows, dtype)
+    point = Point(
+        zero + jnp.nan,
+        unknown,
+        ordinary,
+        jnp.zeros_like(u, shape=(n, u.shape[1])),
+        zero.astype(jnp.int32),
+        zero,
+        unknown,
+        unknown,
+    )
+    state = State(
+        cuts=Cuts(u, label, -rows_in_basis(a, basis, unseen), b, jnp.zeros_like(label)),
+        z=jnp.zeros(design.capacity + program.rows, dtype),
+        point=point,
+        best=point,
+        finding=Finding(unknown, unknown, u[0] + jnp.nan, count),
+        bound=-unknown,
+        ray=zero,
+        stage=jnp.int32(CUTTING),
+        failed_checks=count,
+        is_inset=count > 0,
+        idle=count,
+        status=jnp.where(constraints.is_sound & ~bends.any(), jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT)),
+        rounds=count,
+        inner_iterations=count,
+    )
+    return problem, state, bends
+
+
+def _first_points(design: Design, constraints: Constraints, dtype: np.dtype) -> tuple[Array, Array, Array]:
+    u, labels = [], []
+    for one, entries, count in zip(constraints.each, constraints.entries, design.first_points, strict=True):
+        d = one.box.lower.size
+        points = spread(count, d)
+        if design.method != "auto":  # the paper's points are evenly spread in t
+            points = 0.5 - np.sin(np.arcsin(1 - 2 * points) / 3)
+        u.append(np.tile(np.pad(points, ((0, 0), (0, constraints.dimension - d))), (entries, 1)))
+        labels += [len(set(labels)) + entry for entry in range(entries) for _ in range(count)]
+    slots = np.arange(design.capacity)
+    source = np.minimum(slots, len(labels) - 1)
+    return (
+        jnp.asarray(np.concatenate(u)[source], dtype),
+        jnp.asarray(np.array(labels)[source], jnp.int32),
+        jnp.asarray(slots == source),
+    )
+
+
+def _bends(constraints: Constraints, u: Array, label: Array, a: Array, b: Array) -> Array:
+    """Compares the slack with its linear model at both ends of a line, at three scales."""
+    x = jnp.asarray(
+        np.outer([1e-2, -1e-2, 1, -1, 1e4, -1e4], np.random.default_rng(0).uniform(-1, 2, a.shape[1])), a.dtype
+    )
+    values = jax.vmap(jax.vmap(constraints.slack, (None, 0, 0)), (0, None, None))(x, u, label)
+    terms = outer_sum(jnp.abs(x), jnp.abs(a)) + jnp.abs(b)
+    allowed = jnp.finfo(a.dtype).eps ** 0.4 * jnp.max(terms, axis=1, where=jnp.isfinite(b), initial=0, keepdims=True)
+    bent = jnp.isfinite(b) & ~(jnp.abs(values - outer_sum(x, a) - b) <= allowed).all(axis=0)
+    # A slope that is not finite at x = 0, as of a norm, leaves a row out although its values are numbers.
+    bent |= ~jnp.isfinite(b).any() & jnp.isfinite(values).all(axis=0)
+    owner = jax.vmap(constraints.owner)(label)[0]
+    return (bent & (owner == jnp.arange(len(constraints.each))[:, None])).any(axis=1)
+
+
+def bounds_as_rows(program: Program) -> Program:
+    identity = jnp.eye(program.variables, dtype=program.c.dtype)
+    sides = [
+        (sign * identity, sign * bound)
+        for sign, bound in ((-1, program.lower), (1, program.upper))
+        if bound is not None
+    ]
+    A, b = (jnp.concatenate(parts) for parts in zip((program.A_ub, program.b_ub), *sides, strict=True))
+    return replace(program, A_ub=A, b_ub=b, lower=None, upper=None)
+
+
+def _orthonormalising(a: Array, program: Program) -> tuple[Array, Array]:
+    """A basis in which the sampled rows have orthonormal columns."""
+
+    def sizes(M: Array, axis: int) -> Array:
+        size = jnp.max(jnp.abs(M), axis=axis, keepdims=True, initial=0)
+        return jnp.where(size > 0, size, 1)
+
+    others = [jnp.where(jnp.isfinite(program.b_ub)[:, None], program.A_ub, 0), program.A_eq]
+    others = jnp.concatenate(others if program.P is None else [*others, program.P]) / sizes(a, 0)
+    others, rows = jnp.where(jnp.isfinite(others), others, 0), a / sizes(a, 0)
+    sample = jnp.concatenate([rows / sizes(rows, 1), _ORDINARY_WEIGHT * others / sizes(others, 1)])
+    _, singular, Vt = jnp.linalg.svd(sample, full_matrices=False)
+    unseen = singular <= _INVISIBLE * jnp.finfo(a.dtype).eps * singular[0]
+    return (Vt * jnp.where(unseen, 1, singular[0] / singular)[:, None] / sizes(a, 0)).T, unseen
+
+
+def rows_in_basis(rows: Array, basis: Array, unseen: Array) -> Array:
+    """Along an unseen direction, what is no more than round-off becomes zero, lest a solver take it for a slope."""
+    turned = outer_sum(rows, basis.T)
+    noise = _NOISE * jnp.finfo(rows.dtype).eps * outer_sum(jnp.abs(rows), jnp.abs(basis.T))
+    return jnp.where(unseen & (jnp.abs(turned) <= noise), 0, turned)
+
+
+def in_basis(program: Program, basis: Array, unseen: Array) -> Program:
+    c, A_ub, A_eq = (rows_in_basis(rows, basis, unseen) for rows in (program.c[None], program.A_ub, program.A_eq))
+    P = None if program.P is None else rows_in_basis(rows_in_basis(program.P, basis, unseen).T, basis, unseen)
+    return replace(program, P=P, c=c[0], A_ub=A_ub, A_eq=A_eq)
+
+
+def cost_and_slope(program: Program, y: Array) -> tuple[Array, Array]:
+    Py = jnp.zeros_like(y) if program.P is None else (matvec(program.P, y) + matvec(program.P.T, y)) / 2
+    return jnp.sum((program.c + Py / 2) * y), program.c + Py

@@ -1,0 +1,92 @@
+"""What the rounds of cutting planes know about one member."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxopt_si.core.program import Program
+from jaxopt_si.semi_infinite.constraints import Constraints
+
+CUTTING, FINISHING, CHECKING = range(3)
+"""A running member's stage: relaxations are solved, then the contact points are settled, then x is checked."""
+
+
+@dataclass(frozen=True)
+class Design:
+    """The choices that fix shapes and code."""
+
+    method: str
+    coarse: tuple[int, ...]  # each constraint's resolution in the rounds,
+    fine: tuple[int, ...]  # and in the last check
+    minima: int  # refined in a round
+    capacity: int  # of cuts
+    first_points: tuple[int, ...]  # of each constraint
+
+
+class Limits(NamedTuple):
+    tol: Array
+    max_iter: Array
+    rho: Array
+    beta: Array
+    beta_decay: Array
+
+
+class Problem(NamedTuple):
+    """The variables are y, with x = basis @ y, chosen so that the rows are well conditioned."""
+
+    constraints: Constraints
+    limits: Limits
+    basis: Array
+    unseen: Array  # the directions that the first sample could not tell from zero
+    ordinary: Program  # in y, with the bounds as its last inequalities
+    largest_row: Array
+
+
+class Cuts(NamedTuple):
+    """A y <= b. An empty slot has an infinite b."""
+
+    u: Array
+    label: Array
+    A: Array
+    b: Array
+    used: Array  # the last round in which the cut was added or had a multiplier
+
+
+class Point(NamedTuple):
+    """A candidate. The contact points have one slot for each variable, with a zero multiplier where it is empty."""
+
+    y: Array
+    objective: Array
+    z: Array  # the multipliers of the ordinary rows
+    u: Array
+    label: Array
+    multipliers: Array
+    dual_residual: Array
+    gap: Array
+
+
+class Finding(NamedTuple):
+    """The worst that a search found at a point."""
+
+    violation: Array
+    excess: Array  # in units of what is allowed
+    u: Array
+    label: Array
+
+
+class State(NamedTuple):
+    cuts: Cuts
+    z: Array  # the relaxation's multipliers, kept in step with the cuts
+    point: Point
+    best: Point
+    finding: Finding  # at `best`
+    bound: Array
+    ray: Array  # once it is nonzero, the cost is dropped to learn whether any point is feasible
+    stage: Array
+    failed_checks: Array
+    is_inset: Array
+    idle: Array
+    status: Array
+    rounds: Array
+    inner_iterations: Array
