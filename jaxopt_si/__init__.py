@@ -6,6 +6,8 @@ from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
 from jaxopt_si.formats import Problem, read
 from jaxopt_si.projection.api import project_cone, project_hull, project_zonotope
+from jaxopt_si.search.nonconvex.api import minimize_concave, minimize_dc, solve_reverse_convex
+from jaxopt_si.search.nonconvex.oracles import Quadratic
 from jaxopt_si.semi_infinite.api import solve_lsip
 from jaxopt_si.semi_infinite.constraints import ForAll
 from jaxopt_si.semi_infinite.filters import design_fir
@@ -15,10 +17,13 @@ from jaxopt_si.solving import solve
 __all__ = [
     "ForAll",
     "Problem",
+    "Quadratic",
     "Result",
     "Status",
     "design_fir",
     "minimax",
+    "minimize_concave",
+    "minimize_dc",
     "project_cone",
     "project_hull",
     "project_zonotope",
@@ -27,5 +32,6 @@ __all__ = [
     "solve_lp",
     "solve_lsip",
     "solve_qp",
+    "solve_reverse_convex",
     "solve_socp",
 ]

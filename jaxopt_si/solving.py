@@ -11,8 +11,9 @@ from jaxopt_si.convex.driver import Task
 from jaxopt_si.convex.methods import methods_for
 from jaxopt_si.convex.options import check_names, make_guess, make_stopping
 from jaxopt_si.convex.stepping import solve_watched
-from jaxopt_si.core.control import Watch, in_float64
+from jaxopt_si.core.control import Watch
 from jaxopt_si.core.inputs import make_program
+from jaxopt_si.core.precision import in_float64
 from jaxopt_si.formats import Problem
 
 _CONVEX_OPTIONS = ("method", "tol", "max_iter", "warm_start", "time_limit", "progress")

@@ -14,7 +14,8 @@ if __name__ == "__main__":
             started = time.perf_counter()
             result = cosine_problem(n).solve(method=method, tol=1e-6)
             print(
-                f"n = {n:3} {method:8} {result.iterations:4} rounds, {result.inner_iterations / result.iterations:5.1f} "
+                f"n = {n:3} {method:8} {result.iterations:4} rounds, "
+                f"{result.inner_iterations / result.iterations:5.1f} "
                 f"inner steps each, optimum {result.objective:.7f}, success {result.success}, "
                 f"{time.perf_counter() - started:.0f} s with compilation",
                 flush=True,

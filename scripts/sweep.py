@@ -1,61 +1,118 @@
-"""Solves every problem that a folder's index.csv lists, and checks each answer against it.
+"""Solves every problem of a folder, and checks each answer against its reference.
 
 python scripts/sweep.py FOLDER [--relax] [--method M] [--time-limit S] [--only NAME...]
+
+The folder holds problem files and an index.csv, or nonconvex problems as JSON.
 """
 
 import argparse
 import collections
 import csv
+import functools
+import json
 import time
 import warnings
 from pathlib import Path
 
 import checks
 import jax
+import numpy as np
 
 import jaxopt_si as si
 
 
-def grade(data, result, expected_status, reference):
-    """Whether the answer is right, unproved or WRONG."""
-    status = si.Status(int(result.status)).name.lower()
+def from_index(folder, relax):
+    """For each problem: its name, and a function that gives (solver, data, status, optimum, sense)."""
+
+    def load(row):
+        problem = si.read(folder / row["file"])
+        problem = problem.relaxation() if relax else problem
+        data, reference = problem.arrays() | {"integrality": problem.integrality}, float(row["objective"] or "nan")
+        return (
+            functools.partial(si.solve, problem),
+            data,
+            row.get("status", "optimal"),
+            reference,
+            1 - 2 * problem.maximize,
+        )
+
+    with (folder / ("relaxations.csv" if relax else "index.csv")).open() as index:
+        return {row["file"]: functools.partial(load, row) for row in csv.DictReader(index)}
+
+
+def from_json(folder):
+    def load(path):
+        d = json.loads(path.read_text())
+        data = {name: np.reshape(d[name], (-1, len(d["c"]))) for name in ("A_ub", "A_eq")} | {
+            name: d[name] for name in ("b_ub", "b_eq")
+        }
+        data |= {
+            side: [end if v is None else v for v in d[side]] for side, end in (("lower", -np.inf), ("upper", np.inf))
+        }
+        if "g" in d:
+            g = si.Quadratic(d["g"]["Q"], d["g"]["q"], d["g"]["constant"])
+            solve = functools.partial(si.solve_reverse_convex, d["c"], g, **data)
+        else:
+            g, solve = None, functools.partial(si.minimize_concave, si.Quadratic(d["Q"], d["c"], d["constant"]), **data)
+        return solve, data | {"c": d["c"], "g": g}, "optimal", d["optimum"], 1
+
+    return {path.name: functools.partial(load, path) for path in sorted(folder.glob("*.json"))}
+
+
+def is_sound(data, result, reference, sense):
+    """Whether a search's point is feasible, and it and the bound are on their own sides of the reference."""
+    x, slack = result.x, 2e-6 * max(1, abs(reference))
+    if sense * (result.bound - reference) > slack or sense * (reference - result.objective) > slack:
+        return False
+    if not np.isfinite(x).all():
+        return not result.success
+    whole, g = x[data["integrality"]] if "integrality" in data else x[:0], data.get("g")
+    limit = 1e-6 * max(1, abs(x).max() / 100) if len(whole) else 1e-8
+    return checks.violation(data, x) <= limit and np.all(whole == whole.round()) and (g is None or g(x) >= -limit)
+
+
+def grade(result, data, expected_status, reference, sense):
+    status, is_search = si.Status(int(result.status)).name.lower(), hasattr(result, "bound")
+    if is_search and not is_sound(data, result, reference, sense):
+        return "WRONG"
     if status not in ("optimal", "infeasible", "unbounded"):
-        return "unproved"
+        return "unproved" if np.isfinite(result.objective) else "no point"
     if status != expected_status:
         return "WRONG"
     if status == "optimal":
-        return "right" if abs(result.objective - reference) <= 1e-6 * max(1, abs(reference)) else "WRONG"
+        return (
+            "right" if abs(result.objective - reference) <= (1 + is_search) * 1e-6 * max(1, abs(reference)) else "WRONG"
+        )
     certified = checks.proves_infeasible if status == "infeasible" else checks.proves_unbounded
-    return "right" if certified(data, result) else "uncertified"
+    return "right" if is_search or certified(data, result) else "uncertified"
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--relax", action="store_true", help="solve the relaxations listed in relaxations.csv")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--time-limit", type=float, default=60)
     parser.add_argument("--only", nargs="+", metavar="NAME")
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-    tally = collections.Counter()
-    with (arguments.folder / ("relaxations.csv" if arguments.relax else "index.csv")).open() as index:
-        rows = [
-            row for row in csv.DictReader(index) if not arguments.only or row["file"].split(".")[0] in arguments.only
-        ]
-    for row in rows:
-        started, reference = time.perf_counter(), float(row["objective"] or "nan")
-        problem = si.read(arguments.folder / row["file"])
-        problem = problem.relaxation() if arguments.relax else problem
-        result = si.solve(problem, method=arguments.method, time_limit=arguments.time_limit)
-        verdict = grade(problem.arrays(), result, row.get("status", "optimal"), reference)
-        tally[verdict] += 1
+    warnings.simplefilter("ignore", UserWarning)
+    folder, tally = arguments.folder, collections.Counter()
+    for name, load in (
+        from_index(folder, arguments.relax) if (folder / "index.csv").exists() else from_json(folder)
+    ).items():
+        if arguments.only and Path(name.removesuffix(".gz")).stem not in arguments.only:
+            continue
+        started, (solve, *truth) = time.perf_counter(), load()
+        result = solve(method=arguments.method, time_limit=arguments.time_limit)
+        tally[verdict := grade(result, *truth)] += 1
         print(
-            f"{row['file']:28} {verdict:11} {si.Status(int(result.status)).name:15} {float(result.objective):16.9g} "
-            f"{reference:16.9g} {int(result.iterations):7} steps {time.perf_counter() - started:6.1f} s",
+            f"{name[:28]:28} {verdict:11} {si.Status(int(result.status)).name:15} {float(result.objective):15.9g} "
+            f"{truth[2]:15.9g} {int(result.iterations):7} steps {time.perf_counter() - started:6.1f} s",
+            *([f"bound {result.bound:.9g}"] if hasattr(result, "bound") and verdict != "right" else []),
             flush=True,
         )
-        jax.clear_caches()  # each file has its own shape
+        if tally.total() % 20 == 0:  # most files have a shape of their own
+            jax.clear_caches()
     print(dict(tally))
     return 1 if tally["WRONG"] else 0
 

@@ -1,5 +1,4 @@
 import math
-import signal
 
 import jax
 import jax.numpy as jnp
@@ -80,12 +79,12 @@ def test_hard_members_of_one_family(compilations):
     assert len(compilations) <= 1  # the function alone is lowered, to recognise it
 
 
-def test_limits_keep_the_best_point():
+def test_limits_keep_the_best_point(ctrl_c):
     seen = []
     stopped = {
         Status.ITERATION_LIMIT: solve_hard(max_iter=1),
         Status.TIME_LIMIT: solve_hard(time_limit=0, progress=True),
-        Status.INTERRUPTED: solve_hard(callback=lambda news: seen.append(news) or signal.raise_signal(signal.SIGINT)),
+        Status.INTERRUPTED: solve_hard(callback=lambda news: seen.append(news) or ctrl_c()),
     }
     for status, result in stopped.items():
         assert result.status[0] == status and np.isfinite(result.x[0]).all()
@@ -133,10 +132,12 @@ def test_under_jit_and_vmap_with_a_failed_member():
     np.testing.assert_allclose(slopes, [1, 0.625, 0], atol=1e-6)
 
 
+@pytest.mark.filterwarnings("error")
 def test_float64_without_the_switch():
     with jax.enable_x64(False):
         value, slope = tangent_line(0.25), jax.grad(tangent_line)(0.25)
-    assert value.dtype == np.float64 and abs(value - 0.5) < 1e-9 and abs(slope - 1) < 1e-6
+        assert float(jax.jacfwd(tangent_line)(0.25)) == pytest.approx(float(slope))
+    assert value.dtype == np.float64 and abs(value - 0.5) < 1e-9 and abs(float(slope) - 1) < 1e-6
 
 
 def test_four_dimensions():

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxopt_si.convex.api import solve_lp
-from jaxopt_si.core.control import in_float64
+from jaxopt_si.core.precision import in_float64
 
 _VARIABLES, _ROWS = 10, 30
 

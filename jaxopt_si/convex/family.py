@@ -24,13 +24,13 @@ def plan_of(program: Program) -> Plan:
     return plan_for(side, other, program.c.dtype.itemsize)
 
 
-def _plan(method: Method, program: Program) -> Plan:
+def plan_for_method(method: Method, program: Program) -> Plan:
     return plan_for(program.variables, program.rows, program.c.dtype.itemsize) if method.pivots else plan_of(program)
 
 
 def _effort(method: Method, program: Program) -> Effort:
     entries = math.prod(program.batch) * program.variables * (program.variables + program.rows)
-    return effort_for(_plan(method, program), entries)
+    return effort_for(plan_for_method(method, program), entries)
 
 
 def solve_family(methods: tuple[Method, ...], task: Task, effort: Effort | None = None) -> Solution:
@@ -69,9 +69,9 @@ def _aligned(task: Task) -> tuple[int, Task]:
 
 @compiled(static=1)
 def _solve_all(method: Method, task: Task) -> Solution:
-    return map_members(solver(method), _plan(method, task.program), *_aligned(task))
+    return map_members(solver(method), plan_for_method(method, task.program), *_aligned(task))
 
 
 @compiled(static=1)
 def _solve_some(method: Method, task: Task, wanted: Array, earlier: Solution) -> Solution:
-    return redo_members(solver(method), _plan(method, task.program), *_aligned(task), wanted, earlier)
+    return redo_members(solver(method), plan_for_method(method, task.program), *_aligned(task), wanted, earlier)

@@ -9,15 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
-
-from jaxopt_si.core.compiling import is_staging
 from jaxopt_si.core.status import Status
-
-
-def in_float64() -> contextlib.AbstractContextManager:
-    """Switches float64 on for a block, unless the user's own `jit` is recording: its precision then holds."""
-    return contextlib.nullcontext() if is_staging() else jax.enable_x64(True)
 
 
 class Watch:

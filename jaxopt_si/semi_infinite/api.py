@@ -15,11 +15,12 @@ from jaxopt_si.convex.methods import methods_for
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.batching import Plan, plan_for, vmap_members
 from jaxopt_si.core.compiling import compiled
-from jaxopt_si.core.control import Watch, in_float64
+from jaxopt_si.core.control import Watch
 from jaxopt_si.core.functions import make_params
 from jaxopt_si.core.inputs import as_scalar, check_choice, check_count, common_batch, is_traced, make_program
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.members import flatten_leaves, flatten_program, unflatten
+from jaxopt_si.core.precision import in_float64, with_changes
 from jaxopt_si.core.program import Program
 from jaxopt_si.semi_infinite import rounds
 from jaxopt_si.semi_infinite.constraints import Constraints, ForAll, make_constraints
@@ -107,8 +108,9 @@ def _solve(
     result = _conclude["quick"]((family[0], problem, state))
     if not is_traced((program, constraints)):
         return result
-    dx, dobjective = changes(program, constraints, problem.basis, state.best, result.status)
-    return replace(result, x=result.x + dx, objective=result.objective + dobjective)
+    at = problem.basis, state.best, result.status
+    x, objective = with_changes((result.x, result.objective), changes, program, constraints, *at)
+    return replace(result, x=x, objective=objective)
 
 
 @compiled()
@@ -137,8 +139,8 @@ def _design(method: str, program: Program, constraints: Constraints, resolution:
     entries, minima = sum(constraints.entries), 2 * n + 8
     if method == "auto":
         least = (4 * n + 16) * (1 if max(dimensions) == 1 else 2)
-        first = max(min(n + 2, 3 * least // entries), -(-least // entries), 2)
-        capacity = first * entries
+        first = max(min(2 * n + 4, 3 * least // entries), -(-least // entries), 2)
+        capacity = first * entries + n
     else:
         first = n + 2
         capacity = first * entries + max(2 * n, 64)

@@ -32,8 +32,9 @@ class Local(NamedTuple):
     root: Array  # (slots, dimension, dimension): of the inverse curvature; zero where there is none
 
 
-def _spacing(y: Array) -> float:
-    return min(50 * float(jnp.finfo(y.dtype).eps) ** (1 / 3), 0.03) / max(len(y), 8)
+def _spacing(y: Array, across: bool) -> float:
+    """Balances round-off against an error of second order, or across a kink of first order."""
+    return min(50 * float(jnp.finfo(y.dtype).eps) ** (0.43 if across else 1 / 3), 0.03) / max(len(y), 8)
 
 
 def local_model(constraints: Constraints, basis: Array, point: Point, across: bool) -> Local:
@@ -41,7 +42,7 @@ def local_model(constraints: Constraints, basis: Array, point: Point, across: bo
 
     With `across`, so is the slack: the mean of both sides has derivatives where the kink itself has none.
     """
-    d, x, spacing = point.u.shape[1], matvec(basis, point.y), _spacing(point.y)
+    d, x, spacing = point.u.shape[1], matvec(basis, point.y), _spacing(point.y, across)
     offsets = spacing * jnp.concatenate([jnp.eye(d), -jnp.eye(d), jnp.zeros((int(not across), d))]).astype(x.dtype)
 
     def slack_and_slope(x: Array, u: Array, label: Array) -> Array:

@@ -85,14 +85,16 @@ def _allowance(design: Design, problem: Problem, point: Point, x: Array, label: 
     return tol * jnp.minimum(own, jnp.maximum(jnp.abs(point.objective), 1) / price)
 
 
-def _exchanged(design: Design, state: State, z: Array, fresh: Cuts, excess: Array) -> tuple[Cuts, Array]:
-    """Violated cuts take the slots of those that have gone unused for longest."""
+def _exchanged(design: Design, state: State, y: Array, z: Array, fresh: Cuts, excess: Array) -> tuple[Cuts, Array]:
+    """Violated cuts take the slots of those that have gone unused for longest, the slackest first."""
     cuts, now = state.cuts, state.rounds + 1
     on_cuts, on_others = jnp.split(z, [len(cuts.b)])
     bears = on_cuts > tolerances(z).eps ** 0.6 * on_cuts.max()
     cuts = cuts._replace(used=jnp.where(bears, now, cuts.used))
     wanted = excess > _SEARCH_SHARE if design.method == "auto" else jnp.arange(len(excess)) == jnp.argmax(excess)
-    rank = [jnp.where(jnp.isfinite(cuts.b), cuts.used, -1), jnp.where(wanted, now - 0.5, -2)]
+    distance = jnp.abs(cuts.b - matvec(cuts.A, y)) / jnp.abs(cuts.A).max(axis=1, initial=1e-30)
+    slackness = jnp.nan_to_num(distance / jnp.max(distance, where=jnp.isfinite(distance), initial=0)) / 4
+    rank = [jnp.where(jnp.isfinite(cuts.b), cuts.used - slackness, -1), jnp.where(wanted, now - 0.5, -2)]
     kept = lax.top_k(jnp.concatenate([part.astype(jnp.float32) for part in rank]), len(cuts.b))[1]
     cuts, on_cuts = jax.tree.map(
         lambda *parts: jnp.concatenate(parts)[kept], (cuts, on_cuts), (fresh, jnp.zeros_like(fresh.b))
@@ -124,7 +126,7 @@ def exchange(design: Design, member: tuple[Problem, State, Solution, Spots]) -> 
 
     fresh = Cuts(u, spots.label, A, jnp.where(usable, b, jnp.inf), jnp.full_like(spots.label, state.rounds + 1))
     z = jnp.where(cutting, jnp.nan_to_num(relaxed.z), state.z)
-    cuts, z = _exchanged(design, state, z, fresh, jnp.where(usable, excess, 0))
+    cuts, z = _exchanged(design, state, probe, z, fresh, jnp.where(usable, excess, 0))
 
     beta = _inner_tolerance(design, problem, state)
     exact = problem.largest_row * problem.limits.rho * beta <= tol if design.method == "inexact" else True

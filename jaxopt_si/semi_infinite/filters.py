@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from jaxopt_si.core.batching import map_members, plan_for
 from jaxopt_si.core.compiling import compiled
-from jaxopt_si.core.control import in_float64
 from jaxopt_si.core.inputs import as_real, as_vector, check_count, common_batch, is_traced, to_working
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.linalg import matvec
 from jaxopt_si.core.members import unflatten
+from jaxopt_si.core.precision import in_float64
 from jaxopt_si.semi_infinite.api import solve_lsip
 from jaxopt_si.semi_infinite.constraints import ForAll
 from jaxopt_si.semi_infinite.fitting import without_error_variable

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_si.core.batching import vmap_members
-from jaxopt_si.core.control import in_float64
 from jaxopt_si.core.functions import Function, in_working_precision, make_params, stage
 from jaxopt_si.core.inputs import as_real, check_count, is_traced, working_dtype
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.members import unflatten
+from jaxopt_si.core.precision import in_float64
 from jaxopt_si.semi_infinite.api import solve_lsip
 from jaxopt_si.semi_infinite.constraints import ForAll, make_box
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult
@@ -102,7 +102,11 @@ def without_error_variable(found: SemiInfiniteResult) -> SemiInfiniteResult:
     """For a problem whose last variable bounds an error. The objective becomes the largest error that was found."""
     library: Any = jnp if is_traced(found) else np
     shortened = {name: getattr(found, name)[..., :-1] for name in ("x", "ray", "dual_lower", "dual_upper")}
-    return replace(found, **shortened, objective=found.objective + library.nan_to_num(found.violation))
+    return replace(
+        found,
+        **shortened,
+        objective=found.objective + library.nan_to_num(found.violation).astype(found.objective.dtype),
+    )
 
 
 def _repeated(leaf: Any, count: int) -> Any:

@@ -28,7 +28,8 @@ class Spots(NamedTuple):
 def spread(count: int, dimension: int, skip: int = 0) -> np.ndarray:
     """Evenly spread positions: on a line a grid with both ends, else an additive recurrence that also hits faces."""
     if dimension == 1:
-        return np.linspace(0, 1, count)[:, None]
+        # Off centre, so that a symmetric problem does not get each point twice.
+        return np.r_[0, (np.arange(1, count - 1) - 0.25) / (count - 1), 1][:, None]
     ratio = max(np.roots([1, *[0] * (dimension - 1), -1, -1]).real)
     u = (0.5 + np.arange(skip, skip + count)[:, None] * ratio ** -np.arange(1.0, dimension + 1)) % 1
     return np.clip(1.1 * u - 0.05, 0, 1)

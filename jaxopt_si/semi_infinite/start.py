@@ -73,7 +73,7 @@ def _first_points(design: Design, constraints: Constraints, dtype: np.dtype) -> 
         d = one.box.lower.size
         points = spread(count, d)
         if design.method != "auto":  # the paper's points are evenly spread in t
-            points = 0.5 - np.sin(np.arcsin(1 - 2 * points) / 3)
+            points = 0.5 - np.sin(np.arcsin(1 - 2 * (points if d > 1 else np.linspace(0, 1, count)[:, None])) / 3)
         u.append(np.tile(np.pad(points, ((0, 0), (0, constraints.dimension - d))), (entries, 1)))
         labels += [len(set(labels)) + entry for entry in range(entries) for _ in range(count)]
     slots = np.arange(design.capacity)

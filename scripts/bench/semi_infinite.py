@@ -3,11 +3,11 @@
 import highspy
 import jax.numpy as jnp
 import numpy as np
+from bench.timing import Entry, race
 from numpy.polynomial.chebyshev import chebvander
 from semi_infinite_problems import cosine_problem
 
 import jaxopt_si as si
-from bench.timing import Entry, race
 
 
 def new_model(n):

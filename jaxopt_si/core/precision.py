@@ -1,0 +1,85 @@
+"""Float64 inside a scope, for the solvers that need it whether or not the user has switched it on."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching
+
+from jaxopt_si.core.compiling import is_staging
+
+_widened = ContextVar("widened", default=False)
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """Switches float64 on for a block, unless the user's own `jit` is recording: its precision then holds."""
+    if is_staging() or jax.config.jax_enable_x64:
+        yield
+        return
+    token = _widened.set(True)
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        _widened.reset(token)
+
+
+def with_changes(values: tuple[Any, ...], changes: Callable[..., tuple[Any, ...]], *arguments: Any) -> tuple[Any, ...]:
+    """`values` plus `changes(*arguments)`, which are zeros that carry derivatives.
+
+    Reverse mode runs after the scope has closed, where JAX would narrow every operation. So if the user works in
+    float32, the linear map becomes one primitive that opens the scope again, and the sums are handed back in float32.
+    """
+    if not _widened.get():
+        return tuple(value + change for value, change in zip(values, changes(*arguments), strict=True))
+    leaves, structure = jax.tree.flatten(arguments)
+    moving = [k for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer) and leaf.dtype.kind == "f"]
+
+    def of_moving(*given: Any) -> tuple[Any, ...]:
+        replaced = dict(zip(moving, given, strict=True))
+        moved = changes(*structure.unflatten([replaced.get(k, leaf) for k, leaf in enumerate(leaves)]))
+        return tuple(change.astype(jnp.float32) for change in moved)
+
+    zeros = tuple(jnp.zeros(value.shape, jnp.float32) for value in values)
+    opaque = jax.custom_jvp(lambda *given: zeros)
+    avals = tuple(map(jax.typeof, zeros))
+    opaque.defjvp(lambda at, along: (zeros, tuple(_tangent_p.bind(*at, *along, fn=of_moving, avals=avals))))
+    moved = opaque(*(leaves[k] for k in moving))
+    return tuple(jnp.asarray(value, jnp.float32) + change for value, change in zip(values, moved, strict=True))
+
+
+def _push(*operands: Any, fn: Callable, avals: tuple) -> list[Any]:
+    """The operands are a point and then a direction."""
+    with jax.enable_x64(True):
+        return list(jax.jvp(fn, operands[: len(operands) // 2], operands[len(operands) // 2 :])[1])
+
+
+def _pull(cotangents: list[Any], *operands: Any, fn: Callable, avals: tuple) -> list[Any]:
+    at, along = operands[: len(operands) // 2], operands[len(operands) // 2 :]
+    with jax.enable_x64(True):
+        pulled = jax.vjp(fn, *at)[1](tuple(map(ad.instantiate_zeros, cotangents)))
+    return [None] * len(at) + [own if ad.is_undefined_primal(v) else None for v, own in zip(along, pulled, strict=True)]
+
+
+def _push_many(operands: list[Any], axes: list[int | None], **params: Any) -> tuple[list[Any], list[int]]:
+    with jax.enable_x64(True):
+        return jax.vmap(functools.partial(_push, **params), tuple(axes))(*operands), [0] * len(params["avals"])
+
+
+def _refuse_second_derivatives(*_: Any, **__: Any) -> None:
+    raise TypeError("second derivatives of this solver need float64: call jax.config.update('jax_enable_x64', True)")
+
+
+_tangent_p = Primitive("float64_tangent")
+_tangent_p.multiple_results = True
+_tangent_p.def_impl(_push)
+_tangent_p.def_abstract_eval(lambda *_, fn, avals: list(avals))
+ad.primitive_transposes[_tangent_p] = _pull
+ad.primitive_jvps[_tangent_p] = _refuse_second_derivatives
+batching.primitive_batchers[_tangent_p] = _push_many

@@ -1,0 +1,1 @@
+"""Mixed-integer LPs, QPs and cone programs."""

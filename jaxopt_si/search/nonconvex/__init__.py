@@ -1,0 +1,1 @@
+"""Concave, reverse-convex and difference-of-convex problems."""

@@ -1,0 +1,142 @@
+"""A family of nonconvex problems in the one form that all three kinds share, with what every strategy needs of it."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jaxopt_si.core.program import Program
+from jaxopt_si.core.status import Status
+from jaxopt_si.search.ledger import Ledger
+from jaxopt_si.search.nodes import Nodes, rank_within
+from jaxopt_si.search.nonconvex.oracles import Oracle
+from jaxopt_si.search.nonconvex.outer import Outer, exchanged, no_cuts
+from jaxopt_si.search.region import FEASIBILITY, box, cost, is_feasible, select, stacked, times, widened
+from jaxopt_si.search.relaxations import Relaxer
+
+_ROW_SCALE = 1e5  # rows with smaller terms are held to an absolute tolerance
+_SNAP = 1e-13  # of a variable's range; a fixed charge must not be paid for round-off
+_DESCENT_STEPS = 20
+_STEEPEST = 1e6  # an infinite slope counts as this many times the steepest finite one
+
+
+@dataclass
+class Problem:
+    """Minimise the region's own convex cost plus the concave f; or, if `is_reverse`, that cost alone with f <= 0.
+
+    The fields after `relaxer` are filled in by the survey.
+    """
+
+    region: Program
+    f: Oracle
+    ledger: Ledger
+    is_reverse: bool = False
+    outer: Outer | None = None
+    relaxer: Relaxer = field(init=False)
+    centre: np.ndarray = field(init=False)
+    slope: np.ndarray = field(init=False)  # of f, in the variables where it is affine; zero in the others
+    first_cuts: np.ndarray = field(init=False)
+
+    @property
+    def n(self) -> int:
+        return self.region.variables
+
+    @property
+    def curved(self) -> np.ndarray:
+        return np.flatnonzero(self.f.structure.curved)
+
+    @property
+    def rows(self) -> int:
+        return self.region.b_ub.shape[1] + (self.outer.slots if self.outer else 0)
+
+    def reserve(self, variables: int, rows: int, equalities: int = 0) -> None:
+        """Makes the relaxer, with this much room beyond the region's own size."""
+        self.relaxer = Relaxer(
+            self.n + variables, self.rows + rows + 1, self.region.b_eq.shape[1] + equalities, self.ledger.watch
+        )
+
+    def no_cuts(self, count: int) -> np.ndarray:
+        return no_cuts(count, self.outer.slots if self.outer else 0, self.n)
+
+    def polytope(self, member: np.ndarray, cuts: np.ndarray) -> Program:
+        """The members' regions with further rows, each given with its right-hand side last."""
+        region = select(self.region, member)
+        A, b = stacked(np.asarray(region.A_ub), cuts[..., :-1]), stacked(np.asarray(region.b_ub), cuts[..., -1])
+        return replace(region, A_ub=A, b_ub=b)  # type: ignore[arg-type]
+
+    def with_curved(self, points: np.ndarray) -> np.ndarray:
+        """Points in x from their curved entries, with zeros for the others."""
+        x = np.zeros((*points.shape[:-1], self.n))
+        x[..., self.curved] = points
+        return x
+
+    def lifted(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The user's x with the added variables: t, which an offer sets, or those that the last equalities define."""
+        more, A = self.n - x.shape[1], np.asarray(select(self.region, member).A_eq)
+        return widened(x, more) if self.outer or not more else np.c_[x, times(A[:, -more:, :-more], x)]
+
+    def value(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
+        own = cost(select(self.region, member), x)
+        return own if self.is_reverse else own + self.f.values(member, x)
+
+    def cleaned(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
+        lower, upper = box(select(self.region, member))
+        near = _SNAP * np.nan_to_num(upper - lower, posinf=0)
+        return np.where(x < lower + near, lower, np.where(x > upper - near, upper, x))
+
+    def offer(self, member: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the true cost of each point, infinite if it is infeasible, and the indices of new incumbents."""
+        x = self.cleaned(member, x)
+        x = self.outer.pulled_in(member, x) if self.outer else x
+        feasible = is_feasible(select(self.region, member), x, _ROW_SCALE)
+        if self.is_reverse:
+            feasible &= self.f.values(member, x) <= FEASIBILITY
+        value = self.value(member, x)
+        value = np.where(feasible & np.isfinite(value), np.where(self.ledger.has_ray[member], 0, value), np.inf)
+        return value, self.ledger.offer(member, x, value)
+
+    def descend(self, member: np.ndarray, x: np.ndarray, cuts: np.ndarray, hopeful: bool = False) -> None:
+        """Local search: f is replaced by its tangent, which lies above it, and the point moves to that optimum.
+
+        For a reverse problem this slides along an edge to where it crosses f = 0. Unless `hopeful`, a search goes on
+        only while it holds the incumbent.
+        """
+        last, guess = np.full(len(member), np.inf), self.relaxer.cold(len(member))
+        for _ in range(_DESCENT_STEPS):
+            if not len(member):
+                return
+            value, slope = self.f.slopes(member, self.cleaned(member, x))
+            steepest = _STEEPEST * (1 + abs(np.nan_to_num(slope, posinf=0, neginf=0)).max(axis=1, keepdims=True))
+            slope = widened(np.nan_to_num(np.clip(slope, -steepest, steepest)), self.n - slope.shape[1])
+            if self.is_reverse:
+                tangent = np.c_[slope, np.sum(slope * x, axis=1) - value][:, None]
+                program = self.polytope(member, stacked(cuts, tangent))
+            else:
+                program = self.polytope(member, cuts)
+                program = replace(program, c=program.c + slope)
+            found = self.relaxer.solve(program, guess)
+            value, _ = self.offer(member, found.x)
+            goes_on = (found.status == Status.OPTIMAL) & (value + 1e-10 * (1 + abs(value)) < last)
+            goes_on &= hopeful | (value <= self.ledger.objective[member])
+            member, x, cuts, last, guess = (a[goes_on] for a in (member, found.x, cuts, value, found.guess))
+
+    def learn(self, nodes: Nodes, x: np.ndarray) -> tuple[Nodes, np.ndarray]:
+        """Offers the relaxations' points, searches near the best, and adds cuts.
+
+        Also tells which nodes would gain more from being solved again with those cuts than from being split.
+        """
+        member, cuts = nodes.member, nodes.data["cuts"]
+        true, starts = self.offer(member, x)
+        solved = np.isfinite(x).all(axis=1)
+        if self.is_reverse:
+            hopeful = solved & (nodes.bound < self.ledger.cutoff[member])
+            starts = np.flatnonzero(hopeful & (rank_within(member, ~hopeful, nodes.bound) < 2))
+        self.descend(member[starts], x[starts], cuts[starts])
+        if self.outer is None:
+            return nodes, np.zeros(len(nodes), bool)
+        x = np.where(solved[:, None], self.cleaned(member, x), self.centre[member])
+        relaxed, fresh = self.value(member, x), exchanged(cuts, self.outer.cuts_at(member, x), x)
+        has_new_cut = solved & (fresh != cuts).any(axis=(1, 2))
+        is_loose = (relaxed < self.ledger.cutoff[member]) & (
+            true - relaxed >= np.nan_to_num(relaxed - nodes.bound, posinf=0)
+        )
+        return nodes.updated(cuts=fresh), has_new_cut & is_loose

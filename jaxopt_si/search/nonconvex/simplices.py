@@ -1,0 +1,128 @@
+"""The simplicial algorithm: on a simplex, a concave function lies above its interpolant at the vertices."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxopt_si.search.nodes import Nodes, joined, rank_within
+from jaxopt_si.search.nonconvex.problem import Problem
+from jaxopt_si.search.nonconvex.subdivision import (
+    SHORTEST_EDGE,
+    edge_lengths,
+    in_x,
+    mixture,
+    spanned,
+    subdivided,
+    with_row,
+)
+from jaxopt_si.search.nonconvex.survey import check_bend
+from jaxopt_si.search.region import box, stacked, widened
+
+_NO_WEIGHT = 1e-12
+
+
+class Simplices:
+    """A vertex's value is NaN outside the domain of f, and infinite once the region is known not to draw on it."""
+
+    plunge = 0.0
+
+    def __init__(self, problem: Problem, rule: str) -> None:
+        self._problem, self._rule, self._curved = problem, rule, problem.curved
+        problem.reserve(1, 2 * len(self._curved), 1)
+        self.wave = problem.relaxer.width
+
+    def roots(self) -> Nodes:
+        """The corner of the box at its lower bounds, cut off as closely as the region allows."""
+        problem, member = self._problem, self._problem.ledger.running
+        lower, widths, cuts = (
+            box(problem.region)[0][member][:, self._curved],
+            self._widths(member),
+            problem.first_cuts[member],
+        )
+        c: Any = -self._problem.with_curved(1 / widths)
+        reach = -problem.relaxer.solve(replace(problem.polytope(member, cuts), c=c)).bound - np.sum(
+            lower / widths, axis=1
+        )
+        edges = np.clip(reach, 0, len(self._curved))[:, None] * np.minimum(
+            widths, np.subtract(*box(problem.region)[::-1])[member][:, self._curved]
+        )
+        vertices = lower[:, None] + np.eye(len(self._curved) + 1, len(self._curved), -1) * edges[:, None]
+        if problem.f.quadratic is None:
+            check_bend(problem, problem.f, member, self._problem.with_curved(vertices), inside=False)
+        data = {"values": self._values(member, vertices), "guess": problem.relaxer.cold(len(member))}
+        return Nodes.roots(member, vertices=vertices, cuts=cuts, **data)
+
+    def expand(self, nodes: Nodes) -> Nodes:
+        problem, member, vertices, values = self._problem, nodes.member, nodes.data["vertices"], nodes.data["values"]
+        size, origin = values.shape[1], vertices[:, 0]
+        region = problem.polytope(member, nodes.data["cuts"])
+        program = spanned(
+            replace(region, c=region.c + problem.slope[member]), self._curved, origin, vertices - origin[:, None]
+        )
+        program = with_row(program, "eq", widened(np.ones((1, size)), program.variables - size), np.ones(1))
+        # With a vertex outside the domain, the question is only whether the region draws on it.
+        outside = np.isnan(values)
+        is_open, least = outside.any(axis=1), np.min(values, axis=1, where=np.isfinite(values), initial=1e300)
+        heights = stacked(np.where(np.isfinite(values), values - least[:, None], 0), np.asarray(program.c)[:, size:])
+        arrays: dict[str, Any] = {
+            "c": np.where(is_open[:, None], widened(-1.0 * outside, program.variables - size), heights)
+        }
+        arrays["upper"] = stacked(1.0 * ~np.isinf(values), box(program)[1][:, size:])
+        found = problem.relaxer.solve(replace(program, **arrays), nodes.data["guess"])
+
+        bound = np.where(is_open & (found.bound < np.inf), -np.inf, found.bound + least)
+        x = in_x(problem.n, self._curved, origin, vertices - origin[:, None], found.x)
+        unused = is_open & (found.bound > -_NO_WEIGHT)
+        nodes = nodes.updated(bound, guess=found.guess, values=np.where(unused[:, None] & outside, np.inf, values))
+        nodes, again = problem.learn(nodes, x)
+        lengths = edge_lengths(vertices / self._widths(member)[:, None]) * (
+            ~np.isinf(values[:, None]) & ~np.isinf(values[..., None])
+        )
+        again |= unused
+        stays = problem.ledger.keep(nodes, again | (lengths.max(axis=(1, 2)) > SHORTEST_EDGE))
+        splits = stays & ~again
+        return joined(nodes[stays & again], self._split(nodes[splits], lengths[splits], found.x[splits, :size]))
+
+    def _split(self, nodes: Nodes, lengths: np.ndarray, weights: np.ndarray) -> Nodes:
+        vertices, values = nodes.data["vertices"], nodes.data["values"]
+        weights = mixture(self._rule, lengths, weights)
+        point = np.einsum("kg,kgn->kn", weights, vertices)
+        is_open = np.flatnonzero(np.isnan(values).any(axis=1))
+        if len(is_open):
+            weights[is_open], point[is_open] = self._at_domain_edge(nodes[is_open], lengths[is_open])
+        value = self._values(nodes.member, point[:, None])[:, 0]
+        chord = np.sum(weights * np.where(weights > 0, values, 0), axis=1)
+        if (sags := value < chord - 1e-7 * (1 + abs(np.where(weights > 0, values, 0)).max(axis=1))).any():
+            at = self._problem.with_curved(point[sags][0])[: self._problem.f.variables]
+            self._problem.ledger.reject(nodes.member[sags], self._problem.f.wrong_bend(at))
+        return subdivided(nodes, weights, vertices=point, values=value)
+
+    def _at_domain_edge(self, nodes: Nodes, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Splits an edge where it leaves the domain of f; failing that, the longest one in half."""
+        vertices, values = nodes.data["vertices"], nodes.data["values"]
+        node, i, j = np.nonzero(np.isfinite(values)[..., None] & np.isnan(values)[:, None])
+        start, end = vertices[node, i], vertices[node, j]
+        share = self._problem.f.crossings(
+            nodes.member[node], self._problem.with_curved(start), self._problem.with_curved(end), -1e300
+        ) * (1 - 1e-15)
+        gain = np.minimum(share, 1 - share) * lengths[node, i, j]
+        best = np.flatnonzero((rank_within(node, -gain) == 0) & (gain > SHORTEST_EDGE))
+        weights = mixture("bisection", lengths, np.zeros(values.shape))
+        point = np.einsum("kg,kgn->kn", weights, vertices)
+        node, i, j, share = node[best], i[best], j[best], share[best]
+        weights[node] = 0
+        weights[node, i], weights[node, j], point[node] = (
+            1 - share,
+            share,
+            start[best] + share[:, None] * (end - start)[best],
+        )
+        return weights, point
+
+    def _widths(self, member: np.ndarray) -> np.ndarray:
+        lower, upper = (side[member][:, self._curved] for side in box(self._problem.region))
+        return np.where(upper > lower, upper - lower, 1)
+
+    def _values(self, member: np.ndarray, points: np.ndarray) -> np.ndarray:
+        values = self._problem.f.values(member, self._problem.with_curved(points))
+        return np.where(np.isfinite(values), values, np.nan)

@@ -1,0 +1,50 @@
+"""Splits a quadratic into a convex part, which relaxations keep, and a rest, which boxes bound."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxopt_si.core.program import Program
+from jaxopt_si.search.nonconvex.oracles import Quadratic
+from jaxopt_si.search.region import box, stacked, widened
+
+_MOST_PRODUCTS = 250  # each is a variable of the relaxations
+_FEW_DIRECTIONS = 6  # so few are cheaper to branch on than products are to bound
+_FLAT = 1e-13  # of the largest eigenvalue
+
+
+def split_quadratic(region: Program, f: Quadratic) -> tuple[Program, Quadratic]:
+    """The convex part becomes the region's `P`. Directions of negative curvature may become further variables."""
+    n, pattern = region.variables, (f.P != 0).any(axis=0)
+    products, (eigenvalues, vectors) = np.count_nonzero(np.triu(pattern, 1)), np.linalg.eigh(f.P)
+    eigenvalues = np.where(abs(eigenvalues) > _FLAT * abs(eigenvalues).max(axis=1, keepdims=True), eigenvalues, 0)
+    r = int((eigenvalues < 0).sum(axis=1).max())
+    size, more = f.P.shape[1], 0
+    if products > _MOST_PRODUCTS or (products and r <= _FEW_DIRECTIONS and r < pattern.any(axis=0).sum()):
+        vectors, more = vectors * pattern.any(axis=0)[:, None], r
+        convex = vectors * np.maximum(eigenvalues, 0)[:, None] @ vectors.mT
+        rest = np.zeros((len(f.P), n + r, n + r))
+        rest[:, n:, n:] = np.eye(r) * np.minimum(eigenvalues, 0)[:, None, :r]
+        f, region = (
+            Quadratic(rest, widened(f.c, n + r - size), f.constant),
+            _with_directions(region, widened(vectors.mT[:, :r], n - size)),
+        )
+    else:
+        convex = np.eye(size) * np.maximum(f.P, 0)
+        f = Quadratic(f.P - convex, f.c, f.constant)
+    P: Any = np.pad(convex, ((0, 0), *[(0, n + more - size)] * 2)) if convex.any() else None
+    return replace(region, P=P), f
+
+
+def with_free_variables(region: Program, count: int) -> Program:
+    lower, upper = box(region)
+    arrays: dict[str, Any] = {name: widened(region.arrays()[name], count) for name in ("c", "A_ub", "A_eq", "G")}
+    return replace(region, **arrays | {"lower": widened(lower, count, -np.inf), "upper": widened(upper, count, np.inf)})
+
+
+def _with_directions(region: Program, directions: np.ndarray) -> Program:
+    r = directions.shape[1]
+    arrays = (wider := with_free_variables(region, r)).arrays()
+    rows = stacked(directions, -np.eye(r)[None], axis=2)
+    return replace(wider, **arrays | {"A_eq": stacked(arrays["A_eq"], rows), "b_eq": widened(arrays["b_eq"], r)})

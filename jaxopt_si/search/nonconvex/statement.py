@@ -1,0 +1,59 @@
+"""The door of the global solvers: checks the call, and numbers the family's members."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_si.core.functions import Function, stage
+from jaxopt_si.core.inputs import as_real, as_vector, common_batch, make_program, to_working
+from jaxopt_si.core.members import flatten, flatten_leaves, flatten_program
+from jaxopt_si.core.program import Program
+from jaxopt_si.search.nonconvex.oracles import Quadratic
+from jaxopt_si.search.options import Settings
+
+
+def make_family(
+    settings: Settings, arrays: dict[str, Any], functions: dict[str, Any]
+) -> tuple[tuple[int, ...], Program, list[Function | Quadratic]]:
+    """Only a constraint may return more than one number."""
+    n = _variables(settings, arrays, functions)
+    program = make_program(**{"c": np.zeros(n)} | arrays)
+    shapes, checked = {"the arrays": program.batch, "params": settings.params.batch}, []
+    for name, fn in functions.items():
+        if isinstance(fn, Quadratic):
+            checked.append(q := _checked(name, fn, n))
+            shapes |= {f"{name}.P": q.P.shape[:-2], f"{name}.c": q.c.shape[:-1], f"{name}.constant": q.constant.shape}
+        else:
+            checked.append(staged := stage(name, fn, ((n,),), settings.params))  # type: ignore[arg-type]
+            if np.prod(staged.shape) != 1 and not (name.startswith("convex_constraints") and np.prod(staged.shape)):
+                raise ValueError(f"{name} returns shape {staged.shape}; expected one number")
+    batch = common_batch(shapes)
+
+    def flat(fn: Any) -> Function | Quadratic:
+        if isinstance(fn, Quadratic):
+            return jax.tree.map(lambda leaf, core: flatten(leaf, core, batch), fn, Quadratic(2, 1, 0))
+        return flatten_leaves(fn, batch)
+
+    return batch, flatten_program(program, batch), list(map(flat, checked))
+
+
+def _variables(settings: Settings, arrays: dict[str, Any], functions: dict[str, Any]) -> int:
+    showing = {f"{name}.P": fn.P for name, fn in functions.items() if isinstance(fn, Quadratic)}
+    showing |= {name: arrays.get(name) for name in ("c", "A_ub", "A_eq", "lower", "upper")}
+    shapes = {name: as_real(name, value).shape for name, value in showing.items() if value is not None}
+    sizes = {name: shape[-1] for name, shape in shapes.items() if shape and shape[-1]}
+    if settings.n is None and not sizes:
+        raise ValueError("no array shows the number of variables; pass n=")
+    n = settings.n or next((size for size in sizes.values() if size > 1), 1)
+    if sizes.get("c", n) != n:
+        raise ValueError(f"c has shape {shapes['c']}; expected (..., {n})")
+    return n
+
+
+def _checked(name: str, given: Quadratic, n: int) -> Quadratic:
+    P = as_real(f"{name}.P", given.P)
+    if P.shape[-2:] != (n, n):
+        raise ValueError(f"{name}.P has shape {P.shape}; expected (..., {n}, {n})")
+    c = as_vector(f"{name}.c", as_real(f"{name}.c", 0.0 if given.c is None else given.c), n, "variable")
+    return Quadratic(*map(to_working, (P, c, as_real(f"{name}.constant", given.constant))))

@@ -1,0 +1,68 @@
+"""The options that every search takes, and the steps that every search begins with."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypedDict, TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxopt_si.convex.options import check_names
+from jaxopt_si.core.compiling import is_staging
+from jaxopt_si.core.control import Watch
+from jaxopt_si.core.functions import Params, make_params
+from jaxopt_si.core.inputs import as_scalar, check_count, is_traced
+from jaxopt_si.search.driver import Progress
+from jaxopt_si.search.ledger import Ledger
+
+Tree = TypeVar("Tree")
+
+_NOT_TRACEABLE = (
+    "branch and bound runs its tree in Python, so it cannot be called under jit, vmap or scan. Call it outside them: "
+    "its inner steps are compiled already, batch axes on the data solve a family at once, and jax.grad works."
+)
+
+
+class SearchOptions(TypedDict, total=False):
+    gap: float
+    time_limit: float | None
+    max_nodes: int | None
+    progress: bool
+    callback: Callable[[Progress], Any] | None
+    params: Any
+    batched: bool
+    n: int | None
+
+
+class Settings(NamedTuple):
+    gap: float
+    max_nodes: float
+    watch: Watch
+    params: Params
+    n: int | None
+
+    def ledger(self, batch: tuple[int, ...], variables: int) -> Ledger:
+        return Ledger(math.prod(batch), variables, self.gap, self.watch, is_family=batch != ())
+
+
+def make_settings(options: SearchOptions) -> Settings:
+    check_names(options, SearchOptions.__annotations__)
+    if is_staging():
+        raise TypeError(_NOT_TRACEABLE)
+    max_nodes, n = options.get("max_nodes"), options.get("n")
+    return Settings(
+        float(as_scalar("gap", options.get("gap", 1e-6), may_be_zero=True)),
+        math.inf if max_nodes is None else check_count("max_nodes", max_nodes),
+        Watch(options.get("time_limit"), options.get("progress", False), options.get("callback")),
+        make_params(options.get("params"), options.get("batched", False)),
+        None if n is None else check_count("n", n, 1),
+    )
+
+
+def values_of(tree: Tree) -> Tree:
+    """The tree's values as NumPy arrays, also while it is being differentiated."""
+    tree = lax.stop_gradient(tree) if is_traced(tree) else tree
+    if is_traced(tree):
+        raise TypeError(_NOT_TRACEABLE)
+    return jax.tree.map(np.asarray, tree)

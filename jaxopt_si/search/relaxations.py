@@ -1,0 +1,142 @@
+"""Solves waves of relaxations in one compiled program, padded to sizes that many problems have in common."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxopt_si.convex.driver import Task
+from jaxopt_si.convex.family import is_unproved, plan_for_method
+from jaxopt_si.convex.form import Layout
+from jaxopt_si.convex.interior_point import INTERIOR_POINT
+from jaxopt_si.convex.method import METHOD_DEFAULT, Guess, Method, Stopping
+from jaxopt_si.convex.methods import methods_for
+from jaxopt_si.core.batching import redo_members
+from jaxopt_si.core.compiling import compiled
+from jaxopt_si.core.control import Watch
+from jaxopt_si.core.limits import check_size
+from jaxopt_si.core.program import Program
+from jaxopt_si.core.status import Status
+from jaxopt_si.search.bounding import Relaxed, bounder
+
+_TOLERANCE = 1e-9
+_CALL_BYTES = 2**20  # of matrices in one call, which bounds both its time and the cost of its padding
+
+
+class Answers(NamedTuple):
+    """As `Relaxed`, in NumPy. `guess` restarts a relaxation of the same `Relaxer`."""
+
+    x: np.ndarray
+    dual_ub: np.ndarray
+    dual_eq: np.ndarray
+    bound: np.ndarray
+    reduced: np.ndarray
+    status: np.ndarray
+    guess: np.ndarray
+
+
+def _rounded_up(size: int, least: int) -> int:
+    """To two or, for large sizes, four steps in each doubling."""
+    step = 2 ** max(size.bit_length() - (2 if size <= 64 else 4), 0)
+    return max(-(-size // step) * step, least)
+
+
+@compiled(static=1)
+def _bound_wanted(method: Method, task: Task, wanted: Array, earlier: Relaxed) -> Relaxed:
+    return redo_members(bounder(method), plan_for_method(method, task.program), 1, task, wanted, earlier)
+
+
+class Relaxer:
+    """Takes programs up to the given size. Their arrays have a first axis of nodes, or of length one if shared."""
+
+    def __init__(
+        self, variables: int, inequalities: int, equalities: int, watch: Watch, cones: tuple[int, ...] = ()
+    ) -> None:
+        n, m, e = _rounded_up(variables, 8), _rounded_up(inequalities, 16), equalities and _rounded_up(equalities, 4)
+        check_size(n, m + e + sum(cones), e)
+        self._layout, self._watch = Layout(n, n, n, m, cones, e), watch
+        self.width = int(2 ** np.log2(_CALL_BYTES / (8 * n * (n + m + e + sum(cones)))).clip(3, 8).round())
+
+    def cold(self, count: int) -> np.ndarray:
+        return np.full((count, self._layout.variables + self._layout.cone.rows), np.nan)
+
+    def solve(self, program: Program, guess: np.ndarray | None = None, shared: tuple[str, ...] = ()) -> Answers:
+        """Only the arrays named in `shared` may reach the device unrepeated, so that shapes never vary.
+
+        Once the watch says stop, the remaining nodes come back unsolved.
+        """
+        (count,), layout, n = program.batch, self._layout, self._layout.variables
+        guess = self.cold(count) if guess is None else guess
+        methods = methods_for("auto", program, warm=True) if _is_definite(program.P) else (INTERIOR_POINT,)
+        parts = [
+            self._one_call(
+                methods,
+                self._padded(program, slice(first, first + self.width), shared),
+                guess[first : first + self.width],
+            )
+            for first in range(0, max(count, 1), self.width)
+        ]
+        x, z, bound, reduced, status = map(np.concatenate, zip(*parts, strict=True))
+        dual_ub = z[:, 2 * n : 2 * n + program.b_ub.shape[1]]
+        dual_eq = z[:, z.shape[1] - layout.equalities :][:, : program.b_eq.shape[1]]
+        own = program.variables
+        guess = np.where((status <= Status.INACCURATE)[:, None], np.concatenate([x, z], axis=1), guess)
+        return Answers(x[:, :own], dual_ub, dual_eq, bound, reduced[:, :own], status, guess)
+
+    def _one_call(self, methods: tuple[Method, ...], program: Program, guess: np.ndarray) -> Relaxed:
+        count, n = len(guess), self._layout.variables
+        start = self.cold(self.width)
+        found = Relaxed(*_unsolved(start, n))
+        start[:count] = guess
+        stopping = Stopping(np.array([_TOLERANCE]), np.array([METHOD_DEFAULT], np.int32))  # type: ignore[arg-type]
+        wanted = np.arange(self.width) < count
+        for method in methods + methods[-1:] * (len(methods) == 1):
+            if wanted.any() and not self._watch.stop:
+                task = Task(program, stopping, Guess(start[:, :n], start[:, n:]))  # type: ignore[arg-type]
+                effort = "lanes" if plan_for_method(method, program).lanes else "matrices"
+                again = jax.tree.map(np.asarray, _bound_wanted[effort](method, task, wanted, found))
+                found = again._replace(
+                    bound=np.fmax(again.bound, found.bound),
+                    reduced=np.where((again.bound >= found.bound)[:, None], again.reduced, found.reduced),
+                )
+                wanted &= is_unproved(found.status) & (
+                    method.pivots | ((found.status != Status.INACCURATE) & ~np.isnan(start[:, 0]))
+                )
+                start = self.cold(self.width)
+        return Relaxed(*(leaf[:count] for leaf in found))
+
+    def _padded(self, program: Program, nodes: slice, shared: tuple[str, ...]) -> Program:
+        """New variables idle between -1 and 1, and new rows are empty."""
+        n, m, e, k = self._layout.variables, self._layout.inequalities, self._layout.equalities, program.h.shape[1]
+        shapes = {"P": (n, n), "A_ub": (m, n), "b_ub": (m,), "A_eq": (e, n), "b_eq": (e,), "G": (k, n), "h": (k,)}
+        arrays = {}
+        for name, array in program.arrays().items():
+            part = array if len(array) == 1 else array[nodes]
+            count = 1 if name in shared and len(array) == 1 else self.width
+            arrays[name] = np.zeros((count, *shapes.get(name, (n,))))
+            if name in ("lower", "upper", "P"):
+                arrays[name] += np.eye(n) if name == "P" else {"lower": -1, "upper": 1}[name]
+            used = min(count, len(range(program.batch[0])[nodes]))
+            arrays[name][(slice(used), *map(slice, part.shape[1:]))] = part
+        return replace(program, **arrays)
+
+
+def _unsolved(cold: np.ndarray, n: int) -> tuple:
+    count = len(cold)
+    return (
+        cold[:, :n].copy(),
+        cold[:, n:].copy(),
+        np.full(count, -np.inf),
+        np.zeros((count, n)),
+        np.full(count, Status.TIME_LIMIT, np.int32),
+    )
+
+
+def _is_definite(P: Array | None) -> bool:
+    """Whether pivoting can work, judging by the first node."""
+    if P is None or not len(P):
+        return True
+    eigenvalues = np.linalg.eigvalsh(P[0])
+    return bool(eigenvalues[0] > 1e-8 * eigenvalues[-1])
