@@ -6,6 +6,7 @@ from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
 from jaxopt_si.formats import Problem, read
 from jaxopt_si.projection.api import project_cone, project_hull, project_zonotope
+from jaxopt_si.search.integer.api import solve_mip
 from jaxopt_si.search.nonconvex.api import minimize_concave, minimize_dc, solve_reverse_convex
 from jaxopt_si.search.nonconvex.oracles import Quadratic
 from jaxopt_si.semi_infinite.api import solve_lsip
@@ -31,6 +32,7 @@ __all__ = [
     "solve",
     "solve_lp",
     "solve_lsip",
+    "solve_mip",
     "solve_qp",
     "solve_reverse_convex",
     "solve_socp",

@@ -13,6 +13,8 @@ from jaxopt_si.cli.demo import run_demo
 from jaxopt_si.cli.files import solve_files
 from jaxopt_si.convex.methods import NAMES
 
+_METHODS = (*NAMES, "annealing")
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 when every answer is proved, 1 after a limit or a numerical failure, and 2 for a bad file or call."""
@@ -40,8 +42,10 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--json", action="store_true", help="print one JSON object a line, with the solution")
     solve.add_argument("--relax", action="store_true", help="treat integer variables as continuous")
     solve.add_argument("--time-limit", type=_seconds, metavar="S", help="seconds for each file")
-    solve.add_argument("--method", choices=NAMES, metavar="M", help=f"one of {', '.join(NAMES)}")
-    solve.add_argument("--tol", type=_positive, metavar="T", help="tolerance on relative residuals (default 1e-8)")
+    solve.add_argument("--method", choices=_METHODS, metavar="M", help=f"one of {', '.join(_METHODS)}")
+    solve.add_argument(
+        "--tol", type=_positive, metavar="T", help="on residuals (1e-8), or with integers the gap (1e-6)"
+    )
     demo = commands.add_parser("demo", help="solve a generated family of LPs")
     demo.add_argument("--batch", type=_count, default=10_000, metavar="N", help="how many (default 10000)")
     return parser

@@ -123,8 +123,9 @@ def _solve(
     ledger = settings.ledger(batch, n)
     problem = _problem(values, ledger, method)
     strategy = _strategy(problem, method, rule, lagrangian_bound)
-    survey(problem)
-    result = search(strategy, ledger, settings.max_nodes)
+    with settings.watch.watching("nodes"):
+        survey(problem)
+        result = search(strategy, ledger, settings.max_nodes)
     if not problem.is_reverse and (values.minus or _may_be_indefinite(values)):
         result = _polish(values, problem, result)
     if is_traced(statement):

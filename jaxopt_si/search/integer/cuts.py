@@ -1,0 +1,127 @@
+"""Mixed-integer rounding cuts at the root of one linear problem.
+
+Each comes from a combination of rows with its slacks kept as variables, so it is valid for any weights: round-off in
+the basis can make a cut weak, but not wrong.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxopt_si.core.program import Program
+from jaxopt_si.core.status import Status
+from jaxopt_si.search.integer.problem import Problem
+from jaxopt_si.search.region import box
+from jaxopt_si.search.relaxations import Answers
+
+_ROUNDS = 30
+_MOST_TRIED = 100  # rows of the tableau in a round
+_FRACTION_MARGIN = 0.01
+_WIDEST_RANGE = 1e6  # of a cut's coefficients
+_LEAST_DEPTH = 1e-4
+_SAFETY = 1e-9  # of a cut's terms
+_PAYS = 1e-4  # the relative rise of the bound for which cuts are kept
+
+
+def with_root_cuts(problem: Problem) -> None:
+    """Gives the problem a fixed number of further rows, and fills them. Cuts that lose their multiplier make room."""
+    member, plain = np.zeros(1, int), problem.program
+    m, slots = plain.b_ub.shape[1], int(np.clip(len(problem.columns), 8, 128))
+    cuts = np.zeros((slots, plain.variables + 1))
+    cuts[:, -1] = np.inf
+    problem.use(_with_rows(plain, cuts))
+    found = problem.relax(member, *problem.first_box(member))
+    bounds = [found.bound[0]]
+    while len(bounds) <= _ROUNDS and found.status[0] == Status.OPTIMAL and problem.fractions(found.x).any():
+        fresh, idle = _best_cuts(problem.program, problem.integer, found), np.flatnonzero(found.dual_ub[0, m:] <= 0)
+        idle = idle[np.argsort(cuts[idle, :-1] @ found.x[0] - cuts[idle, -1], kind="stable")][: len(fresh)]
+        cuts[idle] = fresh[: len(idle)]
+        problem.program = _with_rows(plain, cuts)
+        found = problem.relax(member, *problem.first_box(member), found.guess)
+        bounds.append(found.bound[0])
+        if not len(idle) or (len(bounds) > 4 and bounds[-1] - bounds[-4] <= 0.01 * (bounds[-1] - bounds[0])):
+            break
+    pays = found.status[0] in (Status.OPTIMAL, Status.INFEASIBLE) and bounds[-1] - bounds[0] > _PAYS * max(
+        1, abs(bounds[0])
+    )
+    if not pays:
+        cuts[:] = np.r_[np.zeros(plain.variables), np.inf]
+    problem.program = _with_rows(plain, cuts)
+
+
+def _with_rows(program: Program, cuts: np.ndarray) -> Program:
+    rows: dict[str, Any] = {
+        "A_ub": np.r_[program.A_ub[0], cuts[:, :-1]][None],
+        "b_ub": np.r_[program.b_ub[0], cuts[:, -1]][None],
+    }
+    return replace(program, **rows)
+
+
+def _best_cuts(program: Program, integer: np.ndarray, found: Answers) -> np.ndarray:
+    x, (lower, upper) = found.x[0], (side[0] for side in box(program))
+    present = np.isfinite(program.b_ub[0])
+    A, b = np.r_[program.A_ub[0][present], program.A_eq[0]], np.r_[program.b_ub[0][present], program.b_eq[0]]
+    has_slack, inner = np.arange(len(b)) < present.sum(), (x > lower + 1e-9) & (x < upper - 1e-9)
+    tight = np.flatnonzero(b - A @ x <= 1e-9 * (abs(A) @ abs(x) + abs(b) + 1))
+    lengths = np.linalg.norm(A[tight], axis=1) + 1e-300
+    fraction = (abs(x - np.round(x)) * integer)[inner]
+    sources = np.argsort(-fraction)[: min(_MOST_TRIED, np.sum(fraction > _FRACTION_MARGIN))]
+    tableau = np.zeros((len(sources), len(b)))
+    tableau[:, tight] = np.linalg.pinv(A[tight][:, inner] / lengths[:, None], 1e-10)[sources] / lengths
+    tableau[abs(tableau) < 1e-11 * abs(tableau).max(axis=1, keepdims=True, initial=0)] = 0
+    # Single rows, divided by the coefficient of an integer that is strictly inside its range, give knapsack cuts.
+    row, column = (index[: 4 * _MOST_TRIED] for index in np.nonzero(A[tight] * (inner & integer)))
+    single = np.zeros((len(row), len(b)))
+    single[np.arange(len(row)), tight[row]] = 1 / abs(A[tight[row], column])
+    weights = np.concatenate([tableau, -tableau, 2 * tableau, single, 2 * single])
+
+    cuts = _rounded(weights, A, b, has_slack, integer, lower, upper, x)
+    normals = cuts[:, :-1] / np.linalg.norm(cuts[:, :-1], axis=1, keepdims=True)
+    depth = (cuts[:, :-1] @ x - cuts[:, -1]) / np.linalg.norm(cuts[:, :-1], axis=1)
+    chosen: list[int] = []
+    for k in np.argsort(-depth, kind="stable")[: np.sum(depth > _LEAST_DEPTH)]:
+        if np.all(normals[chosen] @ normals[k] < 0.9):
+            chosen.append(k)
+    return cuts[chosen]
+
+
+def _rounded(
+    weights: np.ndarray,
+    A: np.ndarray,
+    b: np.ndarray,
+    has_slack: np.ndarray,
+    integer: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    x: np.ndarray,
+) -> np.ndarray:
+    """The cut of each combination of the rows, with every variable measured from its nearer bound."""
+    from_upper = upper - x < x - lower
+    origin, sign = np.where(from_upper, upper, lower), np.where(from_upper, -1, 1)
+    is_free = np.isinf(origin)
+    origin, a = np.where(is_free, 0, origin), weights @ A
+    a[abs(a) < 1e-13 * (abs(weights) @ abs(A))] = 0
+    beta, a = weights @ b - a @ origin, a * sign
+    f = (beta - np.floor(beta))[:, None]
+    usable = (
+        (abs(f[:, 0] - 0.5) < 0.5 - _FRACTION_MARGIN)
+        & ~a[:, is_free].any(axis=1)
+        & (abs(weights) @ abs(b) + abs(a) @ abs(origin) < 1e8)
+    )
+    weights, a, beta, f = weights[usable], a[usable], beta[usable], f[usable]
+
+    own = (
+        np.where(integer, np.floor(a) + np.maximum(a - np.floor(a) - f, 0) / (1 - f), np.minimum(a, 0) / (1 - f)) * sign
+    )
+    on_slacks = has_slack * np.minimum(weights, 0) / (1 - f)
+    row, rhs = own - on_slacks @ A, np.floor(beta) + own @ origin - on_slacks @ b
+    # A tiny coefficient is traded for its worst case.
+    size = abs(row).max(axis=1, keepdims=True, initial=0)
+    tiny = (abs(row) < size / _WIDEST_RANGE) & (row != 0)
+    worst = np.where(row > 0, lower, upper)
+    worst = np.where(np.isinf(worst) & (abs(row) < 1e-13 * (abs(own) + abs(on_slacks) @ abs(A))), 0, worst)
+    rhs = rhs - np.sum(row * np.where(tiny, worst, 0), axis=1)
+    rhs += _SAFETY * (abs(rhs) + size[:, 0])
+    sound = np.isfinite(rhs) & (size[:, 0] > 1e-7)
+    return np.c_[np.where(tiny, 0, row), rhs][sound] / size[sound]

@@ -1,0 +1,71 @@
+"""Incumbents by rounding and by diving. Both work on many nodes at once."""
+
+import numpy as np
+
+from jaxopt_si.core.status import Status
+from jaxopt_si.search.integer.problem import Problem
+from jaxopt_si.search.nodes import Nodes
+
+_DIVE_STEPS = 60
+_DIVE_SHARE = 0.25  # of the fractional variables, fixed in one step
+_DIVE_FAILURES = 6
+
+
+def round_off(problem: Problem, nodes: Nodes, x: np.ndarray) -> None:
+    """Holds the continuous variables, and rounds each integer towards what the rows then leave it."""
+    k = np.flatnonzero(np.isfinite(x).all(axis=1))
+    member, x = nodes.member[k], x[k]
+    lower, upper, holds = problem.propagate(member, *problem.first_box(member), x)
+    member, x, lower, upper = (a[holds] for a in (member, x, lower, upper))
+    values = x[:, problem.columns]
+    for rounded in np.round(values), np.floor(values + 1e-6), np.ceil(values - 1e-6):
+        x[:, problem.columns] = np.clip(rounded, lower, upper)
+        problem.offer(member, x)
+
+
+def dive(problem: Problem, nodes: Nodes, x: np.ndarray, upward: np.ndarray) -> None:
+    """Bounds a few variables and solves again, until all are whole. A step that fails is tried with one, then reversed.
+
+    An `upward` dive raises the variables nearest their ceilings; the others round those nearest to whole numbers.
+    """
+    member, lower, upper, guess = nodes.member, *(nodes.data[name].copy() for name in ("lower", "upper", "guess"))
+    x, retry, failures = x.copy(), np.zeros(len(x), int), np.zeros(len(x), int)
+    busy, order = np.flatnonzero(np.isfinite(x).all(axis=1)), np.arange(len(problem.columns))
+    for _ in range(_DIVE_STEPS):
+        fractions = problem.fractions(x[busy])
+        whole = busy[~fractions.any(axis=1)]
+        missed = whole[np.isinf(problem.offer(member[whole], x[whole]))]
+        problem.complete(member[missed], np.round(x[missed][:, problem.columns]), guess[missed])
+        busy, fractions = busy[fractions.any(axis=1)], fractions[fractions.any(axis=1)]
+        if not len(busy) or problem.ledger.watch.stop:
+            return
+        values = x[busy][:, problem.columns]
+        target = np.where(upward[busy, None], np.ceil(values), np.round(values))
+        rank = np.empty(values.shape, int)
+        np.put_along_axis(
+            rank, np.argsort(np.where(fractions > 0, abs(target - values), np.inf), axis=1), order, axis=1
+        )
+        count = (
+            np.where(failures[busy] > 0, 1 / 3, 1)
+            * (retry[busy] == 0)
+            * _DIVE_SHARE
+            * np.count_nonzero(fractions, axis=1)
+        )
+        chosen, up = rank < np.maximum(count, 1)[:, None], (target > values) ^ (retry[busy] == 2)[:, None]
+        low, high = (
+            np.where(chosen & up, np.ceil(values), lower[busy]),
+            np.where(chosen & ~up, np.floor(values), upper[busy]),
+        )
+
+        low, high, works = problem.propagate(member[busy], low, high)
+        found = problem.relax(member[busy[works]], low[works], high[works], guess[busy[works]])
+        good = (found.status <= Status.INACCURATE) & (found.bound < problem.ledger.cutoff[member[busy[works]]])
+        works[works] = good
+        moved = busy[works]
+        x[moved], guess[moved], lower[moved], upper[moved] = found.x[good], found.guess[good], low[works], high[works]
+        retry[busy] = np.where(works, 0, np.maximum(retry[busy] + 1, 2 * (chosen.sum(axis=1) == 1)))
+        failures[busy] += ~works
+        busy = busy[
+            (retry[busy] < 3)
+            & (failures[busy] <= _DIVE_FAILURES + 20 * np.isinf(problem.ledger.objective[member[busy]]))
+        ]

@@ -1,0 +1,110 @@
+"""A family of mixed-integer problems, with what the tree and the heuristics both need of it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxopt_si.core.program import Program
+from jaxopt_si.core.status import Status
+from jaxopt_si.search.integer.presolve import cost_step, presolved
+from jaxopt_si.search.ledger import Ledger
+from jaxopt_si.search.propagation import INTEGRALITY, Propagator
+from jaxopt_si.search.region import box, cost, is_feasible, of, select, tidied
+from jaxopt_si.search.relaxations import Answers, Relaxer
+
+_ROW_SCALE = 1.0  # cone rows come from the interior-point method, whose accuracy is relative
+_STEP_MARGIN = 1e-6
+
+
+class Problem:
+    """A node is a box in the integer variables alone, whose columns are `columns`."""
+
+    def __init__(self, program: Program, integer: np.ndarray, ledger: Ledger) -> None:
+        self.integer, self.columns, self.ledger = integer, np.flatnonzero(integer), ledger
+        self._original = tidied(program, ledger)
+        self._step = cost_step(self._original, integer)
+        self.use(presolved(self._original, integer, ledger))
+        self._propagate = Propagator(self.program, integer)
+
+    def use(self, program: Program) -> None:
+        self.program, sizes = program, (program.variables, program.b_ub.shape[1], program.b_eq.shape[1])
+        self.relaxer = Relaxer(*sizes, self.ledger.watch, program.cones)
+
+    def first_box(self, member: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = box(self.program)
+        return lower[member][:, self.columns], upper[member][:, self.columns]
+
+    def _whole_box(self, member: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        low, high = (side[member] for side in box(self.program))
+        low[:, self.columns], high[:, self.columns] = lower, upper
+        return low, high
+
+    def propagate(
+        self, member: np.ndarray, lower: np.ndarray, upper: np.ndarray, x: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Given `x`, the continuous variables are held there, give or take a solver's error."""
+        low, high = self._whole_box(member, lower, upper)
+        if x is not None:
+            low, high = (
+                np.where(self.integer, side, x + sign * 1e-9 * (1 + abs(x))) for side, sign in ((low, -1), (high, 1))
+            )
+        low, high, holds = self._propagate(member, low, high)
+        return low[:, self.columns], high[:, self.columns], holds
+
+    def relax(
+        self, member: np.ndarray, lower: np.ndarray, upper: np.ndarray, guess: np.ndarray | None = None
+    ) -> Answers:
+        boxes: dict[str, Any] = dict(zip(("lower", "upper"), self._whole_box(member, lower, upper), strict=True))
+        shared = tuple(name for name in ("P", "A_ub", "A_eq", "G") if len(self.program.arrays().get(name, ())) == 1)
+        return self.relaxer.solve(replace(select(self.program, member), **boxes), guess, shared)
+
+    def rounded_up(self, member: np.ndarray, bound: np.ndarray) -> np.ndarray:
+        """To the next cost that a feasible point can have."""
+        step = np.where(self.ledger.has_ray[member], 0, of(self._step, member))
+        multiples = bound / np.where(step > 0, step, 1)
+        return np.where(
+            step > 0,
+            np.fmax(
+                np.ceil(multiples - _STEP_MARGIN - 1e-12 * abs(np.nan_to_num(multiples))) * np.maximum(step, 1), bound
+            ),
+            bound,
+        )
+
+    def ceiling(self) -> np.ndarray:
+        """The highest cost that would still be an improvement."""
+        return self.ledger.objective - self._step * (1 - 1e3 * _STEP_MARGIN) * ~self.ledger.has_ray
+
+    def drop_cost(self, member: np.ndarray) -> None:
+        """Their relaxations are unbounded, so they are unbounded if they are feasible."""
+        self.ledger.has_ray[member] = True
+        c: Any = np.where(self.ledger.has_ray[:, None], 0, self.program.c)
+        self.program = replace(self.program, c=c)
+
+    def fractions(self, x: np.ndarray) -> np.ndarray:
+        """How far each integer variable is from a whole number; zero if it counts as one."""
+        distance = abs(x - np.round(x))[:, self.columns]
+        return np.where(distance > INTEGRALITY, distance, 0)
+
+    def offer(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Rounds the points and judges them on the original data. Returns their costs, infinite if infeasible."""
+        original = select(self._original, member)
+        x = np.where(self.integer, np.round(x) + 0.0, np.clip(x, *box(original)))
+        value = np.where(self.ledger.has_ray[member], 0, cost(original, x))
+        value = np.where(is_feasible(original, x, _ROW_SCALE, self.integer), value, np.inf)
+        self.ledger.offer(member, x, value)
+        return value
+
+    def complete(
+        self, member: np.ndarray, values: np.ndarray, guess: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solves for the continuous variables with the integers at `values`, and offers that. Returns points and costs."""
+        x, value = np.full((len(member), len(self.integer)), np.nan), np.full(len(member), np.inf)
+        k = np.flatnonzero(self.propagate(member, values, values)[2] & np.isfinite(values).all(axis=1))
+        if self.integer.all():
+            x[k] = values[k]
+        elif len(k):
+            found = self.relax(member[k], values[k], values[k], None if guess is None else guess[k])
+            x[k] = np.where((found.status != Status.UNBOUNDED)[:, None], found.x, np.nan)
+        value[k] = self.offer(member[k], x[k])
+        return x, value

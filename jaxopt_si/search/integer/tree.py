@@ -1,0 +1,165 @@
+"""The strategy for integer variables, and annealing alone."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from jaxopt_si.core.status import Status
+from jaxopt_si.search.integer.annealing import Annealer
+from jaxopt_si.search.integer.branching import PseudoCosts, split
+from jaxopt_si.search.integer.cuts import with_root_cuts
+from jaxopt_si.search.integer.heuristics import dive, round_off
+from jaxopt_si.search.integer.problem import Problem
+from jaxopt_si.search.nodes import Nodes, joined, rank_within
+from jaxopt_si.search.propagation import by_reduced_costs, rounded_in
+
+HEURISTICS = ("rounding", "diving", "annealing")
+_FIRST_ANNEALING = 300  # nodes for each member: a smaller tree is over before the chains have compiled
+_EFFORT_GROWTH = 2  # heuristics run again when the tree has grown by this factor
+
+
+def _first_nodes(problem: Problem) -> Nodes:
+    member = problem.ledger.running
+    lower, upper = problem.first_box(member)
+    none, zero = np.zeros(len(member), np.int32), np.zeros(len(member))
+    return Nodes.roots(
+        member,
+        lower=lower,
+        upper=upper,
+        guess=problem.relaxer.cold(len(member)),
+        column=none,
+        side=none,
+        moved=zero,
+        before=zero,
+    )
+
+
+def _settle_roots(problem: Problem, nodes: Nodes, status: np.ndarray) -> np.ndarray:
+    """Acts on what only a root can show. Tells which must be solved again, having lost their cost."""
+    problem.ledger.end(nodes.member[(nodes.depth == 0) & (status == Status.INVALID_INPUT)], Status.INVALID_INPUT)
+    again = (nodes.depth == 0) & (status == Status.UNBOUNDED) & ~problem.ledger.has_ray[nodes.member]
+    if again.any():
+        problem.drop_cost(nodes.member[again])
+    return again
+
+
+class Tree:
+    plunge = 0.25
+
+    def __init__(self, problem: Problem, heuristics: Collection[str]) -> None:
+        self._problem, self._ledger, self._heuristics = problem, problem.ledger, heuristics
+        if (
+            len(problem.ledger.status) == len(problem.ledger.running) == 1
+            and problem.program.P is None
+            and not problem.program.cones
+        ):
+            with_root_cuts(problem)
+        self.wave, self._costs = problem.relaxer.width, PseudoCosts(problem)
+        self._annealer: Annealer | None = None
+        self._next_dive, self._next_annealing = 0.0, float(_FIRST_ANNEALING)
+
+    def roots(self) -> Nodes:
+        return _first_nodes(self._problem)
+
+    def expand(self, nodes: Nodes) -> Nodes:
+        problem, ledger, columns = self._problem, self._ledger, self._problem.columns
+        lower, upper, holds = problem.propagate(nodes.member, nodes.data["lower"], nodes.data["upper"])
+        nodes = nodes.updated(lower=lower, upper=upper)[holds]
+        member, data = nodes.member, nodes.data
+        found = problem.relax(member, data["lower"], data["upper"], data["guess"])
+        if ledger.watch.stop:
+            return nodes.updated(problem.rounded_up(member, found.bound))
+        again = _settle_roots(problem, nodes, found.status)
+        self._costs.observe(
+            member, data["side"], data["column"], data["moved"], found.bound - np.nan_to_num(data["before"])
+        )
+        nodes = nodes.updated(problem.rounded_up(member, found.bound), guess=found.guess)
+        self._find_incumbents(nodes, found.x)
+
+        known = np.isfinite(found.bound)
+        room = np.where(known, problem.ceiling()[member] - np.where(known, found.bound, 0), np.inf)
+        lower, upper = rounded_in(
+            *by_reduced_costs(data["lower"], data["upper"], found.reduced[:, columns], room), np.True_
+        )
+        nodes = nodes.updated(lower=lower, upper=upper)
+        # A box that has just shrunk to a point has not been solved as one.
+        again |= (lower == upper).all(axis=1) & (data["lower"] < data["upper"]).any(axis=1)
+        stays = ledger.keep(nodes, again | (lower < upper).any(axis=1))
+        k = np.flatnonzero(stays & ~again)
+        return joined(
+            nodes.updated(moved=0 * data["moved"])[stays & again], self._branch(nodes[k], found.x[k], found.bound[k])
+        )
+
+    def _find_incumbents(self, nodes: Nodes, x: np.ndarray) -> None:
+        problem, ledger = self._problem, self._ledger
+
+        def hopeful() -> np.ndarray:
+            return np.flatnonzero((nodes.bound < ledger.cutoff[nodes.member]) & np.isfinite(x).all(axis=1))
+
+        k = hopeful()
+        k = k[~problem.fractions(x[k]).any(axis=1)]
+        problem.offer(nodes.member[k], x[k])
+        k = np.intersect1d(k, hopeful())  # whole only within the tolerance, which a big-M row magnifies
+        problem.complete(nodes.member[k], np.round(x[k][:, problem.columns]), nodes.data["guess"][k])
+        if "rounding" in self._heuristics:
+            round_off(problem, nodes[hopeful()], x[hopeful()])
+
+        size, k = ledger.nodes.sum() / len(ledger.nodes), hopeful()
+        if "diving" in self._heuristics and size >= self._next_dive and len(k):
+            alone = len(ledger.nodes) < 8
+            best = k[rank_within(nodes.member[k], nodes.bound[k]) < (2 if alone else 1)]
+            upward = np.arange(len(best) * (1 + alone)) < len(best)
+            dive(problem, nodes[np.resize(best, len(upward))], x[np.resize(best, len(upward))], upward)
+            self._next_dive = _EFFORT_GROWTH * size + 100
+        if "annealing" in self._heuristics and size >= self._next_annealing and len(k):
+            best = k[rank_within(nodes.member[k], nodes.bound[k]) == 0]
+            self._annealer = self._annealer or Annealer(problem, nodes.member[best], x[best])
+            self._annealer.epoch()
+            self._next_annealing = _EFFORT_GROWTH * size
+
+    def _branch(self, nodes: Nodes, x: np.ndarray, bound: np.ndarray) -> Nodes:
+        if not len(nodes):
+            return nodes
+        lower, upper, node = nodes.data["lower"], nodes.data["upper"], np.arange(len(nodes))
+        values = np.clip(np.nan_to_num(x[:, self._problem.columns]), lower, upper)
+        distance = abs(values - np.round(values))
+        fractional = distance > 1e-6
+        # With nothing fractional and the gap still open, any variable with room will do, the least whole first.
+        forced = np.argmax(np.where(lower < upper, distance, -1), axis=1)
+        k = np.flatnonzero(~fractional.any(axis=1))
+        at = values[k, forced[k]]
+        values[k, forced[k]], fractional[k, forced[k]] = np.minimum(np.floor(at), upper[k, forced[k]] - 1) + 0.5, True
+        column, proved = self._costs.choose(nodes, values, fractional, bound)
+
+        parent, side = np.tile(node, 2), np.repeat([0, 1], len(nodes)).astype(np.int32)
+        value, column = values[node, column][parent], column[parent].astype(np.int32)
+        children = split(nodes.children(parent), column, side, value)
+        moved = np.where(np.isfinite(bound[parent]), abs(value - np.floor(value) - side), 0)
+        proved = self._problem.rounded_up(children.member, proved[parent, side])
+        # The nearer child comes first, and so is the one that a plunge follows.
+        return children.updated(proved, column=column, side=side, moved=moved, before=bound[parent])[
+            np.argsort(moved, kind="stable")
+        ]
+
+
+class AnnealingAlone:
+    """Each member's root stays open for ever, and each visit to it is one epoch: nothing is proved optimal."""
+
+    plunge, wave = 0.0, 1
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._annealer: Annealer | None = None
+
+    def roots(self) -> Nodes:
+        problem, nodes = self._problem, _first_nodes(self._problem)
+        found = problem.relax(nodes.member, nodes.data["lower"], nodes.data["upper"])
+        _settle_roots(problem, nodes, found.status)
+        lower, upper = (side[nodes.member] for side in (problem.program.lower, problem.program.upper))  # type: ignore[index]
+        self._annealer = Annealer(problem, nodes.member, np.clip(np.nan_to_num(found.x), lower, upper))
+        return nodes.updated(np.where(found.bound == np.inf, np.inf, -np.inf))
+
+    def expand(self, nodes: Nodes) -> Nodes:
+        assert self._annealer is not None
+        self._annealer.epoch()
+        return nodes
