@@ -1,11 +1,15 @@
 """Batched, differentiable optimisation in JAX."""
 
 from jaxopt_si.convex.api import solve_lp, solve_qp
-from jaxopt_si.convex.socp import solve_socp
+from jaxopt_si.convex.lp_newton_path import lp_newton_path
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
+from jaxopt_si.degenerate.api import solve_socp
+from jaxopt_si.degenerate.dimacs import dimacs_errors
 from jaxopt_si.formats import Problem, read
 from jaxopt_si.projection.api import project_cone, project_hull, project_zonotope
+from jaxopt_si.scaling_out import spread, stream, use_all_cores
+from jaxopt_si.scipy_style import linprog
 from jaxopt_si.search.integer.api import solve_mip
 from jaxopt_si.search.nonconvex.api import minimize_concave, minimize_dc, solve_reverse_convex
 from jaxopt_si.search.nonconvex.oracles import Quadratic
@@ -22,6 +26,9 @@ __all__ = [
     "Result",
     "Status",
     "design_fir",
+    "dimacs_errors",
+    "linprog",
+    "lp_newton_path",
     "minimax",
     "minimize_concave",
     "minimize_dc",
@@ -36,4 +43,7 @@ __all__ = [
     "solve_qp",
     "solve_reverse_convex",
     "solve_socp",
+    "spread",
+    "stream",
+    "use_all_cores",
 ]

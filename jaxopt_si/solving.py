@@ -13,6 +13,7 @@ from jaxopt_si.convex.options import check_names, make_guess, make_stopping
 from jaxopt_si.convex.stepping import solve_watched
 from jaxopt_si.core.control import Watch
 from jaxopt_si.core.inputs import make_program
+from jaxopt_si.core.padding import padded
 from jaxopt_si.core.precision import in_float64
 from jaxopt_si.core.result import Result
 from jaxopt_si.formats import Problem
@@ -20,6 +21,7 @@ from jaxopt_si.search.driver import SearchResult
 from jaxopt_si.search.integer.api import solve_mip
 
 _CONVEX_OPTIONS = ("method", "tol", "max_iter", "warm_start", "time_limit", "progress")
+_PAD_UP_TO = 128  # such problems take longer to compile than to solve, so they share a few shapes
 _SEARCH_OPTIONS = ("gap", "max_nodes", "heuristics", "callback")
 
 
@@ -61,8 +63,13 @@ def _with_constant(problem: Problem) -> dict[str, Any]:
 def _solve_convex(problem: Problem, options: dict[str, Any]) -> Result:
     watch = Watch(options.get("time_limit"), options.get("progress", False))
     with in_float64(), watch.watching("steps"):
-        program = make_program(**problem.arrays())
-        guess = make_guess(program, options.get("warm_start"))
+        program = given = make_program(**problem.arrays())
+        guess = make_guess(given, options.get("warm_start"))
+        if guess is None and max(given.variables, given.rows) <= _PAD_UP_TO:
+            program = padded(replace(given, lower=problem.lower, upper=problem.upper))  # type: ignore[arg-type]
         task = Task(program, make_stopping(program, options.get("tol"), options.get("max_iter")), guess)
         solution = solve_watched(methods_for(options.get("method", "auto"), program), task, watch)
-        return jax.tree.map(np.asarray, as_result(program, solution))
+        result = jax.tree.map(np.asarray, as_result(program, solution))
+    sizes = dict.fromkeys(("x", "ray", "dual_lower", "dual_upper"), given.variables)
+    sizes |= {"dual_ub": len(given.b_ub), "dual_eq": len(given.b_eq)}
+    return replace(result, **{name: getattr(result, name)[:size] for name, size in sizes.items()})

@@ -1,4 +1,4 @@
-"""`solve_lp`, `solve_qp` and the plain form of `solve_socp`."""
+"""`solve_lp` and `solve_qp`, and the path that `solve_socp` shares with them."""
 
 from typing import Any, Unpack
 

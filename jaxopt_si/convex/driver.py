@@ -1,15 +1,15 @@
 """Runs a method on one member: from the user's data, through equilibration, back to the user's units."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_si.convex.method import METHOD_DEFAULT, Guess, Method, Stopping
 from jaxopt_si.convex.scaling import Scaled, prepare
 from jaxopt_si.core.lanes import peak
+from jaxopt_si.core.loops import Loop
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import RUNNING, Status
 
@@ -68,11 +68,16 @@ def conclude(method: Method, problem: Scaled, stopping: Stopping, state: Any) ->
 
 
 @functools.cache
-def solver(method: Method) -> Callable[[Task], Solution]:
-    def solve(task: Task) -> Solution:
-        problem, state = begin(method, task)
-        advance = functools.partial(method.advance, problem, limited(method, problem, task.stopping))
-        state = lax.while_loop(lambda state: jnp.any(state.status == RUNNING), advance, state)
-        return conclude(method, problem, task.stopping, state)
+def solver(method: Method) -> Loop:
+    """A function from a `Task` to its `Solution`."""
 
-    return solve
+    def start(task: Task) -> tuple[tuple[Scaled, Stopping], Any]:
+        problem, state = begin(method, task)
+        return (problem, limited(method, problem, task.stopping)), state
+
+    return Loop(
+        start,
+        lambda given, state: method.advance(*given, state),
+        lambda state: state.status == RUNNING,
+        lambda given, state: conclude(method, *given, state),
+    )

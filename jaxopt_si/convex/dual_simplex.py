@@ -18,7 +18,7 @@ from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.convex.working_set import NO_ROW, State, entries, entry, is_equality, normal
 from jaxopt_si.core.frame import Frame, least_pivot
 from jaxopt_si.core.lanes import argmax, choose, contract, each_lane, peak, pick, positions, total
-from jaxopt_si.core.linalg import matvec, on_diagonal, vecmat
+from jaxopt_si.core.linalg import matvec, on_diagonal, updated, vecmat
 from jaxopt_si.core.status import RUNNING, Status
 
 
@@ -94,7 +94,7 @@ def _pivot(form: Form, weights: Array, state: State, allowed: Array) -> State:
     slot = (positions(y) == k) & moves
     reciprocal = jnp.where(moves, 1 / pick(r, k), 0)
     length, T_k = pick(nudged, k) * jnp.abs(reciprocal), pick(T, k) * reciprocal
-    T = jnp.where(slot[:, None], T_k[None], T - r[:, None] * T_k[None])
+    T = updated(T, (~slot).astype(T.dtype), jnp.where(slot, -1, r), T_k)
     rhs = jnp.where(slot, entry(form, form.b, entering), state.rhs)
     y = jnp.where(slot, length, jnp.maximum(y - length * r, 0))
     status = working_set.status_after(state, violated, allowed, ~limited)

@@ -30,7 +30,7 @@ def plan_for_method(method: Method, program: Program) -> Plan:
 
 def _effort(method: Method, program: Program) -> Effort:
     entries = math.prod(program.batch) * program.variables * (program.variables + program.rows)
-    return effort_for(plan_for_method(method, program), entries)
+    return effort_for(entries, plan_for_method(method, program).lanes)
 
 
 def solve_family(methods: tuple[Method, ...], task: Task, effort: Effort | None = None) -> Solution:

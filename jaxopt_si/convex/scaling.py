@@ -8,11 +8,12 @@ from jax import Array, lax
 
 from jaxopt_si.convex.form import Form, Screened, screen, stack
 from jaxopt_si.convex.tolerances import tolerances
-from jaxopt_si.core.lanes import largest, total
+from jaxopt_si.core.lanes import choose, largest, peak, total
 from jaxopt_si.core.linalg import diagonal, matvec, vecmat
 from jaxopt_si.core.program import Program
 
 _PASSES = 5
+_SETTLED = 0.5  # in powers of two
 _BOUND_WEIGHT = 0.25  # bounds are often far from where the solution lies
 _CURVATURE_WEIGHT = 0.5
 _STAND_IN_FOR_INFINITY = 1e15
@@ -76,8 +77,10 @@ def _balance_logarithms(form: Form) -> tuple[Array, Array]:
     column_log = total(A_log, 1) + c_log - bound_log + 2 * P_log
     rhs_weight, cost_weight = total(b_weight) + total(bound_weight + P_weight), total(c_weight + P_weight)
 
-    def one_pass(_: Array, shifts: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        column, rhs, cost = shifts
+    def one_pass(
+        state: tuple[Array, Array, tuple[Array, Array, Array]],
+    ) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+        count, moving, (column, rhs, cost) = state
         row = -mean(pooled(row_log + vecmat(column, A_weight) + b_weight * rhs), row_weight)
         others = matvec(A_weight, row) + c_weight * cost - bound_weight * rhs + 2 * P_weight * (cost - rhs)
         column = -mean(column_log + others, column_weight)
@@ -85,10 +88,14 @@ def _balance_logarithms(form: Form) -> tuple[Array, Array]:
         by_variable = bound_log - bound_weight * column - curvature - P_weight * cost
         rhs = -mean(total(b_log + b_weight * row) + total(by_variable), rhs_weight)
         cost = -mean(total(c_log + c_weight * column + curvature - P_weight * rhs), cost_weight)
-        return column, rhs, cost
+        change = jnp.maximum(
+            peak(column - rhs - (state[2][0] - state[2][1])), jnp.abs(cost + rhs - state[2][2] - state[2][1])
+        )
+        return count + 1, moving & (change > _SETTLED), choose(moving, (column, rhs, cost), state[2])
 
     zero = jnp.zeros_like(form.c)
-    column, rhs, cost = lax.fori_loop(0, _PASSES, one_pass, (zero, zero[0], zero[0]))
+    start = jnp.int32(0), zero[0] == 0, (zero, zero[0], zero[0])
+    column, rhs, cost = lax.while_loop(lambda state: (state[0] < _PASSES) & jnp.any(state[1]), one_pass, start)[2]
     return column - rhs, cost + rhs
 
 

@@ -27,7 +27,7 @@ def _advance(method: Method, problem: Scaled, stopping: Stopping, state: Any) ->
 
 def _effort(task: Task) -> Effort:
     n = task.program.variables
-    return "quick" if n * (n + task.program.rows) < _WORTH_OPTIMISING else "matrices"
+    return "quick" if n * (n + task.program.rows) < _WORTH_OPTIMISING else "full"
 
 
 def steps(method: Method, task: Task) -> Iterator[tuple[Scaled, Any]]:

@@ -81,7 +81,7 @@ def entries(form: Form, values: Array, rows: Array) -> Array:
 
 
 def row_weights(A: Rows) -> Array:
-    return lax.rsqrt(jnp.maximum(A.squared_norms(), tolerances(A.dense).eps))
+    return jnp.sqrt(1 / jnp.maximum(A.squared_norms(), tolerances(A.dense).eps))
 
 
 def most_violated(form: Form, weights: Array, x: Array) -> tuple[Array, Array]:

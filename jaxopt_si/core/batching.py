@@ -13,6 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxopt_si.core.loops import Loop, on_wide_chunk
+from jaxopt_si.core.sharding import where_it_lies
+
 _LANE_SIDE = 16  # past this, LAPACK on each member beats elimination across lanes
 _LANE_ROWS = 128
 _CACHE_BYTES = 2**17  # of matrices in a chunk; working copies make that about half of a core's L2 cache
@@ -74,7 +77,7 @@ def batch_shape(family: Any, rank: int) -> tuple[int, ...]:
 
 def _intercept_vmap(mapper: Callable, fn: Callable, plan: Plan, rank: int) -> Callable[[Any], Any]:
     """Makes the axis of an enclosing `jax.vmap` one more batch axis, so that it too is solved in chunks."""
-    mapped = custom_vmap(lambda family: mapper(fn, plan, rank, family))
+    mapped = custom_vmap(lambda family: where_it_lies(functools.partial(mapper, fn, plan, rank), rank, family))
 
     @mapped.def_vmap
     def with_one_more_axis(size: int, is_batched: list, family: Any) -> tuple[Any, Any]:
@@ -92,9 +95,12 @@ def _on_chunk(fn: Callable, lanes: bool, width: int) -> Callable[[Any], Any]:
     def on_chunk(chunk: Any) -> Any:
         if width == 1:
             return jax.tree.map(lambda leaf: leaf[None], fn(jax.tree.map(lambda leaf: leaf[0], chunk)))
+        together = fn if lanes else jax.vmap(fn)
+        if isinstance(fn, Loop) and width > _WIDEST_CPU_CHUNK:
+            together = functools.partial(on_wide_chunk, fn, lanes)
         if not lanes:
-            return jax.vmap(fn)(chunk)
-        out = fn(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), chunk))
+            return together(chunk)
+        out = together(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), chunk))
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), out)
 
     return jax.jit(on_chunk)

@@ -7,17 +7,14 @@ from typing import Any, Literal
 import jax
 from jax import lax
 
-from jaxopt_si.core.batching import Plan
-
-Effort = Literal["quick", "lanes", "matrices"]
+Effort = Literal["quick", "full", "lanes"]
 
 _SMALL_WORK = 20_000  # matrix entries in a whole call; below this, dispatch outweighs unoptimised arithmetic
-_NO_SLP = "xla_cpu_disable_slp_vectorizer=1"
-_COMMON: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+# XLA's older emitters compile sooner and run as fast, except across lanes.
 _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
-    "quick": _COMMON | {"xla_backend_optimization_level": 0},
-    "lanes": _COMMON | {"xla_backend_extra_options": _NO_SLP},
-    "matrices": _COMMON | {"xla_backend_extra_options": f"{_NO_SLP},xla_cpu_disable_loop_unrolling=1"},
+    "quick": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+    "full": {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512},
+    "lanes": {"xla_cpu_prefer_vector_width": 512},
 }
 
 
@@ -26,12 +23,12 @@ def is_staging() -> bool:
     return isinstance(lax.neg(0), jax.core.Tracer)
 
 
-def effort_for(plan: Plan, entries: int) -> Effort:
-    return "quick" if entries < _SMALL_WORK else "lanes" if plan.lanes else "matrices"
+def effort_for(entries: int, lanes: bool) -> Effort:
+    return "quick" if entries < _SMALL_WORK else "lanes" if lanes else "full"
 
 
 @functools.cache
-def _options(effort: Effort) -> dict[str, Any] | None:
+def compiler_options(effort: Effort) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
     try:
@@ -46,7 +43,7 @@ class Compiled:
 
     def __init__(self, fn: Callable[..., Any], static: int) -> None:
         jit = functools.partial(jax.jit, fn, static_argnums=tuple(range(static)))
-        self._at = functools.cache(lambda effort: jit(compiler_options=effort and _options(effort)))
+        self._at = functools.cache(lambda effort: jit(compiler_options=effort and compiler_options(effort)))
 
     def __getitem__(self, effort: Effort) -> Callable[..., Any]:
         return self._at(None if is_staging() else effort)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.core.lanes import argmax, contract, pick, positions
-from jaxopt_si.core.linalg import matvec, on_diagonal, outer_sum, transpose, vecmat
+from jaxopt_si.core.linalg import matvec, on_diagonal, outer_sum, transpose, updated, vecmat
 
 STEPS_BETWEEN_REPAIRS = 64
 """Updates after which the inverse is rebuilt, before round-off can build up."""
@@ -83,7 +83,7 @@ def step(
     g_k = pick(g, k)
     on_leaving = jnp.where(slot, -lax.rsqrt(g_k), jnp.where(held, g / g_k, 0))
     along_T_k = jnp.where(leaves, on_leaving, jnp.where(enters & ~held & ~slot, sigma * reflected, 0))
-    T = jnp.where(slot[:, None], 0, T) - along_direction[:, None] * direction[None] - along_T_k[:, None] * T_k[None]
+    T = updated(T, (~slot).astype(T.dtype), along_direction, direction, along_T_k, T_k)
 
     released = jnp.where(leaves & repairing, pick(y, k) / g_k, 0)
     y = y - length * r - released * g

@@ -24,6 +24,14 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def concrete(tree: Any, otherwise: str) -> Any:
+    """The tree's values as NumPy arrays, also while it is being differentiated. Under `jit` or `vmap`, an error."""
+    tree = jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+    if is_traced(tree):
+        raise TypeError(otherwise)
+    return jax.tree.map(np.asarray, tree)
+
+
 def as_real(name: str, value: Any) -> Any:
     """`value` as something with a shape and a real dtype. Nothing is copied or made dense yet."""
     if not (isinstance(value, jax.Array) or hasattr(value, "toarray")):

@@ -31,6 +31,15 @@ def outer_sum(M: Array, N: Array) -> Array:
     return jnp.matmul(M, N.T, precision=_FULL) if M.ndim == 2 else _outer_sum_in_lanes(M, N)
 
 
+@own_kernel
+def updated(M: Array, kept: Array, *factors: Array) -> Array:
+    """diag(kept) M - u v' for each pair u, v of the `factors`."""
+    M = kept[:, None] * M
+    for u, v in zip(factors[::2], factors[1::2], strict=True):
+        M = M - u[:, None] * v[None]
+    return M
+
+
 def transpose(M: Array) -> Array:
     return jnp.swapaxes(M, 0, 1)
 

@@ -1,11 +1,13 @@
 """What a solver returns."""
 
+import html
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_si.core.inputs import is_traced
 from jaxopt_si.core.status import Status
 
 
@@ -22,22 +24,38 @@ class Answer:
     def success(self) -> Array:
         return self.status == Status.OPTIMAL
 
-    def __repr__(self) -> str:
-        name = type(self).__name__
-        if isinstance(self.status, jax.core.Tracer) or not isinstance(self.status, jax.Array | np.ndarray | np.integer):
-            return f"{name}(status={self.status!r})"
+    def _summary(self) -> dict[str, str]:
+        """For a family, counts by status."""
+        if not isinstance(self.status, jax.Array | np.ndarray | np.integer) or is_traced(self):
+            return {"status": repr(self.status)}
+        if isinstance(self.status, jax.Array) and not self.status.is_fully_addressable:
+            return {"batch": str(self.status.shape)}
         status = np.asarray(self.status)
         if status.ndim or status.dtype.kind != "i":
             codes, counts = np.unique(status, return_counts=True) if status.dtype.kind == "i" else ((), ())
-            tally = "".join(f", {Status(code).name}: {count}" for code, count in zip(codes, counts, strict=True))
-            return f"{name}(batch={status.shape}{tally})"
-        if isinstance(self.x, jax.core.Tracer):
-            return f"{name}(status={Status(int(status)).name}, x={self.x!r})"
+            return {"batch": str(status.shape)} | {
+                Status(code).name: str(count) for code, count in zip(codes, counts, strict=True)
+            }
         x = np.array2string(np.asarray(self.x), precision=6, threshold=8, separator=", ", max_line_width=200)
-        return (
-            f"{name}(status={Status(int(status)).name}, objective={float(self.objective):.9g}, x={x}, "
-            f"iterations={int(self.iterations)})"
-        )
+        numbers = {name: f"{float(getattr(self, name)):.9g}" for name in ("objective", "bound") if hasattr(self, name)}
+        return {"status": Status(int(status)).name, **numbers, "x": x, "iterations": str(int(self.iterations))}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in self._summary().items())})"
+
+    def _repr_html_(self) -> str:
+        rows = self._summary()
+        if rows.get("status") in Status.__members__.keys() - {"OPTIMAL"}:
+            rows["advice"] = Status[rows["status"]].advice
+        return html_table(type(self).__name__, rows)
+
+
+def html_table(caption: str, rows: dict[str, str]) -> str:
+    """Everything is escaped, as names may come from files."""
+    cells = "".join(
+        f"<tr><th>{html.escape(name)}</th><td>{html.escape(value)}</td></tr>" for name, value in rows.items()
+    )
+    return f"<table><caption>{html.escape(caption)}</caption>{cells}</table>"
 
 
 @jax.tree_util.register_dataclass

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxopt_si.core.program import CORE_NDIM
+from jaxopt_si.core.result import html_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,6 +33,11 @@ class Problem:
     cones: tuple[int, ...]
     integrality: np.ndarray
 
+    @staticmethod
+    def of(**arrays: Any) -> "Problem":
+        """A nameless problem to minimise, from all its arrays."""
+        return Problem(name="", variables=(), constant=0.0, maximize=False, **arrays)
+
     def relaxation(self) -> "Problem":
         """The same problem with every variable continuous."""
         return replace(self, integrality=np.zeros_like(self.integrality))
@@ -44,10 +50,22 @@ class Problem:
                 arrays[side] = None
         return arrays | {"cones": self.cones}
 
+    def _summary(self) -> dict[str, str]:
+        kind = "linear" if self.P is None else "quadratic"
+        counts = {
+            "variables": self.c,
+            "integers": self.c[self.integrality],
+            "inequalities": self.b_ub,
+            "equalities": self.b_eq,
+            "cones": self.cones,
+        }
+        return {"objective": f"{'maximize' if self.maximize else 'minimize'} {kind}"} | {
+            name: str(len(items)) for name, items in counts.items()
+        }
+
     def __repr__(self) -> str:
-        return (
-            f"Problem({self.name!r}: {'maximize' if self.maximize else 'minimize'} a "
-            f"{'linear' if self.P is None else 'quadratic'} objective, {len(self.c)} variables "
-            f"({int(self.integrality.sum())} integer), {len(self.b_ub)} inequalities, {len(self.b_eq)} equalities, "
-            f"{len(self.cones)} cones)"
-        )
+        return f"Problem({self.name!r}, {', '.join(f'{name}={value}' for name, value in self._summary().items())})"
+
+    def _repr_html_(self) -> str:
+        names = ", ".join(self.variables[:8]) + ", ..." * (len(self.variables) > 8)
+        return html_table(self.name, self._summary() | {"names": names})

@@ -4,15 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypedDict, TypeVar
 
-import jax
-import numpy as np
-from jax import lax
-
 from jaxopt_si.convex.options import check_names
 from jaxopt_si.core.compiling import is_staging
 from jaxopt_si.core.control import Watch
 from jaxopt_si.core.functions import Params, make_params
-from jaxopt_si.core.inputs import as_scalar, check_count, is_traced
+from jaxopt_si.core.inputs import as_scalar, check_count, concrete
 from jaxopt_si.search.driver import Progress
 from jaxopt_si.search.ledger import Ledger
 
@@ -61,8 +57,4 @@ def make_settings(options: SearchOptions) -> Settings:
 
 
 def values_of(tree: Tree) -> Tree:
-    """The tree's values as NumPy arrays, also while it is being differentiated."""
-    tree = lax.stop_gradient(tree) if is_traced(tree) else tree
-    if is_traced(tree):
-        raise TypeError(_NOT_TRACEABLE)
-    return jax.tree.map(np.asarray, tree)
+    return concrete(tree, _NOT_TRACEABLE)

@@ -68,7 +68,9 @@ def tidied(program: Program, ledger: Ledger) -> Program:
         lower[:, j] = np.maximum(lower[:, j], np.where(a < 0, limit, -np.inf))
         upper[:, j] = np.minimum(upper[:, j], np.where(a > 0, limit, np.inf))
     upper = np.where((lower > upper) & np.isclose(lower, upper, _ROUND_OFF, _ROUND_OFF), lower, upper)
-    kept = ~is_single & np.isfinite(b).any(axis=0)
+    kept = ~is_single & ((np.isfinite(b) & A.any(axis=2)) | (b < 0)).any(axis=0)
+    counts = arrays["A_eq"].any(axis=(0, 2)) | arrays["b_eq"].any(axis=0)
+    arrays |= {"A_eq": arrays["A_eq"][:, counts], "b_eq": arrays["b_eq"][:, counts]}
     arrays |= {"lower": lower, "upper": upper, "A_ub": A[:, kept], "b_ub": b[:, kept]}
     if "P" in arrays:
         arrays["P"] = (arrays["P"] + arrays["P"].mT) / 2

@@ -17,6 +17,7 @@ from jaxopt_si.core.batching import redo_members
 from jaxopt_si.core.compiling import compiled
 from jaxopt_si.core.control import Watch
 from jaxopt_si.core.limits import check_size
+from jaxopt_si.core.padding import blank, common_sizes
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.bounding import Relaxed, bounder
@@ -37,12 +38,6 @@ class Answers(NamedTuple):
     guess: np.ndarray
 
 
-def _rounded_up(size: int, least: int) -> int:
-    """To two or, for large sizes, four steps in each doubling."""
-    step = 2 ** max(size.bit_length() - (2 if size <= 64 else 4), 0)
-    return max(-(-size // step) * step, least)
-
-
 @compiled(static=1)
 def _bound_wanted(method: Method, task: Task, wanted: Array, earlier: Relaxed) -> Relaxed:
     return redo_members(bounder(method), plan_for_method(method, task.program), 1, task, wanted, earlier)
@@ -54,7 +49,7 @@ class Relaxer:
     def __init__(
         self, variables: int, inequalities: int, equalities: int, watch: Watch, cones: tuple[int, ...] = ()
     ) -> None:
-        n, m, e = _rounded_up(variables, 8), _rounded_up(inequalities, 16), equalities and _rounded_up(equalities, 4)
+        n, m, e = common_sizes(variables, inequalities, equalities)
         check_size(n, m + e + sum(cones), e)
         self._layout, self._watch = Layout(n, n, n, m, cones, e), watch
         self.width = int(2 ** np.log2(_CALL_BYTES / (8 * n * (n + m + e + sum(cones)))).clip(3, 8).round())
@@ -95,8 +90,9 @@ class Relaxer:
         for method in methods + methods[-1:] * (len(methods) == 1):
             if wanted.any() and not self._watch.stop:
                 task = Task(program, stopping, Guess(start[:, :n], start[:, n:]))  # type: ignore[arg-type]
-                effort = "lanes" if plan_for_method(method, program).lanes else "matrices"
-                again = jax.tree.map(np.asarray, _bound_wanted[effort](method, task, wanted, found))
+                again = jax.tree.map(
+                    np.asarray, _bound_wanted["full" if method is methods[0] else "quick"](method, task, wanted, found)
+                )
                 found = again._replace(
                     bound=np.fmax(again.bound, found.bound),
                     reduced=np.where((again.bound >= found.bound)[:, None], again.reduced, found.reduced),
@@ -108,17 +104,11 @@ class Relaxer:
         return Relaxed(*(leaf[:count] for leaf in found))
 
     def _padded(self, program: Program, nodes: slice, shared: tuple[str, ...]) -> Program:
-        """New variables idle between -1 and 1, and new rows are empty."""
-        n, m, e, k = self._layout.variables, self._layout.inequalities, self._layout.equalities, program.h.shape[1]
-        shapes = {"P": (n, n), "A_ub": (m, n), "b_ub": (m,), "A_eq": (e, n), "b_eq": (e,), "G": (k, n), "h": (k,)}
-        arrays = {}
+        sizes, arrays = (self._layout.variables, self._layout.inequalities, self._layout.equalities), {}
         for name, array in program.arrays().items():
             part = array if len(array) == 1 else array[nodes]
-            count = 1 if name in shared and len(array) == 1 else self.width
-            arrays[name] = np.zeros((count, *shapes.get(name, (n,))))
-            if name in ("lower", "upper", "P"):
-                arrays[name] += np.eye(n) if name == "P" else {"lower": -1, "upper": 1}[name]
-            used = min(count, len(range(program.batch[0])[nodes]))
+            arrays[name] = blank(name, (1 if name in shared else self.width,), *sizes, program.h.shape[1])
+            used = 1 if name in shared else len(range(program.batch[0])[nodes])
             arrays[name][(slice(used), *map(slice, part.shape[1:]))] = part
         return replace(program, **arrays)
 

@@ -163,4 +163,4 @@ def _schedule(
     points = sum(r ** (d if d <= GRID_DIMENSIONS else 1) for r, d in zip(design.coarse, dimensions, strict=True))
     n = program.variables
     plan = Plan(plan_for(n, points, program.c.dtype.itemsize).width, lanes=False)
-    return rounds.Schedule(design, methods, plan, "quick" if count * n * points < _SMALL_WORK else "matrices")
+    return rounds.Schedule(design, methods, plan, "quick" if count * n * points < _SMALL_WORK else "full")

@@ -93,13 +93,16 @@ class Annealer:
         chains = np.flatnonzero(np.isin(self._member, ledger.running))
         # Every other chain starts again from the incumbent.
         restarts = chains[(chains % 2 == 1) & np.isfinite(ledger.objective[self._member[chains]])]
-        self._x[restarts] = ledger.x[self._member[restarts]]
+        self._x[restarts] = problem.incumbents(self._member[restarts])
+        if not len(problem.columns):
+            problem.complete(ledger.running, np.zeros((len(ledger.running), 0)))
+            return
         sweeps = max(8, _MOVES_A_VARIABLE * len(problem.columns) // 64)
         for first in range(0, len(chains), _CHAINS):
             if ledger.watch.stop:
                 return
             group = np.resize(chains[first : first + _CHAINS], _CHAINS)
-            values, member = np.asarray(_chains["matrices"](self._landscapes(group), sweeps)), self._member[group]
+            values, member = np.asarray(_chains["full"](self._landscapes(group), sweeps)), self._member[group]
             self._x[np.ix_(group, problem.columns)] = values
             distinct = np.flatnonzero(
                 rank_within(np.unique(np.c_[member, values], axis=0, return_inverse=True)[1], group) == 0

@@ -11,7 +11,7 @@ _LEAST_GAIN = 1e-6  # of the largest, so that one idle side does not hide the ot
 
 
 class PseudoCosts:
-    """The mean rise of the bound for a unit move of each variable, down and up. Members lend each other a first guess."""
+    """The mean rise of the bound for a unit move of each variable, down and up. Members share a first guess."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, shape = problem, (len(problem.ledger.status), 2, len(problem.columns))

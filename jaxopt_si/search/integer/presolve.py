@@ -39,7 +39,7 @@ def _in_changed_rows(program: Program, A: np.ndarray) -> np.ndarray:
 def _with_smaller_coefficients(
     program: Program, integer: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[Any, Any]:
-    """If one step of an integer from its worst end makes a row idle, its coefficient need only just do that: big-M shrinks."""
+    """Shrinks big-M: if an integer's first step from its worst end makes a row idle, it need only just do that."""
     A, b = np.asarray(program.A_ub), np.asarray(program.b_ub)
     if len(A) == 1:  # a shared matrix stays shared, so it must suit every member
         lower, upper = lower.min(axis=0, keepdims=True), upper.max(axis=0, keepdims=True)

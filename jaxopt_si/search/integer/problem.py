@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
+from jaxopt_si.search.integer.elimination import eliminated
 from jaxopt_si.search.integer.presolve import cost_step, presolved
 from jaxopt_si.search.ledger import Ledger
 from jaxopt_si.search.propagation import INTEGRALITY, Propagator
@@ -18,14 +19,19 @@ _STEP_MARGIN = 1e-6
 
 
 class Problem:
-    """A node is a box in the integer variables alone, whose columns are `columns`."""
+    """All but `offer` works in the variables that presolving has left. A node is a box in the integer `columns`."""
 
     def __init__(self, program: Program, integer: np.ndarray, ledger: Ledger) -> None:
-        self.integer, self.columns, self.ledger = integer, np.flatnonzero(integer), ledger
-        self._original = tidied(program, ledger)
+        self.ledger, self._original, self._was_integer = ledger, tidied(program, ledger), integer
         self._step = cost_step(self._original, integer)
-        self.use(presolved(self._original, integer, ledger))
-        self._propagate = Propagator(self.program, integer)
+        program, self._reduction = eliminated(presolved(self._original, integer, ledger), integer)
+        self.integer = integer[self._reduction.kept]
+        self.columns = np.flatnonzero(self.integer)
+        self.use(presolved(tidied(program, ledger), self.integer, ledger))
+        self._propagate = Propagator(self.program, self.integer)
+
+    def incumbents(self, member: np.ndarray) -> np.ndarray:
+        return self.ledger.x[member][:, self._reduction.kept]
 
     def use(self, program: Program) -> None:
         self.program, sizes = program, (program.variables, program.b_ub.shape[1], program.b_eq.shape[1])
@@ -57,7 +63,8 @@ class Problem:
     ) -> Answers:
         boxes: dict[str, Any] = dict(zip(("lower", "upper"), self._whole_box(member, lower, upper), strict=True))
         shared = tuple(name for name in ("P", "A_ub", "A_eq", "G") if len(self.program.arrays().get(name, ())) == 1)
-        return self.relaxer.solve(replace(select(self.program, member), **boxes), guess, shared)
+        found = self.relaxer.solve(replace(select(self.program, member), **boxes), guess, shared)
+        return found._replace(bound=found.bound + of(self._reduction.constant, member) * ~self.ledger.has_ray[member])
 
     def rounded_up(self, member: np.ndarray, bound: np.ndarray) -> np.ndarray:
         """To the next cost that a feasible point can have."""
@@ -89,16 +96,17 @@ class Problem:
     def offer(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Rounds the points and judges them on the original data. Returns their costs, infinite if infeasible."""
         original = select(self._original, member)
-        x = np.where(self.integer, np.round(x) + 0.0, np.clip(x, *box(original)))
+        x = self._reduction.restored(member, np.where(self.integer, np.round(x), x))
+        x = np.where(self._was_integer, x, np.clip(x, *box(original))) + 0.0
         value = np.where(self.ledger.has_ray[member], 0, cost(original, x))
-        value = np.where(is_feasible(original, x, _ROW_SCALE, self.integer), value, np.inf)
+        value = np.where(is_feasible(original, x, _ROW_SCALE, self._was_integer), value, np.inf)
         self.ledger.offer(member, x, value)
         return value
 
     def complete(
         self, member: np.ndarray, values: np.ndarray, guess: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Solves for the continuous variables with the integers at `values`, and offers that. Returns points and costs."""
+        """Solves for the continuous variables with the integers at `values`; offers and returns points and costs."""
         x, value = np.full((len(member), len(self.integer)), np.nan), np.full(len(member), np.inf)
         k = np.flatnonzero(self.propagate(member, values, values)[2] & np.isfinite(values).all(axis=1))
         if self.integer.all():

@@ -75,6 +75,12 @@ class Boxes:
             self._split(nodes[splits], found.x[splits], errors[splits]),
         )
 
+    def outlines(self, nodes: Nodes) -> np.ndarray:
+        """For plots, each node's corners in the first two variables."""
+        return np.where(
+            [[0, 0], [1, 0], [1, 1], [0, 1]], nodes.data["upper"][:, None, :2], nodes.data["lower"][:, None, :2]
+        )
+
     def _terms(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The terms of f in one variable each."""
         problem, q = self._problem, self._problem.f.quadratic

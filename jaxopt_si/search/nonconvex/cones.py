@@ -120,6 +120,10 @@ class Cones:
         new = unit_length(np.einsum("kg,kgn->kn", weights, directions))
         return joined(nodes[stays & again], subdivided(nodes[splits], weights[splits], directions=new[splits]))
 
+    def outlines(self, nodes: Nodes) -> np.ndarray:
+        apex, steps = self._apex[nodes.member, None], nodes.data["directions"] * self._unit[nodes.member, None]
+        return self._in_x(np.concatenate([apex, apex + FARTHEST * steps], axis=1))
+
     def _extensions(
         self, member: np.ndarray, directions: np.ndarray, level: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

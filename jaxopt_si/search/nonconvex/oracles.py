@@ -145,7 +145,7 @@ class Oracle:
             for a in arguments
         ]
         calls = (
-            _for_each["matrices"](kernel, self._fn, *(a[k : k + width] for a in padded))
+            _for_each["full"](kernel, self._fn, *(a[k : k + width] for a in padded))
             for k in range(0, len(padded[0]), width)
         )
         return np.concatenate([np.asarray(call) for call in calls])[:count]

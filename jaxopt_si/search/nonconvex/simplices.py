@@ -84,6 +84,9 @@ class Simplices:
         splits = stays & ~again
         return joined(nodes[stays & again], self._split(nodes[splits], lengths[splits], found.x[splits, :size]))
 
+    def outlines(self, nodes: Nodes) -> np.ndarray:
+        return self._problem.with_curved(nodes.data["vertices"])
+
     def _split(self, nodes: Nodes, lengths: np.ndarray, weights: np.ndarray) -> Nodes:
         vertices, values = nodes.data["vertices"], nodes.data["values"]
         weights = mixture(self._rule, lengths, weights)

@@ -1,0 +1,14 @@
+"""The error for a feature whose extra is not installed."""
+
+import importlib.util
+
+
+def require(package: str, extra: str) -> None:
+    try:
+        found = importlib.util.find_spec(package)
+    except (ImportError, ValueError):
+        found = None
+    if found is None:
+        raise ImportError(
+            f'this needs {package}, from the extra jaxopt-si[{extra}]. In the project\'s folder, run: pip install ".[{extra}]"'
+        )

@@ -1,0 +1,55 @@
+"""Lets each device solve its own part of a sharded family, with no communication."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.custom_partitioning import custom_partitioning
+from jax.sharding import NamedSharding, PartitionSpec
+
+
+def where_it_lies(fn: Callable[[Any], Any], rank: int, family: Any) -> Any:
+    """`fn(family)`, for a function that treats members apart. XLA would otherwise gather them to run its loops."""
+    if jax.device_count() == 1 or rank == 0 or jax.sharding.get_abstract_mesh().manual_axes:
+        return fn(family)
+    leaves, structure = jax.tree.flatten(family)
+    count = max(len(leaf) for leaf in leaves)
+    if count == 1 or min(len(leaf) for leaf in leaves) == 0:
+        return fn(family)
+    outputs, out_structure = jax.tree.flatten(jax.eval_shape(fn, family))
+    # Empty arrays have no layout to speak of, and are made again on each side.
+    used, kept = ([k for k, leaf in enumerate(side) if leaf.size] for side in (leaves, outputs))
+    shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
+
+    def on_part(*parts: jax.Array) -> tuple[jax.Array, ...]:
+        given = dict(zip(used, parts, strict=True))
+        own = [given[k] if k in given else jnp.zeros((1, *shape[1:]), dtype) for k, (shape, dtype) in enumerate(shapes)]
+        out = jax.tree.leaves(fn(structure.unflatten(own)))
+        return tuple(out[k] for k in kept)
+
+    def partition(mesh: Any, arguments: tuple, results: tuple) -> tuple:
+        specs = (leaf.sharding.spec for leaf in (*arguments, *results) if leaf.shape[0] == count)
+        axes = next((spec[0] for spec in specs if len(spec) and spec[0] is not None), None)
+        sides = (
+            tuple(NamedSharding(mesh, PartitionSpec(axes if leaf.shape[0] == count else None)) for leaf in side)
+            for side in (results, arguments)
+        )
+        return mesh, on_part, *sides
+
+    def factors(side: str, arrays: list[Any]) -> str:
+        names = (
+            [("members" if (axis, size) == (0, count) else f"{side}{k}x{axis}") for axis, size in enumerate(a.shape)]
+            for k, a in enumerate(arrays)
+        )
+        return ", ".join(map(" ".join, names))
+
+    operands = [leaves[k] for k in used]
+    partitioned: Any = custom_partitioning(on_part)
+    partitioned.def_partition(
+        partition, sharding_rule=f"{factors('i', operands)} -> {factors('o', [outputs[k] for k in kept])}"
+    )
+    solved = dict(zip(kept, partitioned(*operands), strict=True))
+    return out_structure.unflatten(
+        [solved[k] if k in solved else jnp.zeros(out.shape, out.dtype) for k, out in enumerate(outputs)]
+    )

@@ -1,0 +1,98 @@
+"""Families that are too large for one device, or for memory."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxopt_si.core.control import Watch
+from jaxopt_si.core.inputs import check_count, is_traced, to_working
+
+
+def use_all_cores() -> None:
+    """Gives JAX one CPU device for each core, for `spread`. Call it before anything has been computed."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        jax.config.update("jax_num_cpu_devices", cores)
+    except RuntimeError:
+        raise RuntimeError("JAX has already started: call use_all_cores() right after the imports") from None
+
+
+def spread(solve: Callable[[Any], Any], family: Any, devices: Sequence[Any] | None = None) -> Any:
+    """`solve(family)` with the members divided among the local devices. It works under `jit` and `grad`.
+
+    Every leaf of `family`, and of what `solve` returns, has the members on its first axis. `solve` closes over
+    whatever they share.
+    """
+    devices, count = list(devices or jax.local_devices()), _members(family)
+    sharding = NamedSharding(Mesh(np.array(devices), ("members",)), PartitionSpec("members"))
+    place = jax.lax.with_sharding_constraint if is_traced(family) else jax.device_put
+    whole = _filled(family, count + -count % len(devices))
+    solved = solve(
+        place(jax.tree.map(lambda leaf: to_working(leaf) if leaf.dtype.kind == "f" else leaf, whole), sharding)
+    )
+    return jax.tree.map(lambda leaf: leaf[:count], solved) if count % len(devices) else solved
+
+
+def stream(
+    solve: Callable[[Any], Any],
+    family: Any,
+    *,
+    piece: int = 2**16,
+    progress: bool = False,
+    time_limit: float | None = None,
+) -> Any:
+    """`solve` on one piece of the family after another, with the results joined as NumPy arrays.
+
+    `family` is as for `spread`, perhaps memory-mapped, or an iterator of such pieces. After Ctrl-C or the time limit
+    the result holds just the members that were finished. To save memory, let `solve` return only what you need.
+    """
+    piece, watch = check_count("piece", piece, 1), Watch(time_limit, progress)
+    pieces, total = family, None
+    if not isinstance(family, Iterator):
+        total = _members(family)
+        pieces = (jax.tree.map(lambda leaf, k=k: leaf[k : k + piece], family) for k in range(0, max(total, 1), piece))
+    columns: list[list[np.ndarray]] = []
+    done = width = 0
+    with watch.watching("members", total):
+        for part in pieces:
+            count = _members(part)
+            width = max(width, count)  # a short last piece is filled, and so compiles nothing
+            leaves, structure = jax.tree.flatten(solve(_filled(part, width) if count else part))
+            columns = columns or [[] for _ in leaves]
+            for column, leaf in zip(columns, leaves, strict=True):
+                column.append(np.asarray(leaf)[:count])
+            watch.report(None, done := done + count)
+            if watch.stop:
+                break
+    if not columns:
+        raise ValueError("family is an iterator with no pieces, or solve returned no arrays")
+    return structure.unflatten([np.concatenate(columns.pop(0)) for _ in range(len(columns))])
+
+
+def _members(family: Any) -> int:
+    shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(family)]
+    if len({shape[:1] for shape in shapes}) != 1 or () in shapes:
+        raise ValueError(
+            f"the leaves of family have shapes {shapes[:8]}; expected arrays with the same first axis. "
+            "Let solve close over what the members share."
+        )
+    return shapes[0][0]
+
+
+def _filled(family: Any, count: int) -> Any:
+    """Repeats the last member up to `count`."""
+
+    def fill(leaf: Any) -> Any:
+        library: Any = jnp if isinstance(leaf, jax.Array) else np
+        return (
+            leaf
+            if len(leaf) == count
+            else library.concatenate([leaf, library.repeat(leaf[-1:], count - len(leaf), axis=0)])
+        )
+
+    return jax.tree.map(fill, family)

@@ -1,0 +1,183 @@
+"""`linprog`, with the arguments and the result of `scipy.optimize.linprog`."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxopt_si.convex.methods import NAMES
+from jaxopt_si.core.limits import check_size
+from jaxopt_si.core.result import Result
+from jaxopt_si.core.status import Status
+from jaxopt_si.formats import Problem
+from jaxopt_si.search.driver import SearchResult
+from jaxopt_si.solving import solve
+
+# SciPy's names all ask for a reliable vertex or interior solution, which "auto" gives.
+_METHODS = dict.fromkeys(("highs", "highs-ds", "highs-ipm", "simplex", "revised simplex", "interior-point"), "auto")
+_METHODS |= {name: name for name in NAMES}
+_OPTIONS = {
+    "maxiter": "max_iter",
+    "time_limit": "time_limit",
+    "mip_rel_gap": "gap",
+    "mip_max_nodes": "max_nodes",
+    "disp": "progress",
+}
+_TOLERANCES = ("tol", "primal_feasibility_tolerance", "dual_feasibility_tolerance", "ipm_optimality_tolerance")
+_IDLE_OPTIONS = {"presolve", "simplex_dual_edge_weight_strategy", "autoscale", "rr", "rr_method", "bland", "sparse"}
+_CODES = {Status.OPTIMAL: 0, Status.INFEASIBLE: 2, Status.UNBOUNDED: 3}
+_CODES |= dict.fromkeys((Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED), 1)
+_MESSAGES = {
+    0: "Optimization terminated successfully.",
+    2: "The problem is infeasible.",
+    3: "The problem is unbounded.",
+}
+
+
+def linprog(
+    c: Any,
+    A_ub: Any = None,
+    b_ub: Any = None,
+    A_eq: Any = None,
+    b_eq: Any = None,
+    bounds: Any = (0, None),
+    method: str = "highs",
+    callback: Any = None,
+    options: dict[str, Any] | None = None,
+    x0: Any = None,
+    integrality: Any = None,
+) -> Any:
+    """A stand-in for `scipy.optimize.linprog`, for one problem. Here variables are nonnegative by default."""
+    from scipy.optimize import OptimizeWarning
+
+    if not isinstance(method, str) or method.lower() not in _METHODS:
+        raise ValueError(f"Unknown solver '{method}'; expected one of {', '.join(_METHODS)}")
+    if callback is not None:
+        raise NotImplementedError("linprog takes no callback, as with SciPy's HiGHS methods")
+    options, method = dict(options or {}), method.lower()
+    ignored = [f"the option {name!r}" for name in options.keys() - _OPTIONS.keys() - _IDLE_OPTIONS - set(_TOLERANCES)]
+    ignored += ["x0"] * (x0 is not None)
+    if integrality is not None and np.any(integrality) and method not in ("highs", "auto"):
+        ignored, integrality = [*ignored, "integrality, which only the method 'highs' takes"], None
+    if ignored:
+        warnings.warn(f"linprog ignores {' and '.join(ignored)}", OptimizeWarning, stacklevel=2)
+    given = {ours: options[theirs] for theirs, ours in _OPTIONS.items() if options.get(theirs) is not None}
+
+    problem = _checked(c, A_ub, b_ub, A_eq, b_eq, bounds)
+    if integrality is not None and np.any(integrality):
+        given.pop("max_iter", None)
+        return _as_scipy(problem, solve(_with_integers(problem, integrality), **given))
+    if options.get("presolve", True) and _is_plainly_infeasible(problem):
+        return _as_scipy(problem, None)
+    # A looser tolerance would save next to nothing.
+    tol = max(min([1e-8, *(options[name] for name in _TOLERANCES if options.get(name))]), 1e-12)
+    return _as_scipy(problem, solve(problem, method=_METHODS[method], tol=tol, **given))
+
+
+def _array(name: str, value: Any, ndim: int, empty: tuple[int, ...]) -> np.ndarray:
+    try:
+        array = np.array(
+            value.toarray() if hasattr(value, "toarray") else np.zeros(empty) if value is None else value, float
+        )
+    except (ValueError, TypeError) as error:
+        raise TypeError(f"Invalid input for linprog: {name} must be a {ndim}-D array of numerical values") from error
+    array = np.atleast_1d(array.squeeze()) if ndim == 1 else array
+    if array.ndim != ndim:
+        raise ValueError(f"Invalid input for linprog: {name} has shape {array.shape}; expected {ndim} dimension(s)")
+    if not np.isfinite(array).all():
+        raise ValueError(f"Invalid input for linprog: {name} must not contain values inf, nan, or None")
+    return array
+
+
+def _checked(c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) -> Problem:
+    if c is None:
+        raise TypeError("Invalid input for linprog: c must be a 1-D array of numerical coefficients")
+    arrays = {"c": _array("c", c, 1, (0,))}
+    if not (n := len(arrays["c"])):
+        raise ValueError("Invalid input for linprog: c is empty")
+    check_size(n, sum(getattr(A, "shape", (0,))[0] for A in (A_ub, A_eq)))
+    for kind, A, b in ("ub", A_ub, b_ub), ("eq", A_eq, b_eq):
+        A, b = _array(f"A_{kind}", A, 2, (0, n)), _array(f"b_{kind}", b, 1, (0,))
+        if A.shape != (len(b), n):
+            expected = f"{(len(b), n)}, to match b_{kind} and c"
+            raise ValueError(f"Invalid input for linprog: A_{kind} has shape {A.shape}; expected {expected}")
+        arrays |= {f"A_{kind}": A, f"b_{kind}": b}
+    try:
+        pairs = np.atleast_2d(np.array((0, None) if bounds is None else bounds, float))
+    except (ValueError, TypeError) as error:
+        raise type(error)(f"Invalid input for linprog: unable to interpret bounds: {error}") from error
+    pairs = pairs if pairs.size else np.array([[0, np.inf]])
+    if pairs.shape not in ((n, 2), (1, 2), (2, 1)):
+        raise ValueError(f"Invalid input for linprog: bounds has shape {pairs.shape}; expected one pair, or {(n, 2)}")
+    lower, upper = np.where(np.isnan(pairs := pairs.reshape(-1, 2)), [-np.inf, np.inf], pairs).T + np.zeros(n)
+    return Problem.of(
+        **arrays,
+        lower=lower,
+        upper=upper,
+        P=None,
+        G=np.zeros((0, n)),
+        h=np.zeros(0),
+        cones=(),
+        integrality=np.zeros(n, bool),
+    )
+
+
+def _is_plainly_infeasible(p: Problem) -> bool:
+    """Whether bounds and rows of one entry cross, or leave another row out of reach."""
+    A, b = np.r_[p.A_ub, p.A_eq, -p.A_eq], np.r_[p.b_ub, p.b_eq, -p.b_eq]
+    is_single = np.count_nonzero(A, axis=1)[:, None] == 1
+    limits = b[:, None] / np.where(A != 0, A, 1)
+    lower = np.maximum(p.lower, np.max(limits, axis=0, where=is_single & (A < 0), initial=-np.inf))
+    upper = np.minimum(p.upper, np.min(limits, axis=0, where=is_single & (A > 0), initial=np.inf))
+    if np.any((lower == np.inf) | (upper == -np.inf)) or np.any(lower - upper > 1e-7 * (1 + abs(lower))):
+        return True
+    least = A * np.where(A > 0, lower, np.where(A < 0, upper, 0))
+    return bool(np.any(least.sum(axis=1) - b > 1e-7 * (1 + abs(least).sum(axis=1))))
+
+
+def _with_integers(p: Problem, integrality: Any) -> Problem:
+    """Kinds 2 and 3 may also be zero: each gets a switch, a binary variable."""
+    kinds, n = np.broadcast_to(integrality, p.c.shape), len(p.c)
+    semi = np.flatnonzero(kinds >= 2)
+    if not np.isin(kinds, range(4)).all() or not np.isfinite([p.lower[semi], p.upper[semi]]).all():
+        raise ValueError(
+            "Invalid input for linprog: integrality must hold 0 to 3, and kinds 2 and 3 need finite bounds"
+        )
+    own, k = np.eye(n)[semi], len(semi)
+    wider: dict[str, Any] = {name: np.pad(getattr(p, name), ((0, 0), (0, k))) for name in ("A_ub", "A_eq", "G")}
+    wider["A_ub"] = np.r_[wider["A_ub"], np.c_[own, -np.diag(p.upper[semi])], np.c_[-own, np.diag(p.lower[semi])]]
+    return replace(
+        p,
+        **wider,
+        c=np.pad(p.c, (0, k)),
+        b_ub=np.pad(p.b_ub, (0, 2 * k)),
+        lower=np.r_[np.where(kinds >= 2, np.minimum(p.lower, 0), p.lower), np.zeros(k)],
+        upper=np.r_[np.where(kinds >= 2, np.maximum(p.upper, 0), p.upper), np.ones(k)],
+        integrality=np.r_[kinds % 2 == 1, np.ones(k, bool)],
+    )
+
+
+def _as_scipy(p: Problem, found: Result | SearchResult | None) -> Any:
+    from scipy.optimize import OptimizeResult
+
+    status = Status.INFEASIBLE if found is None else Status(int(found.status))
+    code = _CODES.get(status, 4)
+    out = OptimizeResult(x=None, fun=None, slack=None, con=None, status=code, success=code == 0, crossover_nit=0)
+    out.update(message=_MESSAGES.get(code, status.advice), nit=0 if found is None else int(found.iterations))
+    out.update({name: OptimizeResult(residual=None, marginals=None) for name in ("ineqlin", "eqlin", "lower", "upper")})
+    if found is None or code in (2, 3) or not np.isfinite(found.x).all():
+        return out
+    x = np.array(found.x[: len(p.c)])
+    out.update(x=x, fun=float(p.c @ x), slack=p.b_ub - p.A_ub @ x, con=p.b_eq - p.A_eq @ x)
+    sides = {
+        "ineqlin": (out.slack, "ub", -1),
+        "eqlin": (out.con, "eq", -1),
+        "lower": (x - p.lower, "lower", 1),
+        "upper": (p.upper - x, "upper", -1),
+    }
+    for name, (residual, dual, sign) in sides.items():
+        out[name].update(residual=residual, marginals=sign * getattr(found, f"dual_{dual}", np.zeros_like(residual)))
+    if isinstance(found, SearchResult):
+        out.update(mip_node_count=int(found.iterations), mip_dual_bound=float(found.bound), mip_gap=float(found.gap))
+    return out
