@@ -1,4 +1,4 @@
-"""CVXPY models for layers. Each gives (problem, parameters, variables, draw), where draw(rng) gives parameter values."""
+"""CVXPY models for layers. Each gives (problem, parameters, variables, draw), where draw(rng) gives values."""
 
 import cvxpy as cp
 

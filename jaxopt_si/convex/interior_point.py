@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_si.convex.decoupling import Decoupled, decouple
 from jaxopt_si.convex.method import Guess, Method, Outcome, Stopping, first_status, first_that_holds, grade
 from jaxopt_si.convex.newton import Direction, Iterate, Newton, cold_start, linearise
 from jaxopt_si.convex.polish import settle
@@ -35,6 +36,7 @@ class State(NamedTuple):
     kappa_record: Array
     status: Array
     iterations: Array
+    decoupled: Decoupled | None
 
 
 def predictor_corrector(newton: Newton) -> Iterate:
@@ -71,7 +73,9 @@ def _start(problem: Scaled, guess: Guess | None) -> State:
         at = choose(jnp.isfinite(total(guess.x) + total(guess.z)), warm, cold)
     zero = jnp.zeros_like(at.kappa, jnp.int32)
     best = unjudged(at.x, at.z)
-    return State(at, best, jnp.zeros_like(at.x), zero > 0, zero, cold.kappa, first_status(problem), zero)
+    return State(
+        at, best, jnp.zeros_like(at.x), zero > 0, zero, cold.kappa, first_status(problem), zero, decouple(form)
+    )
 
 
 def _advance(step: StepRule, problem: Scaled, stopping: Stopping, state: State) -> State:
@@ -96,7 +100,7 @@ def _advance(step: StepRule, problem: Scaled, stopping: Stopping, state: State) 
     going_on = status == RUNNING
     stepped = lax.cond(
         jnp.any(going_on),
-        lambda: step(linearise(form, state.at, verdict.slack, verdict.stationarity)),
+        lambda: step(linearise(form, state.at, verdict.slack, verdict.stationarity, state.decoupled)),
         lambda: state.at,
     )
     found_ray = going_on & verdict.proves_ray
@@ -109,6 +113,7 @@ def _advance(step: StepRule, problem: Scaled, stopping: Stopping, state: State) 
         kappa_record=jnp.where(found_ray, 1, jnp.where(idle == 0, state.at.kappa, state.kappa_record)),
         status=status,
         iterations=state.iterations + going_on,
+        decoupled=state.decoupled,
     )
 
 

@@ -14,7 +14,7 @@ from jaxopt_si.core.precision import in_float64
 
 
 class Path(NamedTuple):
-    """Step k projects the point of the line at `levels[k]`, a lower bound on the cost, and lands on the image of `x[k]`."""
+    """Step k projects the line's point at `levels[k]`, a lower bound on the cost, onto the image of `x[k]`."""
 
     levels: np.ndarray
     x: np.ndarray

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_si.convex import kkt
+from jaxopt_si.convex.decoupling import Decoupled
 from jaxopt_si.convex.form import Form, Layout, Rows
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.cones import ProductCone, RowMap
@@ -52,13 +53,17 @@ class Newton:
     primal_residual: Array  # in the scaled space
     system: kkt.System
     allowance: tuple[Array, Array]
+    decoupled: Decoupled | None
 
     def plain(self, share: Array | float, defect: Array) -> Direction:
         """With tau held: removes `share` of the residuals, and moves s + z by -`defect`."""
         dual_rhs, primal_rhs = -share * self.dual_residual, defect - share * self.primal_residual
-        solved = self.system.solve(dual_rhs, primal_rhs, self.allowance, _REFINEMENT_PASSES)
+        if self.decoupled is not None:
+            primal_rhs = primal_rhs - self.W_inverse.apply(self.decoupled.taken(primal_rhs))
+        x, w, *_ = self.system.solve(dual_rhs, primal_rhs, self.allowance, _REFINEMENT_PASSES)
+        z = w if self.decoupled is None else w - self.decoupled.owed(self.W_inverse.apply(w))
         zero = jnp.zeros_like(self.at.kappa)
-        return Direction(solved.x, -defect - self.system.softness * solved.w, solved.w, zero, zero)
+        return Direction(x, -defect - self.system.softness * w, z, zero, zero)
 
     def stretch(self) -> Direction:
         """What accompanies a unit change of tau."""
@@ -105,12 +110,14 @@ def factor_step(layout: Layout, P: Array | None, A: Rows, softness: Array, dampi
     return kkt.factor(P, A, softness, wide=kkt.is_wide(layout, P), equalities=layout.equalities, **shifts)
 
 
-def linearise(form: Form, at: Iterate, slack: Array, stationarity: Array) -> Newton:
+def linearise(form: Form, at: Iterate, slack: Array, stationarity: Array, decoupled: Decoupled | None = None) -> Newton:
     cone, limits = form.cone, tolerances(at.x)
     W, W_inverse, point = cone.scaling(at.s, at.z)
     # Fixed regularisation would stop an iterate that is running off along a certificate.
     damping = 1 / jnp.maximum(at.kappa, 1)
-    system = factor_step(form.layout, form.P, form.A.mapped(W_inverse), cone.is_inequality(point), damping)
+    system = factor_step(
+        form.layout, form.P, (decoupled or form).A.mapped(W_inverse), cone.is_inequality(point), damping
+    )
     pairing = contract(point, point) + at.kappa
     # A residual that is already far ahead of the gap needs no such accuracy.
     floor = _INEXACTNESS * jnp.minimum(pairing / (cone.degree + 1), 1)
@@ -119,4 +126,4 @@ def linearise(form: Form, at: Iterate, slack: Array, stationarity: Array) -> New
     )
     primal_residual = W_inverse.apply(at.s - slack)
     allowance = dual_allowance, primal_allowance
-    return Newton(cone, at, point, pairing, W, W_inverse, stationarity, primal_residual, system, allowance)
+    return Newton(cone, at, point, pairing, W, W_inverse, stationarity, primal_residual, system, allowance, decoupled)

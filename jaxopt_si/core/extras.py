@@ -9,6 +9,5 @@ def require(package: str, extra: str) -> None:
     except (ImportError, ValueError):
         found = None
     if found is None:
-        raise ImportError(
-            f'this needs {package}, from the extra jaxopt-si[{extra}]. In the project\'s folder, run: pip install ".[{extra}]"'
-        )
+        command = f'pip install ".[{extra}]"'
+        raise ImportError(f"this needs {package}, from jaxopt-si[{extra}]. In the project's folder, run: {command}")

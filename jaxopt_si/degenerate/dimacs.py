@@ -15,6 +15,7 @@ def dimacs_errors(problem: Any, result: Result) -> Any:
     """Along the last axis: primal equality, primal cone, dual equality, dual cone, objective gap, complementarity.
 
     `problem` is what `read` returns, or a dict of the arguments of `solve_socp`. Linear inequalities count as cones.
+    Slacks are recomputed from x, and complementarity sums slack times multiplier over every row.
     """
     if not isinstance(result, Result):
         raise TypeError(f"result is a {type(result).__name__}; expected that of a convex solver, which has duals")
@@ -49,7 +50,7 @@ def dimacs_errors(problem: Any, result: Result) -> Any:
     c_size, curved = 1 + abs(arrays["c"]).max(axis=-1), library.sum(Px * x, axis=-1) / 2
     primal = library.sum(arrays["c"] * x, axis=-1) + curved
     dual = -curved - sum(library.sum(present(b) * z[name], axis=-1) for name, b in rhs.items())
-    pairing = sum(library.sum(present(s) * z[name], axis=-1) for name, s in slack.items() if name != "eq")
+    pairing = sum(library.sum(present(s) * z[name], axis=-1) for name, s in slack.items())
     size = 1 + abs(primal) + abs(dual)
     errors = [library.linalg.norm(slack["eq"], axis=-1) / b_size, outside(slack) / b_size]
     errors += [library.linalg.norm(stationarity, axis=-1) / c_size, outside(z) / c_size]
