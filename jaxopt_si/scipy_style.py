@@ -68,11 +68,14 @@ def linprog(
     if integrality is not None and np.any(integrality):
         given.pop("max_iter", None)
         return _as_scipy(problem, solve(_with_integers(problem, integrality), **given))
-    if options.get("presolve", True) and _is_plainly_infeasible(problem):
+    is_empty, is_point = _at_a_glance(problem) if options.get("presolve", True) else (False, False)
+    if is_empty:
         return _as_scipy(problem, None)
     # A looser tolerance would save next to nothing.
     tol = max(min([1e-8, *(options[name] for name in _TOLERANCES if options.get(name))]), 1e-12)
-    return _as_scipy(problem, solve(problem, method=_METHODS[method], tol=tol, **given))
+    found = solve(problem, method=_METHODS[method], tol=tol, **given)
+    # SciPy counts the steps that move x. Where presolving has fixed it, ours only find the marginals.
+    return _as_scipy(problem, replace(found, iterations=found.iterations * (not is_point)))
 
 
 def _array(name: str, value: Any, ndim: int, empty: tuple[int, ...]) -> np.ndarray:
@@ -123,17 +126,17 @@ def _checked(c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) ->
     )
 
 
-def _is_plainly_infeasible(p: Problem) -> bool:
-    """Whether bounds and rows of one entry cross, or leave another row out of reach."""
+def _at_a_glance(p: Problem) -> tuple[bool, bool]:
+    """Whether the bounds and the rows of one entry leave no point, and whether they leave just one."""
     A, b = np.r_[p.A_ub, p.A_eq, -p.A_eq], np.r_[p.b_ub, p.b_eq, -p.b_eq]
     is_single = np.count_nonzero(A, axis=1)[:, None] == 1
     limits = b[:, None] / np.where(A != 0, A, 1)
     lower = np.maximum(p.lower, np.max(limits, axis=0, where=is_single & (A < 0), initial=-np.inf))
     upper = np.minimum(p.upper, np.min(limits, axis=0, where=is_single & (A > 0), initial=np.inf))
     if np.any((lower == np.inf) | (upper == -np.inf)) or np.any(lower - upper > 1e-7 * (1 + abs(lower))):
-        return True
+        return True, False
     least = A * np.where(A > 0, lower, np.where(A < 0, upper, 0))
-    return bool(np.any(least.sum(axis=1) - b > 1e-7 * (1 + abs(least).sum(axis=1))))
+    return bool(np.any(least.sum(axis=1) - b > 1e-7 * (1 + abs(least).sum(axis=1)))), bool(np.all(lower == upper))
 
 
 def _with_integers(p: Problem, integrality: Any) -> Problem:

@@ -6,7 +6,7 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
-# Compilation is most of the suite's time. Tests that start a process leave these flags out.
+# Compilation is most of the suite's time. The installation test runs without these flags.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
 
 

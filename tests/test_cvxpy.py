@@ -17,6 +17,7 @@ STANDARD |= {
     name: getattr(theirs.StandardTestInfeasibleProblems, name)
     for name in ("test_lp_ineq_constraints", "test_lp_eq_constraints", "test_soc")
 }
+del STANDARD["test_lp_7"]  # needs SDPA's multiple precision
 
 
 @pytest.mark.parametrize("name", STANDARD)
@@ -30,7 +31,7 @@ def test_booleans_get_their_bounds():
 
 
 def test_an_unsupported_cone_is_named():
-    x, p = cp.Variable(), cp.Parameter()
+    x, p = cp.Variable(), cp.Parameter(value=1)
     problem = cp.Problem(cp.Minimize(cp.exp(x) - p * x))
     for attempt in lambda: problem.solve(solver=JaxoptSI()), lambda: layer(problem, [p], [x]):
         with pytest.raises(cp.SolverError, match="ExpCone"):

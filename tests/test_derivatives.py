@@ -59,6 +59,13 @@ def test_every_argument_in_both_modes(kind, method):
             np.testing.assert_allclose(pushed[field], differences[field], rtol=1e-5, atol=1e-7, err_msg=name + field)
 
 
+def test_gradient_for_a_right_hand_side_alone():
+    def first(total):
+        return si.solve_qp(np.eye(2), [-1, -0.5], A_eq=[[1, 1]], b_eq=total[None], method="active_set").x[0]
+
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(first)))(jnp.array([1.0, 2.0])), 0.5)
+
+
 def test_hessian_of_a_qp(precision):
     P, A = families.qp(1, 4, 1)["P"][0], np.array([[1.0, 2, 0, -1]])
     hessian = jax.jit(

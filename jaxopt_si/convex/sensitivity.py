@@ -96,13 +96,18 @@ def _lead(layout: Layout, A: Rows, s: Array, z: Array) -> Pair:
 def _solve(layout: Layout, smooth: bool, plan: Plan, matrices: tuple[Array | None, Rows, Array], rhs: Pair) -> Pair:
     P, A, softness = matrices
 
-    def multiply(v: Pair) -> Pair:
-        return A.adjoint(v[1]) + (0 if P is None else matvec(P, v[0])), A.times(v[0]) - softness * v[1]
+    # One vector, as JAX cannot transpose a solve if only a part of its right-hand side varies.
+    def parts(v: Array) -> Pair:
+        return v[: layout.variables], v[layout.variables :]
 
-    def solve(_: Callable, rhs: Pair) -> Pair:
-        return map_members(_solver(layout, smooth), plan, 0, (matrices, rhs))
+    def multiply(v: Array) -> Array:
+        x, w = parts(v)
+        return jnp.concatenate([A.adjoint(w) + (0 if P is None else matvec(P, x)), A.times(x) - softness * w])
 
-    return lax.custom_linear_solve(multiply, rhs, solve, symmetric=True)
+    def solve(_: Callable, rhs: Array) -> Array:
+        return jnp.concatenate(map_members(_solver(layout, smooth), plan, 0, (matrices, parts(rhs))))
+
+    return parts(lax.custom_linear_solve(multiply, jnp.concatenate(rhs), solve, symmetric=True))
 
 
 @functools.cache

@@ -61,6 +61,11 @@ class JaxoptSI(ConicSolver):
             raise SolverError(f"JaxoptSI solves linear and second-order cones only, but this problem needs {listed}")
         return True
 
+    def apply(self, problem: Any) -> tuple[dict, Any]:
+        data, inverse_data = super().apply(problem)
+        # The counts that CVXPY's interfaces to QP solvers also give.
+        return data | {"n_eq": data[self.DIMS].zero, "n_ineq": data[self.DIMS].nonneg}, inverse_data
+
     def solve_via_data(
         self, data: dict, warm_start: bool, verbose: bool, solver_opts: dict, solver_cache: Any = None
     ) -> tuple[Any, float]:
