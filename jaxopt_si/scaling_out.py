@@ -71,11 +71,11 @@ def stream(
                 break
     if not columns:
         raise ValueError("family is an iterator with no pieces, or solve returned no arrays")
-    return structure.unflatten([np.concatenate(columns.pop(0)) for _ in range(len(columns))])
+    return jax.tree.unflatten(structure, [np.concatenate(columns.pop(0)) for _ in range(len(columns))])
 
 
 def _members(family: Any) -> int:
-    shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(family)]
+    shapes: list[Any] = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(family)]
     if len({shape[:1] for shape in shapes}) != 1 or () in shapes:
         raise ValueError(
             f"the leaves of family have shapes {shapes[:8]}; expected arrays with the same first axis. "

@@ -66,7 +66,7 @@ def _solve_convex(problem: Problem, options: dict[str, Any]) -> Result:
         program = given = make_program(**problem.arrays())
         guess = make_guess(given, options.get("warm_start"))
         if guess is None and max(given.variables, given.rows) <= _PAD_UP_TO:
-            program = padded(replace(given, lower=problem.lower, upper=problem.upper))  # type: ignore[arg-type]
+            program = padded(given.updated(lower=problem.lower, upper=problem.upper))
         task = Task(program, make_stopping(program, options.get("tol"), options.get("max_iter")), guess)
         solution = solve_watched(methods_for(options.get("method", "auto"), program), task, watch)
         result = jax.tree.map(np.asarray, as_result(program, solution))

@@ -79,7 +79,7 @@ def fit(
     optimizer = optax.with_extra_args_support(optimizer)
 
     @jax.jit
-    def step(params: Any, state: Any, data: Any, members: Array | None) -> tuple[Any, Any, Array, Array]:
+    def step(params: Any, state: Any, data: Any, members: Array | None) -> tuple[Any, ...]:
         batch = data if members is None else jax.tree.map(lambda leaf: leaf[members], data)
 
         def mean_loss(params: Any) -> Array:

@@ -74,7 +74,7 @@ def _count(text: str) -> float:
 
 def _keep_compiled_programs() -> None:
     """Turns JAX's persistent cache on, unless the user has set it up or the folder cannot be written."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxopt-si"

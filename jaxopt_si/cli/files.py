@@ -64,7 +64,7 @@ def _read_aloud(path: str) -> Problem:
     return problem
 
 
-def _finite(value: float) -> float | None:
+def _finite(value: Any) -> float | None:
     return float(value) + 0.0 if math.isfinite(value) else None
 
 

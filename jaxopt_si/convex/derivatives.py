@@ -54,7 +54,8 @@ def _follow_centre(program: Program, point: Point, anchor: Anchor, weight: Array
 @_follow_centre.defjvp
 def _follow_centre_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     program, point, anchor, weight = primals
-    centre = Point(*_centre(*lax.stop_gradient((program, weight, anchor.solved))), point.objective)
+    x, s, z = _centre(*lax.stop_gradient((program, weight, anchor.solved)))
+    centre = Point(x, s, z, point.objective)
     moved = _tangent(program, tangents[0], _follow(program, centre, anchor), anchor)
     return _follow_centre(*primals), moved._replace(s=None)
 

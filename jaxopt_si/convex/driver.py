@@ -77,7 +77,7 @@ def solver(method: Method) -> Loop:
 
     return Loop(
         start,
-        lambda given, state: method.advance(*given, state),
+        lambda given, state: method.advance(given[0], given[1], state),
         lambda state: state.status == RUNNING,
-        lambda given, state: conclude(method, *given, state),
+        lambda given, state: conclude(method, given[0], given[1], state),
     )

@@ -9,6 +9,7 @@ from jax import Array
 from jaxopt_si.convex.residuals import Candidate
 from jaxopt_si.convex.scaling import Scaled
 from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.core.program import Data
 from jaxopt_si.core.status import RUNNING, Status
 
 METHOD_DEFAULT = -1
@@ -16,15 +17,15 @@ METHOD_DEFAULT = -1
 
 
 class Stopping(NamedTuple):
-    tol: Array
-    max_iter: Array
+    tol: Data
+    max_iter: Data
 
 
 class Guess(NamedTuple):
     """A warm start. A member that has none is all NaN."""
 
-    x: Array
-    z: Array
+    x: Data
+    z: Data
 
 
 class Outcome(NamedTuple):

@@ -20,7 +20,7 @@ _EXACT = 100  # in units of round-off
 
 
 class _Round(NamedTuple):
-    count: Array
+    number: Array
     wanted: Array
     x: Array
     lead: Array  # z - s, from which both are recovered by projection
@@ -55,10 +55,10 @@ def _polish(problem: Scaled, best: Candidate, wanted: Array) -> Candidate:
         verdict = judge(problem, x, form.cone.project_dual(z))
         error = verdict.candidate.error
         best = choose(state.wanted & (error < state.best.error), verdict.candidate, state.best)
-        return _Round(state.count + 1, state.wanted & (error > _EXACT * eps), x, z - verdict.slack, best)
+        return _Round(state.number + 1, state.wanted & (error > _EXACT * eps), x, z - verdict.slack, best)
 
     start = _Round(jnp.int32(0), wanted, best.x, best.z - (form.b - form.A.times(best.x)), best)
-    return lax.while_loop(lambda state: (state.count < _ROUNDS) & jnp.any(state.wanted), one_round, start).best
+    return lax.while_loop(lambda state: (state.number < _ROUNDS) & jnp.any(state.wanted), one_round, start).best
 
 
 def _newton_step(form: Form, x: Array, lead: Array) -> tuple[Array, Array]:

@@ -43,7 +43,7 @@ def plan_for(side: int, rows: int, itemsize: int) -> Plan:
     return Plan(max(width, 8) if lanes else width, lanes)
 
 
-def with_rank(array: Array, core_ndim: int, rank: int) -> Array:
+def with_rank(array: Any, core_ndim: int, rank: int) -> Array:
     """`array` with leading axes of length one, up to `rank` batch axes."""
     return array.reshape((1,) * (rank + core_ndim - array.ndim) + array.shape)
 
@@ -66,9 +66,9 @@ def vmap_members(fn: Callable[[Any], Any], rank: int, family: Any) -> Any:
     axes = [None if len(leaf) == 1 else 0 for leaf in leaves]
     size = batch_shape(leaves, 1)[0]
     leaves = [leaf[0] if axis is None else leaf for leaf, axis in zip(leaves, axes, strict=True)]
-    return jax.vmap(lambda *inner: vmap_members(fn, rank - 1, structure.unflatten(inner)), axes, axis_size=size)(
-        *leaves
-    )
+    return jax.vmap(
+        lambda *inner: vmap_members(fn, rank - 1, jax.tree.unflatten(structure, inner)), axes, axis_size=size
+    )(*leaves)
 
 
 def batch_shape(family: Any, rank: int) -> tuple[int, ...]:

@@ -9,6 +9,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from jaxopt_si.core.status import Status
 
 
@@ -53,7 +55,8 @@ class Watch:
             self._bar.set_postfix(shown, refresh=False)
             self._bar.update(count - self._bar.n)
         try:
-            self._interrupted |= bool(self._callback and self._callback(news) is True)
+            if self._callback and isinstance(answer := self._callback(news), bool | np.bool_) and answer:
+                self._interrupted = True
         except KeyboardInterrupt:
             self._interrupted = True
 

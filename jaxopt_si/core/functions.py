@@ -80,7 +80,9 @@ def stage(name: str, fn: Callable[..., Any], shapes: tuple[tuple[int, ...], ...]
     dtype = working_dtype()
 
     def flat(leaves: list[Array], *arguments: Array) -> Array:
-        value = fn(*arguments) if params.structure is None else fn(*arguments, params.structure.unflatten(leaves))
+        value = (
+            fn(*arguments) if params.structure is None else fn(*arguments, jax.tree.unflatten(params.structure, leaves))
+        )
         if value is None or jnp.iscomplexobj(jnp.asarray(value)):
             raise TypeError(f"{name} returned {'None' if value is None else 'a complex value'}; expected real numbers")
         return jnp.asarray(value).astype(dtype)

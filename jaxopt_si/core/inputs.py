@@ -96,7 +96,9 @@ def make_program(cones: Iterable[int] = (), **given: Any) -> Program:
     sizes = _cone_sizes(cones, arrays["h"].shape[-1])
     common_batch({name: array.shape[: array.ndim - CORE_NDIM[name]] for name, array in arrays.items()})
     check_size(n, sum(arrays[rhs].shape[-1] for _, rhs in _ROW_BLOCKS), arrays["b_eq"].shape[-1])
-    converted = dict.fromkeys(CORE_NDIM) | dict(zip(arrays, map(to_working, arrays.values()), strict=True))
+    converted: dict[str, Any] = dict.fromkeys(CORE_NDIM) | dict(
+        zip(arrays, map(to_working, arrays.values()), strict=True)
+    )
     return Program(**converted, cones=sizes)
 
 

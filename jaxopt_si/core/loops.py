@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ _NARROWING = 8  # when all but one in so many members have finished, the rest ar
 _LEVELS = 2  # each is another copy of the loop to compile
 
 
-class Loop(NamedTuple):
+@dataclass(frozen=True)
+class Loop:
     """`start` gives what stays fixed and the first state. `advance` must leave a finished member as it is."""
 
     start: Callable[[Any], tuple[Any, Any]]
@@ -30,7 +32,7 @@ class Loop(NamedTuple):
 
 def on_wide_chunk(loop: Loop, lanes: bool, chunk: Any) -> Any:
     """The members lie along the last axis if there are `lanes`, and else along the first."""
-    start, advance, is_running, finish = (step if lanes else jax.vmap(step) for step in loop)
+    start, advance, is_running, finish = (step if lanes else jax.vmap(step) for step in vars(loop).values())
 
     def at(members: Array) -> Any:
         return (..., members) if lanes else members
@@ -41,7 +43,8 @@ def on_wide_chunk(loop: Loop, lanes: bool, chunk: Any) -> Any:
         if not few:
             return state
         slow = at(jnp.argsort(~is_running(state))[:few])
-        finished = run(*jax.tree.map(lambda leaf: leaf[slow], (given, state)), levels - 1)
+        own, unfinished = jax.tree.map(lambda leaf: leaf[slow], (given, state))
+        finished = run(own, unfinished, levels - 1)
         return jax.tree.map(lambda whole, part: whole.at[slow].set(part), state, finished)
 
     given, state = start(chunk)

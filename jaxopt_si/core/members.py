@@ -1,7 +1,6 @@
 """For the drivers in Python, which number a family's members along one axis and restore its shape at the end."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -22,7 +21,7 @@ def flatten(array: Any, core_ndim: int, batch: tuple[int, ...]) -> Any:
 
 
 def flatten_program(program: Program, batch: tuple[int, ...]) -> Program:
-    return replace(program, **{name: flatten(a, CORE_NDIM[name], batch) for name, a in program.arrays().items()})
+    return program.updated(**{name: flatten(a, CORE_NDIM[name], batch) for name, a in program.arrays().items()})
 
 
 def flatten_leaves(tree: Any, batch: tuple[int, ...]) -> Any:

@@ -1,7 +1,5 @@
 """Pads problems to sizes that many have in common, so that one compiled program serves them all."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from jaxopt_si.core.program import Program
@@ -32,4 +30,4 @@ def padded(program: Program) -> Program:
     arrays: dict = {name: blank(name, (), *sizes, len(program.h)) for name in program.arrays()}
     for name, array in program.arrays().items():
         arrays[name][tuple(map(slice, array.shape))] = array
-    return replace(program, **arrays)
+    return program.updated(**arrays)

@@ -8,10 +8,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
 from jaxopt_si.core.compiling import is_staging
+from jaxopt_si.core.inputs import working_dtype
 
 _widened = ContextVar("widened", default=False)
 
@@ -19,7 +21,7 @@ _widened = ContextVar("widened", default=False)
 @contextlib.contextmanager
 def in_float64() -> Iterator[None]:
     """Switches float64 on for a block, unless the user's own `jit` is recording: its precision then holds."""
-    if is_staging() or jax.config.jax_enable_x64:
+    if is_staging() or working_dtype() == np.float64:
         yield
         return
     token = _widened.set(True)
@@ -43,7 +45,7 @@ def with_changes(values: tuple[Any, ...], changes: Callable[..., tuple[Any, ...]
 
     def of_moving(*given: Any) -> tuple[Any, ...]:
         replaced = dict(zip(moving, given, strict=True))
-        moved = changes(*structure.unflatten([replaced.get(k, leaf) for k, leaf in enumerate(leaves)]))
+        moved = changes(*jax.tree.unflatten(structure, [replaced.get(k, leaf) for k, leaf in enumerate(leaves)]))
         return tuple(change.astype(jnp.float32) for change in moved)
 
     zeros = tuple(jnp.zeros(value.shape, jnp.float32) for value in values)

@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxopt_si.core.batching import with_rank
+
+Data = Any
+"""A JAX array, or a NumPy array on the way to the device and in the trees."""
 
 CORE_NDIM = {"P": 2, "c": 1, "A_ub": 2, "b_ub": 1, "A_eq": 2, "b_eq": 1, "lower": 1, "upper": 1, "G": 2, "h": 1}
 """How many trailing axes of each array belong to one member."""
@@ -21,20 +23,23 @@ class Program:
     Absent constraints have no rows. An absent `P`, `lower` or `upper` is None.
     """
 
-    P: Array | None
-    c: Array
-    A_ub: Array
-    b_ub: Array
-    A_eq: Array
-    b_eq: Array
-    lower: Array | None
-    upper: Array | None
-    G: Array
-    h: Array
+    P: Data | None
+    c: Data
+    A_ub: Data
+    b_ub: Data
+    A_eq: Data
+    b_eq: Data
+    lower: Data | None
+    upper: Data | None
+    G: Data
+    h: Data
     cones: tuple[int, ...] = field(metadata={"static": True})
 
     def arrays(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in CORE_NDIM if getattr(self, name) is not None}
+
+    def updated(self, **arrays: Data) -> "Program":
+        return replace(self, **arrays)
 
     @property
     def variables(self) -> int:
@@ -56,5 +61,4 @@ class Program:
 
     def with_rank(self, rank: int) -> "Program":
         """Every array given `rank` batch axes, as the batching layer expects."""
-        aligned: dict[str, Any] = {name: with_rank(a, CORE_NDIM[name], rank) for name, a in self.arrays().items()}
-        return replace(self, **aligned)
+        return self.updated(**{name: with_rank(a, CORE_NDIM[name], rank) for name, a in self.arrays().items()})

@@ -25,7 +25,7 @@ def where_it_lies(fn: Callable[[Any], Any], rank: int, family: Any) -> Any:
     def on_part(*parts: jax.Array) -> tuple[jax.Array, ...]:
         given = dict(zip(used, parts, strict=True))
         own = [given[k] if k in given else jnp.zeros((1, *shape[1:]), dtype) for k, (shape, dtype) in enumerate(shapes)]
-        out = jax.tree.leaves(fn(structure.unflatten(own)))
+        out = jax.tree.leaves(fn(jax.tree.unflatten(structure, own)))
         return tuple(out[k] for k in kept)
 
     def partition(mesh: Any, arguments: tuple, results: tuple) -> tuple:
@@ -50,6 +50,6 @@ def where_it_lies(fn: Callable[[Any], Any], rank: int, family: Any) -> Any:
         partition, sharding_rule=f"{factors('i', operands)} -> {factors('o', [outputs[k] for k in kept])}"
     )
     solved = dict(zip(kept, partitioned(*operands), strict=True))
-    return out_structure.unflatten(
-        [solved[k] if k in solved else jnp.zeros(out.shape, out.dtype) for k, out in enumerate(outputs)]
+    return jax.tree.unflatten(
+        out_structure, [solved[k] if k in solved else jnp.zeros(out.shape, out.dtype) for k, out in enumerate(outputs)]
     )

@@ -86,7 +86,7 @@ def layer(
         with contextlib.nullcontext() if is_traced(values) else in_float64():
             result = solve_program(make_program(dims.soc, **assemble(_checked(values, parameters))), options)
             solution = extract(result.x)
-        if not is_traced(solution) and not jax.config.jax_enable_x64:
+        if not is_traced(solution) and working_dtype() != np.float64:
             solution = tuple(map(np.asarray, solution))
         return (solution, result.status) if return_status else solution
 

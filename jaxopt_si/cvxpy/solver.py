@@ -89,7 +89,8 @@ class JaxoptSI(ConicSolver):
 
     def invert(self, solution: tuple[Any, float], inverse_data: Any) -> Any:
         result, seconds = solution
-        status, duals = _STATUS.get(Status(int(result.status)), s.SOLVER_ERROR), {}
+        status = _STATUS.get(Status(int(result.status)), s.SOLVER_ERROR)
+        duals: dict[int, Any] = {}
         attributes = {s.SOLVE_TIME: seconds, s.NUM_ITERS: int(result.iterations), s.EXTRA_STATS: result}
         if isinstance(result, Result) and status != s.UNBOUNDED:
             for z, kind in (result.dual_eq, self.EQ_CONSTR), (np.r_[result.dual_ub, result.dual_cone], self.NEQ_CONSTR):

@@ -48,7 +48,7 @@ def _penalised(program: Program, penalty: Array) -> Program:
     arrays["G"] = arrays["G"].at[..., heads, program.variables + np.arange(k)].set(-1)
     if program.P is not None:
         arrays["P"] = _extended(_extended(program.P, k, 0).mT, k, 0).mT
-    return replace(program, **arrays)
+    return program.updated(**arrays)
 
 
 @jax.jit

@@ -64,8 +64,7 @@ def _reduced(program: Program, faces: Faces) -> Program:
     )
     rows = jnp.where(jnp.repeat(faces.confined, np.array(cones), axis=-1)[..., None], idle, rows)
     blocks = {("A_eq", "b_eq"): equalities, ("A_ub", "b_ub"): inequalities, ("G", "h"): rows}
-    return replace(
-        program,
+    return program.updated(
         **{
             name: block[..., k]
             for names, block in blocks.items()

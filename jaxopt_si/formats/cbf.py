@@ -52,8 +52,8 @@ class _Reader:
                 raise self.source.error(f"expected MIN or MAX, found {sense!r}")
             model.maximize = sense == "MAX"
         elif keyword == "VAR":
-            for j in range(self._cone_list(keyword)):
-                model.variable(f"x{j}")
+            for index in range(self._cone_list(keyword)):
+                model.variable(f"x{index}")
         elif keyword == "CON":
             self.rows = [Affine() for _ in range(self._cone_list(keyword))]
         elif keyword == "INT":

@@ -73,7 +73,7 @@ def fit_error(fit: Any, f: Callable[..., Any], *, params: Any = None, ax: Any = 
         return fit(t) - (f(t) if params is None else f(t, params))
 
     points, contacts = grid(fit.lower, fit.upper), fit.points[fit.multipliers > 0]
-    heights = sampled(error, contacts) if len(contacts) else []
+    heights = sampled(error, contacts) if len(contacts) else contacts
     return _over_box(ax, points, sampled(error, points), contacts, heights, "error")
 
 

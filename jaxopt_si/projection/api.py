@@ -92,7 +92,7 @@ def _project(kind: Kind, name: str, given: Data, tol: Any, max_iter: int | None,
 
 
 def _plan(data: Data) -> Any:
-    return plan_for(*data.columns.shape[-2:], data.columns.dtype.itemsize)
+    return plan_for(data.columns.shape[-2], data.columns.shape[-1], data.columns.dtype.itemsize)
 
 
 @compiled(static=1)

@@ -26,11 +26,11 @@ def _follow_jvp(kind: Kind, primals: tuple, tangents: tuple) -> tuple:
 
 
 def _tangent(kind: Kind, member: tuple[Data, Data, Array, Array]) -> tuple[Array, Array, Array]:
-    *inputs, solved = member
-    data, d, weights = choose(solved, inputs, jax.tree.map(jnp.zeros_like, inputs))
+    solved = member[3]
+    data, d, weights = choose(solved, member[:3], jax.tree.map(jnp.zeros_like, member[:3]))
     residual = data.point - matvec(data.columns, weights)
     free, pinned = weights > 0, jnp.zeros_like(weights)
-    if kind == "zonotope":
+    if data.lower is not None and data.upper is not None and d.lower is not None and d.upper is not None:
         free = (weights > data.lower) & (weights < data.upper)
         at_upper = jnp.where(data.lower == data.upper, vecmat(residual, data.columns) > 0, weights >= data.upper)
         pinned = jnp.where(free, 0, jnp.where(at_upper, d.upper, d.lower))

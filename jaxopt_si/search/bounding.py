@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -42,7 +41,7 @@ def substituted(program: Program, fixed: Array, values: Array) -> Program:
         arrays["c"] = program.c + (matvec(program.P, values) + vecmat(values, program.P)) / 2
         arrays["P"] = jnp.where(fixed[None] | fixed[:, None], 0, program.P)
     idle = {"c": 0, "lower": -1, "upper": 1}
-    return replace(program, **arrays | {name: jnp.where(fixed, value, arrays[name]) for name, value in idle.items()})
+    return program.updated(**arrays | {name: jnp.where(fixed, value, arrays[name]) for name, value in idle.items()})
 
 
 def without_value(v: Array, where: Array) -> Array:

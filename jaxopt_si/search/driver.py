@@ -113,7 +113,7 @@ def _choose(pool: Pool, slots: np.ndarray, strategy: Strategy, room: np.ndarray)
         )
     turn = rank_within(member, turn)
     allowed = np.flatnonzero(turn < room[member])
-    size = max(size, np.count_nonzero(turn == 0))
+    size = max(size, int(np.sum(turn == 0)))
     return near[allowed[np.argsort(turn[allowed], kind="stable")[:size]]]
 
 

@@ -69,7 +69,7 @@ class Pool:
             return
         missing = len(nodes) - np.count_nonzero(~self._open)
         if missing > 0:
-            more = max(missing, len(self._open) // 2)
+            more = max(int(missing), len(self._open) // 2)
             self.slots = joined(self.slots, self.slots[np.zeros(more, int)])
             self._open = np.append(self._open, np.zeros(more, bool))
         free = np.flatnonzero(~self._open)[: len(nodes)]

@@ -66,7 +66,7 @@ class Propagator:
         return changed & ~self._crossed(new_low, new_high)
 
 
-def rounded_in(lower: np.ndarray, upper: np.ndarray, integer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def rounded_in(lower: np.ndarray, upper: np.ndarray, integer: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
     return np.where(integer, np.ceil(lower - INTEGRALITY) + 0.0, lower), np.where(
         integer, np.floor(upper + INTEGRALITY), upper
     )

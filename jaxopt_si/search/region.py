@@ -1,11 +1,9 @@
 """A family's constraints as NumPy arrays whose first axis has the members, or length one if they share it."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 
-from jaxopt_si.core.program import Program
+from jaxopt_si.core.program import Data, Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.ledger import Ledger
 
@@ -13,12 +11,12 @@ FEASIBILITY = 5e-9  # an incumbent's violation, relative to the continuous terms
 _ROUND_OFF = 1e-14
 
 
-def of(array: np.ndarray, member: np.ndarray) -> np.ndarray:
+def of(array: Data, member: np.ndarray) -> np.ndarray:
     """The members' entries; a shared one is not repeated."""
     return array if len(array) == 1 else array[member]
 
 
-def each(array: np.ndarray, member: np.ndarray) -> np.ndarray:
+def each(array: Data, member: np.ndarray) -> np.ndarray:
     """The members' entries, as a new array."""
     return array[member if len(array) > 1 else 0 * member]
 
@@ -43,7 +41,8 @@ def times(A: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def box(program: Program) -> tuple[np.ndarray, np.ndarray]:
-    return np.asarray(program.lower), np.asarray(program.upper)
+    assert program.lower is not None and program.upper is not None
+    return program.lower, program.upper
 
 
 def tidied(program: Program, ledger: Ledger) -> Program:
@@ -74,11 +73,11 @@ def tidied(program: Program, ledger: Ledger) -> Program:
     arrays |= {"lower": lower, "upper": upper, "A_ub": A[:, kept], "b_ub": b[:, kept]}
     if "P" in arrays:
         arrays["P"] = (arrays["P"] + arrays["P"].mT) / 2
-    return replace(program, **arrays)
+    return program.updated(**arrays)
 
 
 def cost(program: Program, x: np.ndarray) -> np.ndarray:
-    return np.sum((program.c if program.P is None else program.c + times(np.asarray(program.P), x) / 2) * x, axis=1)
+    return np.sum((program.c if program.P is None else program.c + times(program.P, x) / 2) * x, axis=1)
 
 
 def is_feasible(program: Program, x: np.ndarray, scale: float, exact: np.ndarray | bool = False) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Solves waves of relaxations in one compiled program, padded to sizes that many problems have in common."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -85,11 +84,11 @@ class Relaxer:
         start = self.cold(self.width)
         found = Relaxed(*_unsolved(start, n))
         start[:count] = guess
-        stopping = Stopping(np.array([_TOLERANCE]), np.array([METHOD_DEFAULT], np.int32))  # type: ignore[arg-type]
+        stopping = Stopping(np.array([_TOLERANCE]), np.array([METHOD_DEFAULT], np.int32))
         wanted = np.arange(self.width) < count
         for method in methods + methods[-1:] * (len(methods) == 1):
             if wanted.any() and not self._watch.stop:
-                task = Task(program, stopping, Guess(start[:, :n], start[:, n:]))  # type: ignore[arg-type]
+                task = Task(program, stopping, Guess(start[:, :n], start[:, n:]))
                 again = jax.tree.map(
                     np.asarray, _bound_wanted["full" if method is methods[0] else "quick"](method, task, wanted, found)
                 )
@@ -110,7 +109,7 @@ class Relaxer:
             arrays[name] = blank(name, (1 if name in shared else self.width,), *sizes, program.h.shape[1])
             used = 1 if name in shared else len(range(program.batch[0])[nodes])
             arrays[name][(slice(used), *map(slice, part.shape[1:]))] = part
-        return replace(program, **arrays)
+        return program.updated(**arrays)
 
 
 def _unsolved(cold: np.ndarray, n: int) -> tuple:

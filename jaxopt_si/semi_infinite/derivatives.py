@@ -1,7 +1,5 @@
 """Derivatives of a semi-infinite solution: those of a QP that matches the reduced system to second order."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -38,9 +36,9 @@ def _change(value: Array) -> Array:
 
 def _model(member: tuple[Program, Constraints, Array, Point, Array]) -> tuple[Program, Array, Array, Array]:
     """The QP in the step from y, its multipliers, a unit for the step, and the change of cost that it leaves out."""
-    *data, basis, point, solved = member
+    basis, point, solved = member[2:]
     # A failed member's NaN must not flow back into data that it shares.
-    program, constraints = choose(solved, data, lax.stop_gradient(data))
+    program, constraints = choose(solved, member[:2], lax.stop_gradient(member[:2]))
     program = in_basis(bounds_as_rows(program), basis, jnp.zeros(len(basis), bool))
     bears = point.multipliers > 0
     first = jnp.argmax(bears)
@@ -55,8 +53,7 @@ def _model(member: tuple[Program, Constraints, Array, Point, Array]) -> tuple[Pr
     slack = jnp.where(bears, _change(local.slack - jnp.sum(offset * r, axis=1)), jnp.inf)
     P = bending(point.multipliers, W) + (0 if program.P is None else program.P)
     cost, slope = cost_and_slope(program, point.y)
-    model = replace(
-        program,
+    model = program.updated(
         P=P,
         c=slope + jnp.einsum("k,kd,kdn->n", point.multipliers, _change(r), W),
         A_ub=jnp.concatenate([rows, program.A_ub]),

@@ -1,7 +1,5 @@
 """One member's share of a round: take in the relaxation's answer, then search at it and exchange cuts."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -44,7 +42,7 @@ def relaxation(design: Design, member: tuple[Problem, State]) -> Task:
     A, b = jnp.concatenate([cuts.A, program.A_ub]), jnp.concatenate([cuts.b, program.b_ub])
     stopping = Stopping(_inner_tolerance(design, problem, state), jnp.int32(METHOD_DEFAULT))
     guess = Guess(state.point.y, state.z) if design.method == "auto" else None
-    return Task(replace(program, P=P, c=c, A_ub=A, b_ub=b), stopping, guess)
+    return Task(program.updated(P=P, c=c, A_ub=A, b_ub=b), stopping, guess)
 
 
 def _is_open(state: State, relaxed: Solution) -> Array:

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -92,10 +93,17 @@ def one_round(schedule: Schedule, problem: Problem, state: State) -> State:
 def _blanks(design: Design, state: State) -> tuple[Solution, Spots]:
     """What stands for the relaxation and the scan of a member that needs none."""
     count, _, d = state.cuts.u.shape
-    vector, number, whole = (np.zeros(leaf.shape, leaf.dtype) for leaf in (state.ray, state.bound, state.status))
-    z, each = np.zeros(state.z.shape, vector.dtype), np.zeros((count, design.minima), vector.dtype)
+    like = state.ray, state.bound, state.status, state.z
+    vector, number, whole, z = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+    each: Any = np.zeros((count, design.minima), vector.dtype)
+    u: Any = np.zeros((*each.shape, d), each.dtype)
     solution = Solution(vector, z, number, vector, whole + RUNNING, whole, number, number, number, vector)
-    return solution, Spots(np.zeros((*each.shape, d), each.dtype), each.astype(np.int32), each)
+    return solution, Spots(u, each.astype(np.int32), each)
+
+
+def _progress(state: State) -> Progress:
+    objective, bound, violation = map(np.asarray, (state.best.objective, state.bound, state.finding.violation))
+    return Progress(int(np.max(state.rounds)), objective, bound, violation, np.asarray(state.status) == RUNNING)
 
 
 def run(schedule: Schedule, problem: Problem, state: State, watch: Watch) -> State:
@@ -106,14 +114,9 @@ def run(schedule: Schedule, problem: Problem, state: State, watch: Watch) -> Sta
         while (np.asarray(state.status) == RUNNING).any():
             state = advance(state)
             if watch.is_observed:
-                *news, status = map(
-                    np.asarray, (state.best.objective, state.bound, state.finding.violation, state.status)
-                )
-                progress = Progress(int(np.max(state.rounds)), *news, status == RUNNING)
-                watch.report(
-                    progress, progress.iterations, running=progress.running.sum(), violation=f"{np.max(news[2]):.1e}"
-                )
+                news = _progress(state)
+                shown = {"running": news.running.sum(), "violation": f"{news.violation.max():.1e}"}
+                watch.report(news, news.iterations, **shown)
             if stop := watch.stop:
-                status = np.asarray(state.status)
-                state = state._replace(status=np.where(status == RUNNING, np.int32(stop), status))
+                state = state._replace(status=jnp.where(state.status == RUNNING, jnp.int32(stop), state.status))
     return state

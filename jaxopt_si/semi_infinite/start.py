@@ -1,7 +1,5 @@
 """The first cuts, and the variables in which they are well conditioned."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,7 +66,8 @@ def begin(design: Design, member: tuple[Program, Constraints, Limits]) -> tuple[
 
 
 def _first_points(design: Design, constraints: Constraints, dtype: np.dtype) -> tuple[Array, Array, Array]:
-    u, labels = [], []
+    u = []
+    labels: list[int] = []
     for one, entries, count in zip(constraints.each, constraints.entries, design.first_points, strict=True):
         d = one.box.lower.size
         points = spread(count, d)
@@ -108,7 +107,7 @@ def bounds_as_rows(program: Program) -> Program:
         if bound is not None
     ]
     A, b = (jnp.concatenate(parts) for parts in zip((program.A_ub, program.b_ub), *sides, strict=True))
-    return replace(program, A_ub=A, b_ub=b, lower=None, upper=None)
+    return program.updated(A_ub=A, b_ub=b, lower=None, upper=None)
 
 
 def _orthonormalising(a: Array, program: Program) -> tuple[Array, Array]:
@@ -118,8 +117,8 @@ def _orthonormalising(a: Array, program: Program) -> tuple[Array, Array]:
         size = jnp.max(jnp.abs(M), axis=axis, keepdims=True, initial=0)
         return jnp.where(size > 0, size, 1)
 
-    others = [jnp.where(jnp.isfinite(program.b_ub)[:, None], program.A_ub, 0), program.A_eq]
-    others = jnp.concatenate(others if program.P is None else [*others, program.P]) / sizes(a, 0)
+    blocks = [jnp.where(jnp.isfinite(program.b_ub)[:, None], program.A_ub, 0), program.A_eq]
+    others = jnp.concatenate(blocks if program.P is None else [*blocks, program.P]) / sizes(a, 0)
     others, rows = jnp.where(jnp.isfinite(others), others, 0), a / sizes(a, 0)
     sample = jnp.concatenate([rows / sizes(rows, 1), _ORDINARY_WEIGHT * others / sizes(others, 1)])
     _, singular, Vt = jnp.linalg.svd(sample, full_matrices=False)
@@ -137,7 +136,7 @@ def rows_in_basis(rows: Array, basis: Array, unseen: Array) -> Array:
 def in_basis(program: Program, basis: Array, unseen: Array) -> Program:
     c, A_ub, A_eq = (rows_in_basis(rows, basis, unseen) for rows in (program.c[None], program.A_ub, program.A_eq))
     P = None if program.P is None else rows_in_basis(rows_in_basis(program.P, basis, unseen).T, basis, unseen)
-    return replace(program, P=P, c=c[0], A_ub=A_ub, A_eq=A_eq)
+    return program.updated(P=P, c=c[0], A_ub=A_ub, A_eq=A_eq)
 
 
 def cost_and_slope(program: Program, y: Array) -> tuple[Array, Array]:

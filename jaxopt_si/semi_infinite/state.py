@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxopt_si.core.program import Program
@@ -26,7 +27,7 @@ class Design:
 
 class Limits(NamedTuple):
     tol: Array
-    max_iter: Array
+    max_iter: Array | np.int32
     rho: Array
     beta: Array
     beta_decay: Array

@@ -88,14 +88,13 @@ def _changes(integer: np.ndarray, x: np.ndarray, found: np.ndarray, program: Pro
     def held(member: tuple[Program, Array, Array]) -> tuple[Program, Array]:
         program, values, found = member
         free = jnp.full_like(values, jnp.inf)
-        program = replace(
-            program,
+        program = program.updated(
             lower=-free if program.lower is None else program.lower,
             upper=free if program.upper is None else program.upper,
         )
         own = program.c @ values + (0 if program.P is None else values @ program.P @ values / 2)
         rest = substituted(program, jnp.asarray(integer), values)
-        return replace(rest, c=jnp.where(found, rest.c, jnp.nan)), jnp.where(found, own, 0)
+        return rest.updated(c=jnp.where(found, rest.c, jnp.nan)), jnp.where(found, own, 0)
 
     rest, own = vmap_members(held, 1, (program, np.where(integer & found[:, None], x, 0), found))
     result = solve_program(rest, {})

@@ -4,9 +4,6 @@ Each comes from a combination of rows with its slacks kept as variables, so it i
 the basis can make a cut weak, but not wrong.
 """
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from jaxopt_si.core.program import Program
@@ -51,11 +48,11 @@ def with_root_cuts(problem: Problem) -> None:
 
 
 def _with_rows(program: Program, cuts: np.ndarray) -> Program:
-    rows: dict[str, Any] = {
+    rows = {
         "A_ub": np.r_[program.A_ub[0], cuts[:, :-1]][None],
         "b_ub": np.r_[program.b_ub[0], cuts[:, -1]][None],
     }
-    return replace(program, **rows)
+    return program.updated(**rows)
 
 
 def _best_cuts(program: Program, integer: np.ndarray, found: Answers) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Removes fixed variables, and continuous ones that equalities define. Dense rows have no fill-in to fear."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,14 +61,15 @@ def eliminated(program: Program, integer: np.ndarray) -> tuple[Program, Reductio
         new[matrix], new[vector] = _product(A, spread.T), _product(A, -origin[..., None], b[..., None])[..., 0]
     new["c"] = (program.c if program.P is None else program.c + times(arrays["P"], origin)) @ spread.T
     new["P"] = None if program.P is None else spread @ program.P @ spread.T
-    return replace(program, **new), Reduction(kept, origin, spread, cost(program, origin))
+    return program.updated(**new), Reduction(kept, origin, spread, cost(program, origin))
 
 
 def _solved_for(
     A: np.ndarray, b: np.ndarray, integer: np.ndarray, is_fixed: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[dict[int, int], np.ndarray, np.ndarray]:
     """Gauss-Jordan steps on a shared matrix: the column that each used row defines, and the new rows and sides."""
-    rows, pivots = A[0] * ~is_fixed, {}
+    rows = A[0] * ~is_fixed
+    pivots: dict[int, int] = {}
     bounds = 1 * np.isfinite(lower).any(axis=0) + np.isfinite(upper).any(axis=0)
     for i in np.argsort(np.count_nonzero(rows, axis=1), kind="stable") if len(A) == 1 else ():
         sizes = abs(rows[i]) * ~integer

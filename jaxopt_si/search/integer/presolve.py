@@ -1,6 +1,5 @@
 """Tightens an integer problem without changing its feasible points, its variables or its cost."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.ledger import Ledger
 from jaxopt_si.search.propagation import Propagator, rounded_in
-from jaxopt_si.search.region import box, each
+from jaxopt_si.search.region import each
 
 _ROUNDS = 20
 _MARGIN = 1e-9  # of a row's terms
@@ -18,29 +17,29 @@ _MARGIN = 1e-9  # of a row's terms
 def presolved(program: Program, integer: np.ndarray, ledger: Ledger) -> Program:
     """Every member gets bounds of its own. Continuous variables keep theirs: implied ones only add degeneracy."""
     everyone = np.arange(len(ledger.status))
-    first = rounded_in(*(each(side, everyone) for side in box(program)), integer)
+    first = rounded_in(each(program.lower, everyone), each(program.upper, everyone), integer)
     lower, upper, holds = Propagator(program, integer)(everyone, *first, _ROUNDS)
     ledger.end(everyone[~holds], Status.INFEASIBLE)
     A, b = _with_smaller_coefficients(program, integer, lower, upper)
-    arrays: dict[str, Any] = {"lower": np.where(integer, lower, first[0]), "upper": np.where(integer, upper, first[1])}
+    arrays = {"lower": np.where(integer, lower, first[0]), "upper": np.where(integer, upper, first[1])}
     if A is not program.A_ub:  # the new rows rest on the implied bounds, but never cut off a point within them
         arrays |= {"A_ub": A, "b_ub": b}
         arrays |= {
             "lower": np.where(_in_changed_rows(program, A), lower, arrays["lower"]),
             "upper": np.where(_in_changed_rows(program, A), upper, arrays["upper"]),
         }
-    return replace(program, **arrays)
+    return program.updated(**arrays)
 
 
 def _in_changed_rows(program: Program, A: np.ndarray) -> np.ndarray:
-    return ((program.A_ub != A).any(axis=2, keepdims=True) & (np.asarray(program.A_ub) != 0)).any(axis=1)
+    return ((program.A_ub != A).any(axis=2, keepdims=True) & (program.A_ub != 0)).any(axis=1)
 
 
 def _with_smaller_coefficients(
     program: Program, integer: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[Any, Any]:
     """Shrinks big-M: if an integer's first step from its worst end makes a row idle, it need only just do that."""
-    A, b = np.asarray(program.A_ub), np.asarray(program.b_ub)
+    A, b = program.A_ub, program.b_ub
     if len(A) == 1:  # a shared matrix stays shared, so it must suit every member
         lower, upper = lower.min(axis=0, keepdims=True), upper.max(axis=0, keepdims=True)
     worst = np.where(A > 0, upper[:, None], np.where(A < 0, lower[:, None], 0))
@@ -59,7 +58,7 @@ def _with_smaller_coefficients(
 
 def cost_step(program: Program, integer: np.ndarray) -> np.ndarray:
     """For each member, a number of which every feasible cost is a multiple; zero if none is known."""
-    c = np.asarray(program.c)
+    c = program.c
     is_whole = (c == np.round(c)).all(axis=1) & ~c[:, ~integer].any(axis=1) & (abs(c).max(axis=1) < 2**40)
     steps = np.gcd.reduce(np.where(is_whole[:, None], c, 0).astype(np.int64), axis=1)
     return steps * float(program.P is None)

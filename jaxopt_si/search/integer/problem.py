@@ -1,8 +1,5 @@
 """A family of mixed-integer problems, with what the tree and the heuristics both need of it."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from jaxopt_si.core.program import Program
@@ -61,9 +58,9 @@ class Problem:
     def relax(
         self, member: np.ndarray, lower: np.ndarray, upper: np.ndarray, guess: np.ndarray | None = None
     ) -> Answers:
-        boxes: dict[str, Any] = dict(zip(("lower", "upper"), self._whole_box(member, lower, upper), strict=True))
+        boxes = dict(zip(("lower", "upper"), self._whole_box(member, lower, upper), strict=True))
         shared = tuple(name for name in ("P", "A_ub", "A_eq", "G") if len(self.program.arrays().get(name, ())) == 1)
-        found = self.relaxer.solve(replace(select(self.program, member), **boxes), guess, shared)
+        found = self.relaxer.solve(select(self.program, member).updated(**boxes), guess, shared)
         return found._replace(bound=found.bound + of(self._reduction.constant, member) * ~self.ledger.has_ray[member])
 
     def rounded_up(self, member: np.ndarray, bound: np.ndarray) -> np.ndarray:
@@ -85,8 +82,8 @@ class Problem:
     def drop_cost(self, member: np.ndarray) -> None:
         """Their relaxations are unbounded, so they are unbounded if they are feasible."""
         self.ledger.has_ray[member] = True
-        c: Any = np.where(self.ledger.has_ray[:, None], 0, self.program.c)
-        self.program = replace(self.program, c=c)
+        c = np.where(self.ledger.has_ray[:, None], 0, self.program.c)
+        self.program = self.program.updated(c=c)
 
     def fractions(self, x: np.ndarray) -> np.ndarray:
         """How far each integer variable is from a whole number; zero if it counts as one."""

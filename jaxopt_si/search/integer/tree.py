@@ -12,6 +12,7 @@ from jaxopt_si.search.integer.heuristics import dive, round_off
 from jaxopt_si.search.integer.problem import Problem
 from jaxopt_si.search.nodes import Nodes, joined, rank_within
 from jaxopt_si.search.propagation import by_reduced_costs, rounded_in
+from jaxopt_si.search.region import box
 
 HEURISTICS = ("rounding", "diving", "annealing")
 _FIRST_ANNEALING = 300  # nodes for each member: a smaller tree is over before the chains have compiled
@@ -79,7 +80,7 @@ class Tree:
         known = np.isfinite(found.bound)
         room = np.where(known, problem.ceiling()[member] - np.where(known, found.bound, 0), np.inf)
         lower, upper = rounded_in(
-            *by_reduced_costs(data["lower"], data["upper"], found.reduced[:, columns], room), np.True_
+            *by_reduced_costs(data["lower"], data["upper"], found.reduced[:, columns], room), True
         )
         nodes = nodes.updated(lower=lower, upper=upper)
         # A box that has just shrunk to a point has not been solved as one.
@@ -155,7 +156,7 @@ class AnnealingAlone:
         problem, nodes = self._problem, _first_nodes(self._problem)
         found = problem.relax(nodes.member, nodes.data["lower"], nodes.data["upper"])
         _settle_roots(problem, nodes, found.status)
-        lower, upper = (side[nodes.member] for side in (problem.program.lower, problem.program.upper))  # type: ignore[index]
+        lower, upper = (side[nodes.member] for side in box(problem.program))
         self._annealer = Annealer(problem, nodes.member, np.clip(np.nan_to_num(found.x), lower, upper))
         return nodes.updated(np.where(found.bound == np.inf, np.inf, -np.inf))
 

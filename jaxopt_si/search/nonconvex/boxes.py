@@ -1,8 +1,5 @@
 """The rectangular algorithm: on a box, secants bound the terms in one variable and McCormick's planes the products."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from jaxopt_si.core.program import Program
@@ -25,7 +22,7 @@ class Boxes:
     def __init__(self, problem: Problem, rule: str) -> None:
         self._problem, self._ledger, self._curved = problem, problem.ledger, problem.curved
         q = problem.f.quadratic
-        self._i, self._j = np.nonzero(np.triu((q.P != 0).any(axis=0), 1)) if q else np.zeros((2, 0), int)
+        self._i, self._j = np.nonzero(np.triu((q.P != 0).any(axis=0), 1) if q else np.zeros((0, 0)))
         self._products = q.P[:, self._i, self._j] if q else np.zeros((1, 0))
         self._pull = max(_PULL_TO_MIDDLE[rule], _LEAST_PULL_WITH_PRODUCTS if len(self._i) else _LEAST_PULL)
         problem.reserve(len(self._i), 2 * len(self._i) + 1)
@@ -121,7 +118,7 @@ class Boxes:
         extremes = np.stack([weight * a[:, i] * b[:, j] for a in (lower, upper) for b in (lower, upper)])
 
         base = problem.polytope(member, nodes.data["cuts"])
-        arrays: dict[str, Any] = {name: widened(base.arrays()[name], count) for name in ("c", "A_ub", "A_eq", "G")}
+        arrays = {name: widened(base.arrays()[name], count) for name in ("c", "A_ub", "A_eq", "G")}
         rows = [planes.reshape(len(nodes), 2 * count, n + count + 1)]
         if problem.is_reverse:
             rows.append(np.c_[under, -constant][:, None])
@@ -133,9 +130,9 @@ class Boxes:
         elif base.P is not None:
             arrays["P"] = np.pad(base.P, ((0, 0), (0, count), (0, count)))
         arrays["A_ub"] = stacked(arrays["A_ub"], *(part[..., :-1] for part in rows))
-        arrays["b_ub"] = stacked(np.asarray(base.b_ub), *(part[..., -1] for part in rows))
+        arrays["b_ub"] = stacked(base.b_ub, *(part[..., -1] for part in rows))
         arrays |= {"lower": np.c_[lower, extremes.min(axis=0) - 1], "upper": np.c_[upper, extremes.max(axis=0) + 1]}
-        return replace(base, **{"P": None} | arrays), constant
+        return base.updated(**{"P": None} | arrays), constant
 
     def _errors(self, nodes: Nodes, solution: np.ndarray) -> np.ndarray:
         """How much of the relaxation's error each curved variable answers for."""
@@ -159,8 +156,8 @@ class Boxes:
         )
         probes, column, sign = nodes[node], self._curved[end % k], np.where(end < k, 1, -1)
         program = self._relaxation(probes, tightening=True)[0]
-        c: Any = sign[:, None] * np.eye(program.variables)[column]
-        bound = self._problem.relaxer.solve(replace(program, c=c), probes.data["guess"]).bound
+        c = sign[:, None] * np.eye(program.variables)[column]
+        bound = self._problem.relaxer.solve(program.updated(c=c), probes.data["guess"]).bound
         np.maximum.at(lower, (node, column), np.where(sign > 0, bound, -np.inf))
         np.minimum.at(upper, (node, column), np.where(sign < 0, -bound, np.inf))
         holds = ~np.isin(np.arange(len(nodes)), node[bound == np.inf])

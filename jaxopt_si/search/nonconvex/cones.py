@@ -4,9 +4,6 @@ Each generator of a cone is extended to where f falls to the cutoff. If the regi
 simplex of those points, it holds nothing better. When some variables are affine, their cost is one more coordinate.
 """
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from jaxopt_si.core.status import Status
@@ -43,7 +40,7 @@ class Cones:
     def roots(self) -> Nodes:
         problem, member, k = self._problem, self._ledger.running, len(self._curved)
         everyone = np.arange(len(problem.centre))
-        self._affine = each(np.asarray(problem.region.c), everyone) + problem.slope
+        self._affine = each(problem.region.c, everyone) + problem.slope
         lower, upper = (side[:, self._curved] for side in box(problem.region))
         self._apex = np.c_[problem.centre[:, self._curved], np.sum(self._affine * problem.centre, axis=1)]
         spread = problem.value(everyone, problem.centre) - self._ledger.cutoff
@@ -88,14 +85,15 @@ class Cones:
     def expand(self, nodes: Nodes) -> Nodes:
         problem, member, directions = self._problem, nodes.member, nodes.data["directions"]
         apex, steps, size = self._apex[member], directions * self._unit[member, None], directions.shape[1]
+        used = are_used(directions)
         level = np.minimum(self._ledger.cutoff[member], self._values(member, apex))
         reach, at_domain_edge = self._extensions(member, directions, level)
 
         program = spanned(problem.polytope(member, nodes.data["cuts"]), self._curved, apex[:, :-1], steps[..., :-1])
         rest = np.delete(self._affine[member], self._curved, axis=1)
         program = with_row(program, "eq", stacked(-steps[..., -1], rest), apex[:, -1])
-        c: Any = widened(-directions.any(axis=2).astype(float) / reach, rest.shape[1])
-        found = problem.relaxer.solve(replace(program, c=c), nodes.data["guess"])
+        c = widened(-1.0 * used / reach, rest.shape[1])
+        found = problem.relaxer.solve(program.updated(c=c), nodes.data["guess"])
 
         stretch = np.where(found.status == Status.UNBOUNDED, np.inf, -found.bound)
         far = (
@@ -110,7 +108,7 @@ class Cones:
         nodes, again = problem.learn(nodes.updated(bound, guess=found.guess), x)
         again |= self._ledger.cutoff[member] < level  # a better incumbent lengthens the extensions
 
-        lengths = edge_lengths(directions) * (directions.any(axis=2)[:, None] & directions.any(axis=2)[..., None])
+        lengths = edge_lengths(directions) * (used[:, None] & used[..., None])
         stays = self._ledger.keep(nodes, again | (lengths.max(axis=(1, 2)) > SHORTEST_EDGE))
         weights = mixture(self._rule, lengths, found.x[:, :size])
         # Where the domain of f stops an extension, only a split through the region's own vertices can end.
@@ -160,3 +158,8 @@ class Cones:
 
 def unit_length(directions: np.ndarray) -> np.ndarray:
     return directions / np.maximum(np.linalg.norm(directions, axis=-1, keepdims=True), 1e-300)
+
+
+def are_used(directions: np.ndarray) -> np.ndarray:
+    """A row of zeros only pads a cone that has fewer generators than others."""
+    return np.count_nonzero(directions, axis=-1) > 0

@@ -1,7 +1,5 @@
 """From the user's statement to the common form, and the strategy that suits it."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 
@@ -67,10 +65,10 @@ def _problem(statement: Statement, ledger: Ledger, method: str) -> Problem:
             f = Oracle("g - h", jax.tree.map(np.subtract, f.quadratic, g.quadratic), f.variables, len(ledger.status))
         else:
             region, outer = with_free_variables(region, 1), Outer(g, constraints, len(ledger.status))
-            region = replace(region, c=np.eye(region.variables)[-1:])  # type: ignore[arg-type]
+            region = region.updated(c=np.eye(region.variables)[-1:])
     if wants_boxes and f.quadratic and outer is None:
         region, rest = split_quadratic(region, f.quadratic)
-        region = replace(region, P=None) if statement.at_least_zero else region
+        region = region.updated(P=None) if statement.at_least_zero else region
         f = Oracle(f.name, rest, rest.P.shape[-1], len(ledger.status))
     return Problem(region, f, ledger, bool(statement.at_least_zero), outer)
 

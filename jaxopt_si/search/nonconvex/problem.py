@@ -1,6 +1,6 @@
 """A family of nonconvex problems in the one form that all three kinds share, with what every strategy needs of it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -60,8 +60,8 @@ class Problem:
     def polytope(self, member: np.ndarray, cuts: np.ndarray) -> Program:
         """The members' regions with further rows, each given with its right-hand side last."""
         region = select(self.region, member)
-        A, b = stacked(np.asarray(region.A_ub), cuts[..., :-1]), stacked(np.asarray(region.b_ub), cuts[..., -1])
-        return replace(region, A_ub=A, b_ub=b)  # type: ignore[arg-type]
+        A, b = stacked(region.A_ub, cuts[..., :-1]), stacked(region.b_ub, cuts[..., -1])
+        return region.updated(A_ub=A, b_ub=b)
 
     def with_curved(self, points: np.ndarray) -> np.ndarray:
         """Points in x from their curved entries, with zeros for the others."""
@@ -112,7 +112,7 @@ class Problem:
                 program = self.polytope(member, stacked(cuts, tangent))
             else:
                 program = self.polytope(member, cuts)
-                program = replace(program, c=program.c + slope)
+                program = program.updated(c=program.c + slope)
             found = self.relaxer.solve(program, guess)
             value, _ = self.offer(member, found.x)
             goes_on = (found.status == Status.OPTIMAL) & (value + 1e-10 * (1 + abs(value)) < last)

@@ -4,15 +4,12 @@ The apex is the optimal vertex of the LP. What is feasible in a cone lies beyond
 generators reach g = 0.
 """
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.nodes import Nodes
-from jaxopt_si.search.nonconvex.cones import FARTHEST, unit_length
+from jaxopt_si.search.nonconvex.cones import FARTHEST, are_used, unit_length
 from jaxopt_si.search.nonconvex.problem import Problem
 from jaxopt_si.search.nonconvex.subdivision import SHORTEST_EDGE, edge_lengths, mixture, spanned, subdivided, with_row
 from jaxopt_si.search.nonconvex.vertices import edges_at, padded_to_common_count
@@ -60,10 +57,10 @@ class ReverseCones:
 
     def expand(self, nodes: Nodes) -> Nodes:
         problem, member, directions = self._problem, nodes.member, nodes.data["directions"]
-        apex, steps, used = self._apex[member], directions * self._unit[member, None], directions.any(axis=2)
+        apex, steps, used = self._apex[member], directions * self._unit[member, None], are_used(directions)
         reach, region = self._extensions(member, directions), select(problem.region, member)
-        none: Any = np.zeros((1, 0, problem.n))  # every generator keeps the equalities
-        cone = spanned(replace(region, A_eq=none, b_eq=none[..., 0]), np.arange(problem.n), apex, steps)
+        none = np.zeros((1, 0, problem.n))  # every generator keeps the equalities
+        cone = spanned(region.updated(A_eq=none, b_eq=none[..., 0]), np.arange(problem.n), apex, steps)
         found = problem.relaxer.solve(with_row(cone, "ub", -1.0 * used / reach, -np.ones(1)), nodes.data["guess"])
         at_apex = cost(region, apex)
         nodes = nodes.updated(at_apex + found.bound, guess=found.guess)
@@ -71,7 +68,7 @@ class ReverseCones:
 
         ceiling = self._ledger.objective[member] - at_apex
         has_slab = (found.bound > 0) & (nodes.bound < self._ledger.cutoff[member]) & np.isfinite(ceiling)
-        has_slab &= (found.status == Status.OPTIMAL) & np.all((np.asarray(cone.c) > 0) | ~used, axis=1)
+        has_slab &= (found.status == Status.OPTIMAL) & np.all((cone.c > 0) | ~used, axis=1)
         if self._lagrangian_bound and has_slab.any():
             k, bound = np.flatnonzero(has_slab), np.full(len(nodes), -np.inf)
             slab = np.c_[found.bound, ceiling][k]
@@ -113,7 +110,7 @@ class ReverseCones:
         The paper looks only at the slab's lower face, which is not valid. The candidates are the extensions within the
         slab and, on both faces, the vertices with g >= 0 and the points where edges cross g = 0.
         """
-        used, duals = steps.any(axis=2), np.maximum(duals, 0)
+        used, duals = are_used(steps), np.maximum(duals, 0)
         rise = np.where(used, cone.c, 1)
         slope = cone.c + np.einsum("kr,krg->kg", duals, cone.A_ub)
         at_apex = -np.sum(duals * np.where(duals > 0, cone.b_ub, 0), axis=1)

@@ -1,8 +1,5 @@
 """The simplicial algorithm: on a simplex, a concave function lies above its interpolant at the vertices."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from jaxopt_si.search.nodes import Nodes, joined, rank_within
@@ -40,8 +37,8 @@ class Simplices:
             self._widths(member),
             problem.first_cuts[member],
         )
-        c: Any = -self._problem.with_curved(1 / widths)
-        reach = -problem.relaxer.solve(replace(problem.polytope(member, cuts), c=c)).bound - np.sum(
+        c = -self._problem.with_curved(1 / widths)
+        reach = -problem.relaxer.solve(problem.polytope(member, cuts).updated(c=c)).bound - np.sum(
             lower / widths, axis=1
         )
         edges = np.clip(reach, 0, len(self._curved))[:, None] * np.minimum(
@@ -58,18 +55,16 @@ class Simplices:
         size, origin = values.shape[1], vertices[:, 0]
         region = problem.polytope(member, nodes.data["cuts"])
         program = spanned(
-            replace(region, c=region.c + problem.slope[member]), self._curved, origin, vertices - origin[:, None]
+            region.updated(c=region.c + problem.slope[member]), self._curved, origin, vertices - origin[:, None]
         )
         program = with_row(program, "eq", widened(np.ones((1, size)), program.variables - size), np.ones(1))
         # With a vertex outside the domain, the question is only whether the region draws on it.
         outside = np.isnan(values)
         is_open, least = outside.any(axis=1), np.min(values, axis=1, where=np.isfinite(values), initial=1e300)
-        heights = stacked(np.where(np.isfinite(values), values - least[:, None], 0), np.asarray(program.c)[:, size:])
-        arrays: dict[str, Any] = {
-            "c": np.where(is_open[:, None], widened(-1.0 * outside, program.variables - size), heights)
-        }
+        heights = stacked(np.where(np.isfinite(values), values - least[:, None], 0), program.c[:, size:])
+        arrays = {"c": np.where(is_open[:, None], widened(-1.0 * outside, program.variables - size), heights)}
         arrays["upper"] = stacked(1.0 * ~np.isinf(values), box(program)[1][:, size:])
-        found = problem.relaxer.solve(replace(program, **arrays), nodes.data["guess"])
+        found = problem.relaxer.solve(program.updated(**arrays), nodes.data["guess"])
 
         bound = np.where(is_open & (found.bound < np.inf), -np.inf, found.bound + least)
         x = in_x(problem.n, self._curved, origin, vertices - origin[:, None], found.x)

@@ -1,8 +1,5 @@
 """Splits a quadratic into a convex part, which relaxations keep, and a rest, which boxes bound."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from jaxopt_si.core.program import Program
@@ -33,18 +30,18 @@ def split_quadratic(region: Program, f: Quadratic) -> tuple[Program, Quadratic]:
     else:
         convex = np.eye(size) * np.maximum(f.P, 0)
         f = Quadratic(f.P - convex, f.c, f.constant)
-    P: Any = np.pad(convex, ((0, 0), *[(0, n + more - size)] * 2)) if convex.any() else None
-    return replace(region, P=P), f
+    P = np.pad(convex, ((0, 0), *[(0, n + more - size)] * 2)) if convex.any() else None
+    return region.updated(P=P), f
 
 
 def with_free_variables(region: Program, count: int) -> Program:
     lower, upper = box(region)
-    arrays: dict[str, Any] = {name: widened(region.arrays()[name], count) for name in ("c", "A_ub", "A_eq", "G")}
-    return replace(region, **arrays | {"lower": widened(lower, count, -np.inf), "upper": widened(upper, count, np.inf)})
+    arrays = {name: widened(region.arrays()[name], count) for name in ("c", "A_ub", "A_eq", "G")}
+    return region.updated(**arrays | {"lower": widened(lower, count, -np.inf), "upper": widened(upper, count, np.inf)})
 
 
 def _with_directions(region: Program, directions: np.ndarray) -> Program:
     r = directions.shape[1]
     arrays = (wider := with_free_variables(region, r)).arrays()
     rows = stacked(directions, -np.eye(r)[None], axis=2)
-    return replace(wider, **arrays | {"A_eq": stacked(arrays["A_eq"], rows), "b_eq": widened(arrays["b_eq"], r)})
+    return wider.updated(**arrays | {"A_eq": stacked(arrays["A_eq"], rows), "b_eq": widened(arrays["b_eq"], r)})

@@ -19,13 +19,14 @@ def make_family(
     """Only a constraint may return more than one number."""
     n = _variables(settings, arrays, functions)
     program = make_program(**{"c": np.zeros(n)} | arrays)
-    shapes, checked = {"the arrays": program.batch, "params": settings.params.batch}, []
+    shapes = {"the arrays": program.batch, "params": settings.params.batch}
+    checked: list[Function | Quadratic] = []
     for name, fn in functions.items():
         if isinstance(fn, Quadratic):
             checked.append(q := _checked(name, fn, n))
             shapes |= {f"{name}.P": q.P.shape[:-2], f"{name}.c": q.c.shape[:-1], f"{name}.constant": q.constant.shape}
         else:
-            checked.append(staged := stage(name, fn, ((n,),), settings.params))  # type: ignore[arg-type]
+            checked.append(staged := stage(name, fn, ((n,),), settings.params))
             if np.prod(staged.shape) != 1 and not (name.startswith("convex_constraints") and np.prod(staged.shape)):
                 raise ValueError(f"{name} returns shape {staged.shape}; expected one number")
     batch = common_batch(shapes)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxopt_si.core.functions import Function
 
@@ -45,8 +45,7 @@ def structure_of(fn: Function, variables: int) -> Structure:
     shapes = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in fn.inputs]
     traced = jax.make_jaxpr(fn.code.run)(shapes, np.zeros(n))
     masks, degree = _traits(_interpret(traced, [*inputs, _Traits(np.eye(2 * n + 1, n, dtype=bool), 1)], n)[0], n)
-    masks = masks.reshape(2 * n + 1, -1).any(axis=1)
-    return Structure(masks[n:-1], not masks[-1], degree)
+    return Structure(masks[n:-1].reshape(n, -1).sum(axis=1) > 0, not masks[-1].any(), degree)
 
 
 def _traits(value: Any, n: int) -> _Traits:
@@ -54,7 +53,7 @@ def _traits(value: Any, n: int) -> _Traits:
 
 
 def _interpret(closed: ClosedJaxpr, arguments: list[Any], n: int) -> list[Any]:
-    jaxpr = closed.jaxpr
+    jaxpr: Any = closed.jaxpr
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
 
     def read(variables: Any) -> list[Any]:
@@ -74,12 +73,12 @@ def _interpret(closed: ClosedJaxpr, arguments: list[Any], n: int) -> list[Any]:
     return read(jaxpr.outvars)
 
 
-def _bind(eqn: JaxprEqn, *values: Any) -> list[Any]:
+def _bind(eqn: Any, *values: Any) -> list[Any]:
     out = eqn.primitive.bind(*values, **eqn.params)
     return out if eqn.primitive.multiple_results else [out]
 
 
-def _apply(eqn: JaxprEqn, values: list[Any], n: int) -> list[_Traits]:
+def _apply(eqn: Any, values: list[Any], n: int) -> list[_Traits]:
     name, traits = eqn.primitive.name, [_traits(value, n) for value in values]
     degrees, shape = [own.degree for own in traits], eqn.outvars[0].aval.shape
     is_real = [np.issubdtype(v.aval.dtype, np.floating) for v in (*eqn.invars, eqn.outvars[0])]
@@ -117,7 +116,7 @@ def _apply(eqn: JaxprEqn, values: list[Any], n: int) -> list[_Traits]:
     return [_Traits(_bent(masks, n), power * degrees[0] if power > 0 else math.inf)]
 
 
-def _through(eqn: JaxprEqn, operands: list[Any], are_masks: list[bool]) -> list[np.ndarray]:
+def _through(eqn: Any, operands: list[Any], are_masks: list[bool]) -> list[np.ndarray]:
     """Runs a linear operation on masks, which shows where their entries go."""
     axes = [0 if is_mask else None for is_mask in are_masks[: len(operands)]]
     operands = [

@@ -1,8 +1,5 @@
 """What cones and simplices share: their relaxations are over mixtures of generators, and the same rules split them."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from jaxopt_si.core.program import Program
@@ -29,7 +26,7 @@ def spanned(region: Program, columns: np.ndarray, origin: np.ndarray, generators
         return stacked(mixed, A[..., rest], axis=2), left
 
     (A_ub, b_ub), (A_eq, b_eq) = rows(arrays["A_ub"], arrays["b_ub"]), rows(arrays["A_eq"], arrays["b_eq"])
-    new: dict[str, Any] = {
+    new = {
         "c": rows(arrays["c"][:, None], np.zeros((1, 1)))[0][:, 0],
         "A_ub": stacked(A_ub, limits, -limits),
         "b_ub": stacked(b_ub, upper[:, columns] - origin, origin - lower[:, columns]),
@@ -37,14 +34,14 @@ def spanned(region: Program, columns: np.ndarray, origin: np.ndarray, generators
         "upper": stacked(np.full((count, size), np.inf), upper[:, rest]),
         "G": np.zeros((1, 0, size + len(rest))),
     }
-    return replace(region, **new, A_eq=A_eq, b_eq=b_eq)  # type: ignore[arg-type]
+    return region.updated(**new, A_eq=A_eq, b_eq=b_eq)
 
 
 def with_row(program: Program, kind: str, row: np.ndarray, rhs: np.ndarray) -> Program:
     """One more inequality ("ub") or equality ("eq") for each node."""
     A, b = (program.arrays()[f"{name}_{kind}"] for name in "Ab")
-    new: dict[str, Any] = {f"A_{kind}": stacked(A, row[:, None]), f"b_{kind}": stacked(b, rhs[:, None])}
-    return replace(program, **new)
+    new = {f"A_{kind}": stacked(A, row[:, None]), f"b_{kind}": stacked(b, rhs[:, None])}
+    return program.updated(**new)
 
 
 def in_x(n: int, columns: np.ndarray, origin: np.ndarray, generators: np.ndarray, solution: np.ndarray) -> np.ndarray:

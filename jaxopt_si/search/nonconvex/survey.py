@@ -1,8 +1,5 @@
 """What is learnt before any branching: the region's extent, whether the functions bend as promised, and incumbents."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from jaxopt_si.core.status import RUNNING, Status
@@ -22,11 +19,11 @@ _BEND_NOISE = 1e-9  # of the values compared
 def survey(problem: Problem) -> None:
     ledger, outer, n = problem.ledger, problem.outer, problem.n
     everyone = np.arange(len(ledger.status))
-    curved = np.zeros(n, bool) if problem.region.P is None else np.any(np.asarray(problem.region.P) != 0, axis=(0, 1))
+    curved = np.zeros(n, bool) if problem.region.P is None else np.any(problem.region.P != 0, axis=(0, 1))
     for oracle in [problem.f, *(outer.oracles if outer else ())]:
         curved[: oracle.variables] |= oracle.structure.curved
     lower, upper = (each(side, everyone) for side in box(problem.region))
-    problem.region = replace(problem.region, lower=lower, upper=upper)  # type: ignore[arg-type]
+    problem.region = problem.region.updated(lower=lower, upper=upper)
 
     corners = _corners(problem, np.flatnonzero(curved))
     problem.centre, problem.first_cuts = corners.mean(axis=1), problem.no_cuts(len(everyone))
@@ -106,8 +103,8 @@ def _least(
     x, bound, status = np.zeros_like(costs), np.zeros(len(member)), np.zeros(len(member), np.int32)
     guess = problem.relaxer.cold(len(member))
     for _ in range(_CUT_ROUNDS):
-        arrays: dict[str, Any] = {"P": None, "c": costs[busy], "lower": lower[busy], "upper": upper[busy]}
-        found = problem.relaxer.solve(replace(problem.polytope(member[busy], cuts[busy]), **arrays), guess[busy])
+        arrays = {"P": None, "c": costs[busy], "lower": lower[busy], "upper": upper[busy]}
+        found = problem.relaxer.solve(problem.polytope(member[busy], cuts[busy]).updated(**arrays), guess[busy])
         x[busy], bound[busy], status[busy], guess[busy] = found.x, found.bound, found.status, found.guess
         if not (outer and outer.constraints):
             break
@@ -132,8 +129,8 @@ def _find_inside(problem: Problem, outer: Outer, member: np.ndarray, lower: np.n
     )
     lower, busy, t = widened(lower[:, :-1], 1, -1), np.arange(len(member)), np.eye(problem.n)[-1:]
     for _ in range(_CUT_ROUNDS):
-        arrays: dict[str, Any] = {"c": t, "lower": lower[busy], "upper": upper[busy]}
-        found = problem.relaxer.solve(replace(problem.polytope(member[busy], cuts[busy]), **arrays), guess[busy])
+        arrays = {"c": t, "lower": lower[busy], "upper": upper[busy]}
+        found = problem.relaxer.solve(problem.polytope(member[busy], cuts[busy]).updated(**arrays), guess[busy])
         depth, guess[busy] = outer.depth(member[busy], found.x), found.guess
         better = depth > deepest[busy]
         deepest[busy[better]], outer.inside[member[busy[better]]] = depth[better], found.x[better]
@@ -209,9 +206,9 @@ def _look_for_rays(problem: Problem, curved: np.ndarray) -> None:
     keeps_f = widened(problem.slope[member] * problem.is_reverse, 1)[:, None]
     program = problem.polytope(member, stacked(problem.first_cuts[member], keeps_f))
     c = np.where(curved, 0, program.c + (0 if problem.is_reverse else problem.slope[member]))
-    arrays: dict[str, Any] = {"P": None, "c": c, "lower": lower, "upper": upper, "b_eq": 0 * program.b_eq}
-    found = problem.relaxer.solve(replace(program, **arrays, b_ub=np.where(np.isinf(program.b_ub), np.inf, 0)))  # type: ignore[arg-type]
+    arrays = {"P": None, "c": c, "lower": lower, "upper": upper, "b_eq": 0 * program.b_eq}
+    found = problem.relaxer.solve(program.updated(**arrays, b_ub=np.where(np.isinf(program.b_ub), np.inf, 0)))
     falls = (found.status == Status.OPTIMAL) & (np.sum(c * found.x, axis=1) < -1e-9 * abs(c).max(axis=1))
     problem.ledger.has_ray[member[falls]] = True
     if falls.any():
-        problem.region = replace(problem.region, c=np.where(problem.ledger.has_ray[:, None], 0, problem.region.c))  # type: ignore[arg-type]
+        problem.region = problem.region.updated(c=np.where(problem.ledger.has_ray[:, None], 0, problem.region.c))
