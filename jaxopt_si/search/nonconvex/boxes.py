@@ -6,7 +6,7 @@ from jaxopt_si.core.program import Program
 from jaxopt_si.search.nodes import Nodes, joined
 from jaxopt_si.search.nonconvex.problem import Problem
 from jaxopt_si.search.propagation import Propagator, by_reduced_costs
-from jaxopt_si.search.region import box, of, stacked, widened
+from jaxopt_si.search.region import box, of, select, stacked, widened
 
 _PULL_TO_MIDDLE = {"omega": 0.0, "omega_bisection": 0.5, "bisection": 1.0}
 _LEAST_PULL = 1e-3
@@ -25,7 +25,7 @@ class Boxes:
         self._i, self._j = np.nonzero(np.triu((q.P != 0).any(axis=0), 1) if q else np.zeros((0, 0)))
         self._products = q.P[:, self._i, self._j] if q else np.zeros((1, 0))
         self._pull = max(_PULL_TO_MIDDLE[rule], _LEAST_PULL_WITH_PRODUCTS if len(self._i) else _LEAST_PULL)
-        problem.reserve(len(self._i), 2 * len(self._i) + 1)
+        problem.reserve(len(self._i), 2 * len(self._i))
         self.wave = problem.relaxer.width
         self._propagate = Propagator(problem.region, np.zeros(problem.n, bool))
 
@@ -68,7 +68,7 @@ class Boxes:
         splits = stays & ~again & ~tightens
         return joined(
             nodes[stays & again],
-            self._tightened(nodes[tightens]),
+            self._tightened(nodes[tightens], found.dual_ub[tightens]),
             self._split(nodes[splits], found.x[splits], errors[splits]),
         )
 
@@ -144,7 +144,7 @@ class Boxes:
         errors += of_products @ (np.eye(n)[self._i] + np.eye(n)[self._j]) / 2
         return np.fmax(errors[:, self._curved], 0)
 
-    def _tightened(self, nodes: Nodes) -> Nodes:
+    def _tightened(self, nodes: Nodes, duals: np.ndarray) -> Nodes:
         """Pushes every curved variable both ways over what of the relaxation could still beat the incumbent."""
         if not len(nodes):
             return nodes
@@ -154,10 +154,12 @@ class Boxes:
         node, end = np.nonzero(
             ~(np.c_[at - lower[:, self._curved], upper[:, self._curved] - at] <= 0.01 * np.tile(before, 2))
         )
-        probes, column, sign = nodes[node], self._curved[end % k], np.where(end < k, 1, -1)
-        program = self._relaxation(probes, tightening=True)[0]
-        c = sign[:, None] * np.eye(program.variables)[column]
-        bound = self._problem.relaxer.solve(program.updated(c=c), probes.data["guess"]).bound
+        problem, column, sign = self._problem, self._curved[end % k], np.where(end < k, 1, -1)
+        program, guess = self._relaxation(nodes, tightening=True)[0], nodes.data["guess"][node]
+        if problem.plain is not problem.relaxer:
+            program, guess = self._without_products(program, duals), problem.plain.cold(len(node))
+        program = select(program, node).updated(c=sign[:, None] * np.eye(program.variables)[column])
+        bound = problem.plain.solve(program, guess).bound
         np.maximum.at(lower, (node, column), np.where(sign > 0, bound, -np.inf))
         np.minimum.at(upper, (node, column), np.where(sign < 0, -bound, np.inf))
         holds = ~np.isin(np.arange(len(nodes)), node[bound == np.inf])
@@ -167,6 +169,18 @@ class Boxes:
         )
         passes = np.where(left < 1 - _WORTHWHILE_SHRINK, nodes.data["passes"][holds] - 1, 0)
         return nodes[holds].updated(lower=lower, upper=upper, passes=passes)
+
+    def _without_products(self, program: Program, duals: np.ndarray) -> Program:
+        """Puts for each product a mixture of its two planes, weighted as in the relaxation's optimum."""
+        n, count, first = self._problem.n, len(self._i), self._problem.rows
+        planes = slice(first, first + 2 * count)
+        weights = np.fmax(duals[:, planes], 1e-100).reshape(-1, 2, count, 1)
+        rows = stacked(program.A_ub, program.b_ub[..., None], axis=2)
+        mixed = np.sum(rows[:, planes].reshape(len(rows), 2, count, -1) * weights, axis=1) / weights.sum(axis=1)
+        rows = np.delete(rows, planes, axis=1)
+        rows = rows + rows[..., n:-1] @ mixed
+        arrays = {name: program.arrays()[name][..., :n] for name in ("c", "A_eq", "G", "lower", "upper")}
+        return program.updated(**arrays, A_ub=rows[..., :n], b_ub=rows[..., -1])
 
     def _split(self, nodes: Nodes, x: np.ndarray, errors: np.ndarray) -> Nodes:
         if not len(nodes):

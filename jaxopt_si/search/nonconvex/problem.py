@@ -15,6 +15,7 @@ from jaxopt_si.search.relaxations import Relaxer
 
 _ROW_SCALE = 1e5  # rows with smaller terms are held to an absolute tolerance
 _SNAP = 1e-13  # of a variable's range; a fixed charge must not be paid for round-off
+_WORTH_ANOTHER_PROGRAM = 2
 _DESCENT_STEPS = 20
 _STEEPEST = 1e6  # an infinite slope counts as this many times the steepest finite one
 
@@ -23,7 +24,7 @@ _STEEPEST = 1e6  # an infinite slope counts as this many times the steepest fini
 class Problem:
     """Minimise the region's own convex cost plus the concave f; or, if `is_reverse`, that cost alone with f <= 0.
 
-    The fields after `relaxer` are filled in by the survey.
+    The fields after `plain` are filled in by the survey.
     """
 
     region: Program
@@ -31,7 +32,8 @@ class Problem:
     ledger: Ledger
     is_reverse: bool = False
     outer: Outer | None = None
-    relaxer: Relaxer = field(init=False)
+    relaxer: Relaxer = field(init=False)  # for nodes
+    plain: Relaxer = field(init=False)  # for programs over the region itself; the same one unless far smaller
     centre: np.ndarray = field(init=False)
     slope: np.ndarray = field(init=False)  # of f, in the variables where it is affine; zero in the others
     first_cuts: np.ndarray = field(init=False)
@@ -49,10 +51,11 @@ class Problem:
         return self.region.b_ub.shape[1] + (self.outer.slots if self.outer else 0)
 
     def reserve(self, variables: int, rows: int, equalities: int = 0) -> None:
-        """Makes the relaxer, with this much room beyond the region's own size."""
-        self.relaxer = Relaxer(
-            self.n + variables, self.rows + rows + 1, self.region.b_eq.shape[1] + equalities, self.ledger.watch
-        )
+        """Makes the relaxers. That of the nodes has this much room beyond the region's own size."""
+        n, m, e = self.n, self.rows + 2, self.region.b_eq.shape[1]
+        self.relaxer = self.plain = Relaxer(n + variables, m + rows, e + equalities, self.ledger.watch)
+        if variables > _WORTH_ANOTHER_PROGRAM * max(n, 16):
+            self.plain = Relaxer(n, m, e, self.ledger.watch)
 
     def no_cuts(self, count: int) -> np.ndarray:
         return no_cuts(count, self.outer.slots if self.outer else 0, self.n)
@@ -100,7 +103,7 @@ class Problem:
         For a reverse problem this slides along an edge to where it crosses f = 0. Unless `hopeful`, a search goes on
         only while it holds the incumbent.
         """
-        last, guess = np.full(len(member), np.inf), self.relaxer.cold(len(member))
+        last, guess = np.full(len(member), np.inf), self.plain.cold(len(member))
         for _ in range(_DESCENT_STEPS):
             if not len(member):
                 return
@@ -113,7 +116,7 @@ class Problem:
             else:
                 program = self.polytope(member, cuts)
                 program = program.updated(c=program.c + slope)
-            found = self.relaxer.solve(program, guess)
+            found = self.plain.solve(program, guess)
             value, _ = self.offer(member, found.x)
             goes_on = (found.status == Status.OPTIMAL) & (value + 1e-10 * (1 + abs(value)) < last)
             goes_on &= hopeful | (value <= self.ledger.objective[member])

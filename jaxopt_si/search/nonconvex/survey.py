@@ -101,10 +101,10 @@ def _least(
     member, lower, upper = (np.repeat(a, len(costs), axis=0) for a in (member, lower, upper))
     costs, cuts, busy = np.tile(costs, (shape[0], 1)), problem.no_cuts(len(member)), np.arange(len(member))
     x, bound, status = np.zeros_like(costs), np.zeros(len(member)), np.zeros(len(member), np.int32)
-    guess = problem.relaxer.cold(len(member))
+    guess = problem.plain.cold(len(member))
     for _ in range(_CUT_ROUNDS):
         arrays = {"P": None, "c": costs[busy], "lower": lower[busy], "upper": upper[busy]}
-        found = problem.relaxer.solve(problem.polytope(member[busy], cuts[busy]).updated(**arrays), guess[busy])
+        found = problem.plain.solve(problem.polytope(member[busy], cuts[busy]).updated(**arrays), guess[busy])
         x[busy], bound[busy], status[busy], guess[busy] = found.x, found.bound, found.status, found.guess
         if not (outer and outer.constraints):
             break
@@ -124,13 +124,13 @@ def _find_inside(problem: Problem, outer: Outer, member: np.ndarray, lower: np.n
     """Kelley's method on the largest constraint, for which t stands here."""
     cuts, guess, deepest = (
         problem.no_cuts(len(member)),
-        problem.relaxer.cold(len(member)),
+        problem.plain.cold(len(member)),
         np.full(len(member), -FEASIBILITY / 10),
     )
     lower, busy, t = widened(lower[:, :-1], 1, -1), np.arange(len(member)), np.eye(problem.n)[-1:]
     for _ in range(_CUT_ROUNDS):
         arrays = {"c": t, "lower": lower[busy], "upper": upper[busy]}
-        found = problem.relaxer.solve(problem.polytope(member[busy], cuts[busy]).updated(**arrays), guess[busy])
+        found = problem.plain.solve(problem.polytope(member[busy], cuts[busy]).updated(**arrays), guess[busy])
         depth, guess[busy] = outer.depth(member[busy], found.x), found.guess
         better = depth > deepest[busy]
         deepest[busy[better]], outer.inside[member[busy[better]]] = depth[better], found.x[better]
@@ -207,7 +207,7 @@ def _look_for_rays(problem: Problem, curved: np.ndarray) -> None:
     program = problem.polytope(member, stacked(problem.first_cuts[member], keeps_f))
     c = np.where(curved, 0, program.c + (0 if problem.is_reverse else problem.slope[member]))
     arrays = {"P": None, "c": c, "lower": lower, "upper": upper, "b_eq": 0 * program.b_eq}
-    found = problem.relaxer.solve(program.updated(**arrays, b_ub=np.where(np.isinf(program.b_ub), np.inf, 0)))
+    found = problem.plain.solve(program.updated(**arrays, b_ub=np.where(np.isinf(program.b_ub), np.inf, 0)))
     falls = (found.status == Status.OPTIMAL) & (np.sum(c * found.x, axis=1) < -1e-9 * abs(c).max(axis=1))
     problem.ledger.has_ray[member[falls]] = True
     if falls.any():
