@@ -1,6 +1,6 @@
 """Solves every problem of a folder, and checks each answer against its reference.
 
-python scripts/sweep.py FOLDER [--relax] [--method M] [--time-limit S] [--only NAME...]
+python scripts/sweep.py FOLDER [--relax] [--method M] [--time-limit S] [--only NAME...] [--peer P]
 
 The folder holds problem files and an index.csv, or nonconvex problems as JSON.
 """
@@ -17,6 +17,7 @@ from pathlib import Path
 import checks
 import jax
 import numpy as np
+from scipy.optimize import LinearConstraint, milp
 
 import jaxopt_si as si
 
@@ -59,6 +60,23 @@ def from_json(folder):
     return {path.name: functools.partial(load, path) for path in sorted(folder.glob("*.json"))}
 
 
+def by_peer(peer, data, time_limit):
+    """Whether HiGHS or SCIP, on one thread, proves an answer in the time."""
+    if peer == "scip":
+        from bench.search import scip_model
+
+        model = scip_model(data)
+        model.setParam("limits/time", time_limit)
+        model.optimize()
+        return model.getStatus() in ("optimal", "gaplimit", "infeasible", "unbounded", "inforunbd")
+    rows = [LinearConstraint(data["A_ub"], ub=data["b_ub"]), LinearConstraint(data["A_eq"], data["b_eq"], data["b_eq"])]
+    full, options = checks.complete(data), {"time_limit": time_limit, "mip_rel_gap": 1e-6}
+    bounds = full["lower"], full["upper"]
+    return (
+        milp(data["c"], constraints=rows, integrality=data["integrality"], bounds=bounds, options=options).status != 1
+    )
+
+
 def is_sound(data, result, reference, sense):
     """Whether a search's point is feasible, and it and the bound are on their own sides of the reference."""
     x, slack = result.x, 2e-6 * max(1, abs(reference))
@@ -94,6 +112,7 @@ def main():
     parser.add_argument("--method", default="auto")
     parser.add_argument("--time-limit", type=float, default=60)
     parser.add_argument("--only", nargs="+", metavar="NAME")
+    parser.add_argument("--peer", choices=("highs", "scip"), help="count what that solver proves instead")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     folder, tally = arguments.folder, collections.Counter()
@@ -103,6 +122,10 @@ def main():
         if arguments.only and Path(name.removesuffix(".gz")).stem not in arguments.only:
             continue
         started, (solve, *truth) = time.perf_counter(), load()
+        if arguments.peer:
+            tally["proved" if by_peer(arguments.peer, truth[0], arguments.time_limit) else "unproved"] += 1
+            print(f"{name[:28]:28} {time.perf_counter() - started:6.1f} s", flush=True)
+            continue
         result = solve(method=arguments.method, time_limit=arguments.time_limit)
         tally[verdict := grade(result, *truth)] += 1
         print(

@@ -12,8 +12,8 @@ from jaxopt_si.core.program import Program
 
 NAMES = ("auto", "interior_point", "affine_scaling", "active_set", "lp_newton")
 
-# The most variables at which pivoting beats the interior-point method; docs/methods.md has the measurements.
-_PIVOT_UP_TO = {"LP": 80, "QP": 120}
+# The most variables at which pivoting beats the interior-point method; docs/benchmarks.md has the measurements.
+_PIVOT_UP_TO = 80
 _PIVOT_UP_TO_WHEN_WARM = 400
 _PIVOT_UP_TO_ON_ACCELERATORS = 16  # there a step's cost is its launches, and pivots are many
 
@@ -33,7 +33,7 @@ def methods_for(name: str, program: Program, warm: bool = False) -> tuple[Method
         if name not in available:
             raise ValueError(f"method {name!r} solves no {kind}; expected one of {('auto', *available)}")
         return (available[name],)
-    reach = _PIVOT_UP_TO_WHEN_WARM if warm else _PIVOT_UP_TO.get(kind, 0)
+    reach = _PIVOT_UP_TO_WHEN_WARM if warm else _PIVOT_UP_TO
     if jax.default_backend() != "cpu":
         reach = _PIVOT_UP_TO_ON_ACCELERATORS
     if "active_set" in available and program.variables <= reach:

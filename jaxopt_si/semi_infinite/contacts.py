@@ -18,6 +18,7 @@ from jaxopt_si.semi_infinite.search import Spots, refine
 from jaxopt_si.semi_infinite.start import cost_and_slope
 from jaxopt_si.semi_infinite.state import CHECKING, Design, Point, Problem, State
 
+_ROUND_OFF = 4
 _NEWTON_STEPS = 5
 _NEWTON_ATTEMPTS = 2  # after so many failed checks, the relaxation's own answer stands
 
@@ -78,18 +79,19 @@ def bending(multipliers: Array, W: Array) -> Array:
 def finish(design: Design, member: tuple[Problem, State]) -> State:
     problem, state = member
     problem = problem._replace(constraints=problem.constraints.inset(state.is_inset))
-    point = _merged(problem, state.point)
+    terms = matvec(jnp.abs(state.cuts.A), jnp.abs(state.point.y))
+    point = _merged(problem, state.point, _ROUND_OFF * jnp.finfo(terms.dtype).eps * jnp.mean(terms))
     if design.method == "auto":
         polished, error = _newton(problem, point)
         point = choose((error <= problem.limits.tol) & (state.failed_checks < _NEWTON_ATTEMPTS), polished, point)
     return state._replace(point=point, stage=jnp.int32(CHECKING))
 
 
-def _merged(problem: Problem, point: Point) -> Point:
+def _merged(problem: Problem, point: Point, precision: Array) -> Point:
     """Cuts that straddle one contact point slide down to it, and pool their multipliers."""
     reach, bears = 0.03 / len(point.y), point.multipliers > 0
     spots = Spots(point.u, point.label, jnp.where(bears, reach, 0).astype(point.y.dtype))
-    u, _ = refine(problem.constraints, matvec(problem.basis, point.y), spots, jnp.zeros((), point.y.dtype))
+    u, _ = refine(problem.constraints, matvec(problem.basis, point.y), spots, precision)
     same = (jnp.abs(u[:, None] - u).max(axis=-1) < reach / 4) & (point.label[:, None] == point.label) & bears
     leader = jnp.argmax(same, axis=1)
     return point._replace(u=u, multipliers=jnp.zeros_like(point.y).at[leader].add(point.multipliers * bears))
@@ -106,8 +108,8 @@ def _newton(problem: Problem, start: Point) -> tuple[Point, Array]:
     held = jnp.concatenate([start.multipliers > 0, weight[chosen] > eps**0.5 * force])
     stiffness = jnp.where(force > 0, force, 1) / jnp.where(jnp.any(start.y != 0), jnp.abs(start.y).max(), 1)
 
-    def step(count: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
-        point, smooth = carry
+    def step(carry: tuple[Array, Array, Point, Array]) -> tuple[Array, Array, Point, Array]:
+        count, _, point, smooth = carry
         local = local_model(problem.constraints, problem.basis, point, across=False)
         r, W = whitened(local)
         # The search has found each minimum. Where the model promises more, there is a kink, which stays put.
@@ -124,9 +126,11 @@ def _newton(problem: Problem, start: Point) -> tuple[Point, Array]:
         du = -jax.vmap(vecmat)(r + jnp.einsum("kdn,n->kd", W, dy), local.root)
         on_contacts, on_rows = jnp.split(jnp.where(held, z + dz, 0), [n])
         z = jnp.zeros_like(point.z).at[chosen].set(on_rows)
-        return point._replace(y=point.y + dy, z=z, u=point.u + du, multipliers=on_contacts), smooth
+        moving = jnp.maximum(jnp.abs(du).max() * n, jnp.abs(dy).max() / jnp.abs(point.y).max()) > eps**0.5
+        return count + 1, moving, point._replace(y=point.y + dy, z=z, u=point.u + du, multipliers=on_contacts), smooth
 
-    point = lax.fori_loop(0, _NEWTON_STEPS, step, (start, jnp.zeros(n, bool)))[0]
+    first = jnp.int32(0), jnp.array(True), start, jnp.zeros(n, bool)
+    point = lax.while_loop(lambda carry: (carry[0] < _NEWTON_STEPS) & carry[1], step, first)[2]
     point = point._replace(
         multipliers=jnp.maximum(point.multipliers, 0), z=jnp.where(is_equality, point.z, jnp.maximum(point.z, 0))
     )

@@ -109,7 +109,8 @@ def exchange(design: Design, member: tuple[Problem, State, Solution, Spots]) -> 
     x = matvec(problem.basis, probe)
 
     typical = jnp.max(jnp.abs(outer_sum(state.cuts.A, probe[None])), initial=_LEAST_SIZE)
-    u, slack = refine(constraints, x, spots, _SEARCH_SHARE * tol * jnp.minimum(typical, 1))
+    precision = jnp.maximum(_SEARCH_SHARE * tol * jnp.minimum(typical, 1), jnp.finfo(x.dtype).eps * typical)
+    u, slack = refine(constraints, x, spots, precision)
     a, b = constraints.rows(len(x), u, spots.label)
     usable = jnp.isfinite(a).all(axis=1) & jnp.isfinite(b)
     a, b = jnp.where(usable[:, None], a, 0), jnp.where(usable, b, 0)

@@ -16,7 +16,8 @@ GRID_DIMENSIONS = 3  # boxes of more dimensions are sampled by a low-discrepancy
 _SCAN_BLOCK = 4096  # points evaluated at once
 _MOST_MOVES = 100
 _LONGEST_MOVE = 4  # in stencil widths
-_ROUND_OFF = 4
+_MODEL_ERROR = 0.01  # of the stencil's relief
+_LEAST_GROUP = 8
 
 
 class Spots(NamedTuple):
@@ -65,7 +66,7 @@ def _scan_one(constraint: Constraint, x: Array, resolution: int, count: int) -> 
     depth = jnp.where(jnp.isnan(values), jnp.inf, depth).astype(jnp.float32).ravel()
     depth, index = lax.top_k(jnp.pad(depth, (0, max(count - len(depth), 0)), constant_values=-jnp.inf), count)
     label = jnp.minimum(index // len(u), len(values) - 1)
-    return depth, Spots(u[index % len(u)], label, jnp.full(count, reach, x.dtype))
+    return depth, Spots(u[index % len(u)], label, jnp.where(depth > -jnp.inf, reach, 0).astype(x.dtype))
 
 
 def _dips(values: Array) -> Array:
@@ -92,35 +93,42 @@ def refine(constraints: Constraints, x: Array, spots: Spots, precision: Array) -
     half = np.array([*axes, *(axes[i] + axes[j] for i, j in itertools.combinations(range(d), 2))])
     stencil = np.concatenate([half, -half]).astype(x.dtype)
 
-    def slacks(u: Array) -> Array:
-        values = jax.vmap(constraints.slack, (None, 1, 0))(x, u, spots.label)
+    def slacks(u: Array, label: Array) -> Array:
+        values = jax.vmap(constraints.slack, (None, 1, 0))(x, u, label)
         return jnp.where(jnp.isnan(values), -jnp.inf, values)
 
-    def move(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        count, u, value, width = state
-        around = jax.vmap(slacks)(u + stencil[..., None] * width) - value
+    def move(u: Array, value: Array, width: Array, label: Array, reach: Array) -> tuple[Array, Array, Array]:
+        around = jax.vmap(slacks, (0, None))(u + stencil[..., None] * width, label) - value
         step, predicted = _quadratic_minimum(around, d)
-        rise = slacks(u + step * width) - value
-        best = jnp.argmin(around, axis=0)
-        by_model = rise <= around.min(axis=0)
-        step, drop = jnp.where(by_model, step, jnp.asarray(stencil).T[:, best]), jnp.minimum(rise, around.min(axis=0))
-        moves, relief = (width > 0) & (drop < 0), jnp.abs(around).max(axis=0)
+        rise, least, relief = slacks(u + step * width, label) - value, around.min(axis=0), jnp.abs(around).max(axis=0)
+        step = jnp.where(rise <= least, step, jnp.asarray(stencil).T[:, jnp.argmin(around, axis=0)])
+        drop = jnp.minimum(rise, least)
+        moves = (width > 0) & (drop < 0)
         travels = moves & (jnp.abs(step).max(axis=0) >= 1)
-        trusted = by_model & (jnp.abs(rise - predicted) <= 0.01 * relief)
-        settled = ~(relief > precision + _ROUND_OFF * eps * jnp.abs(value)) | (width < eps) | jnp.isinf(value)
-        # A minimum that is clear of zero need not be pinned down.
-        settled |= value > 100 * relief
-        narrowed = jnp.where(travels, jnp.minimum(2 * width, spots.reach), width / jnp.where(trusted, 16, 3))
+        trusted = (rise <= least) & (jnp.abs(rise - predicted) <= _MODEL_ERROR * relief)
+        # A minimum that is clear of zero, on either side, need not be pinned down.
+        is_clear = ~travels & (jnp.abs(value) > jnp.where(trusted, 1, 100) * relief)
+        settled = ~(relief > precision) | (width < eps) | jnp.isinf(value) | is_clear
+        narrowed = jnp.where(travels, jnp.minimum(2 * width, reach), width / jnp.where(trusted, 32, 3))
         return (
-            count + 1,
             jnp.where(moves, u + step * width, u),
             jnp.where(moves, value + drop, value),
             jnp.where(settled, 0, narrowed),
         )
 
-    start = jnp.int32(0), spots.u.T, slacks(spots.u.T), spots.reach
-    u = lax.while_loop(lambda state: (state[0] < _MOST_MOVES) & jnp.any(state[3] > 0), move, start)[1]
-    return jnp.abs(u - 2 * jnp.round(u / 2)).T, slacks(u)
+    # A few spots, such as kinks, take many moves. So each pass takes only a group of the unsettled ones.
+    count = len(spots.label)
+    group = min(count, max(_LEAST_GROUP, count // 8))
+
+    def one_pass(state: tuple[Array, tuple[Array, Array, Array]]) -> tuple[Array, tuple[Array, Array, Array]]:
+        passes, searches = state
+        chosen = lax.top_k((searches[2] / spots.reach.max()).astype(jnp.float32), group)[1]
+        moved = move(*(leaf[..., chosen] for leaf in (*searches, spots.label, spots.reach)))
+        return passes + 1, jax.tree.map(lambda whole, part: whole.at[..., chosen].set(part), searches, moved)
+
+    start, most = (spots.u.T, slacks(spots.u.T, spots.label), spots.reach), _MOST_MOVES * -(-count // group)
+    u, value, _ = lax.while_loop(lambda s: (s[0] < most) & jnp.any(s[1][2] > 0), one_pass, (jnp.int32(0), start))[1]
+    return jnp.abs(u - 2 * jnp.round(u / 2)).T, jnp.where(jnp.isnan(value), start[1], value)
 
 
 def _quadratic_minimum(around: Array, d: int) -> tuple[Array, Array]:

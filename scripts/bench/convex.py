@@ -69,7 +69,7 @@ def projection(scale):
 
 
 def crossover(kind, scale):
-    for n in 20, 50, 80, 120, 200:
+    for n in 50, 80, 120:
         family, _, solve = generate(kind, max(4, int(scale * 400_000 / n**2)), (n, 3 * n))
         print(f"  {n} x {3 * n}")
         run = functools.partial(solve, **jax.device_put(family))
