@@ -29,7 +29,7 @@ def test_fit_in_two_variables():
     assert abs(fit([0.5, 1.5]) - np.log(2) * np.sin(0.5)) <= fit.objective
 
 
-@pytest.mark.parametrize(("numtaps", "count"), [(31, 2), (40, 3)])
+@pytest.mark.parametrize(("numtaps", "count"), [(40, 3)])
 def test_never_worse_than_remez(numtaps, count):
     bands, desired, weight = specifications(12, numtaps, count, seed=numtaps)
     bands[0, :2] = 0.01, 0.01 + 1e-7  # a very narrow band

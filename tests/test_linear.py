@@ -104,7 +104,7 @@ def test_active_set_returns_a_vertex():
     assert sorted(x) == [0, 1]
 
 
-@pytest.mark.parametrize("method", LP_METHODS)
+@pytest.mark.parametrize("method", ["active_set", "interior_point", "lp_newton"])
 def test_bad_members_leave_the_others_alone(method):
     family, _status, _ = mixed_lps()
     spoilt = {name: array.copy() for name, array in family.items()}

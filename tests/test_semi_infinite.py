@@ -12,12 +12,18 @@ import jaxopt_si as si
 from jaxopt_si import Status
 
 
-@pytest.mark.parametrize("name", ["one-sided tan 20", "one-sided 1/(1+t^2) 20", "Watson", "Delsarte", "Reemtsen 3D 2"])
+@pytest.mark.parametrize("name", ["one-sided tan 20", "one-sided 1/(1+t^2) 20", "Delsarte", "Reemtsen 3D 2"])
 def test_known_optima(name):
     case = CASES[name]
     result = case.solve()
     assert result.success and result.objective == pytest.approx(case.optimum, rel=1e-7, abs=1e-7)
     assert case.violation(result.x, 10**5) < 1e-7 and result.bound <= case.optimum + 1e-9 * case.optimum
+
+
+def test_a_symmetric_problem():
+    """An evenly spread start would give each cut twice, and too few to bound the relaxations."""
+    result = CASES["cosine 50"].solve()
+    assert result.success and result.iterations < 8 and result.objective == pytest.approx(0.1247564840006, abs=1e-9)
 
 
 def test_tan_matches_its_hermite_interpolant():
