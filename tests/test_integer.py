@@ -89,6 +89,12 @@ def test_big_m(big, upper):
     assert result.success and result.x.tolist() == [1, 1]
 
 
+def test_redundant_equalities_with_rounded_data():
+    A = [[1, 1, 0, 0, 0], [0, 0, 1, 1, 0], [1, 0, 1, 0, 0], [0, 1, 0, 1, 0]]
+    result = si.solve_mip([1, 2, 3, 1, 1], [0, 0, 0, 0, 1], A_eq=A, b_eq=[1 / 3, 2 / 3, 0.5, 0.5 + 1e-10], lower=0)
+    assert result.success and result.objective == pytest.approx(4 / 3)
+
+
 def test_statuses_within_a_family():
     c, b = [[0, 1], [0, -1], [0, 1], [0, -1], [np.nan, 0]], [[2], [2], [1], [1], [2]]
     result = si.solve_mip(c, [1, 0], A_eq=[[2, 0]], b_eq=b, lower=0)

@@ -23,16 +23,18 @@ import re, sys, families, jax, numpy as np, jaxopt_si as si
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
 jax.config.update("jax_enable_x64", True)
 family = families.lp(64, 4, 16)
-shared = family["A_ub"][0]
 
 def solve(d):
     return si.solve_lp(**d, method="active_set")
 
 uneven = si.spread(solve, jax.tree.map(lambda leaf: leaf[:61], family))
 sharded = si.spread(lambda d: d, family)
-assert len(solve(sharded).x.sharding.device_set) == jax.device_count()
+solve_on_auto = solve(sharded).x
+assert len(solve_on_auto.sharding.device_set) == jax.device_count()
 gradient = jax.jit(jax.grad(lambda d: solve(d).x.sum())).lower(sharded).compile()
 assert not re.search("all-gather|all-reduce|collective-permute|all-to-all", gradient.as_text())
+with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("explicit",))):
+    np.testing.assert_allclose(solve(jax.device_put(family, jax.P("explicit"))).x, solve_on_auto, atol=1e-12)
 np.savez(sys.argv[2], objective=uneven.objective, gradient=gradient(sharded)["b_ub"])
 """
 

@@ -43,16 +43,22 @@ def solve_wanted(
     methods: tuple[Method, ...], task: Task, wanted: Any, earlier: Solution, effort: Effort | None = None
 ) -> Solution:
     """As `solve_family` for the `wanted` members; the others keep their `earlier` solutions."""
-    if not (is_traced(wanted) or wanted.any()):
+    if _is_at_hand(wanted) and not wanted.any():
         return earlier
     solution = _solve_some[effort or _effort(methods[0], task.program)](methods[0], task, wanted, earlier)
     return _retry(methods[1:], task, solution, effort)
 
 
+def _is_at_hand(array: Any) -> bool:
+    """Whether Python can read it: it is not traced, and no part lies with another process."""
+    return not is_traced(array) and getattr(array, "is_fully_addressable", True)
+
+
 def _retry(methods: tuple[Method, ...], task: Task, solution: Solution, effort: Effort | None) -> Solution:
     if not methods:
         return solution
-    status = solution.status if is_traced(solution.status) else np.asarray(solution.status)
+    status = solution.status
+    status = np.asarray(status) if _is_at_hand(status) else status
     return solve_wanted(methods, task._replace(guess=None), is_unproved(status), solution, effort)
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxopt_si.core.loops import Loop, on_wide_chunk
-from jaxopt_si.core.sharding import where_it_lies
+from jaxopt_si.core.sharding import alike, where_it_lies
 
 _LANE_SIDE = 16  # past this, LAPACK on each member beats elimination across lanes
 _LANE_ROWS = 128
@@ -62,7 +62,7 @@ def vmap_members(fn: Callable[[Any], Any], rank: int, family: Any) -> Any:
     """`fn` of each member by plain `jax.vmap`: differentiable, and shared leaves stay shared."""
     if rank == 0:
         return fn(family)
-    leaves, structure = jax.tree.flatten(family)
+    leaves, structure = jax.tree.flatten(alike(family))
     axes = [None if len(leaf) == 1 else 0 for leaf in leaves]
     size = batch_shape(leaves, 1)[0]
     leaves = [leaf[0] if axis is None else leaf for leaf, axis in zip(leaves, axes, strict=True)]

@@ -13,10 +13,36 @@ def where_it_lies(fn: Callable[[Any], Any], rank: int, family: Any) -> Any:
     """`fn(family)`, for a function that treats members apart. XLA would otherwise gather them to run its loops."""
     if jax.device_count() == 1 or rank == 0 or jax.sharding.get_abstract_mesh().manual_axes:
         return fn(family)
-    leaves, structure = jax.tree.flatten(family)
+    leaves = jax.tree.leaves(family)
     count = max(len(leaf) for leaf in leaves)
     if count == 1 or min(len(leaf) for leaf in leaves) == 0:
         return fn(family)
+    if (sharding := _explicit_sharding(leaves)) is not None:
+        family = alike(family)
+        specs = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, family)
+        return jax.shard_map(fn, mesh=sharding.mesh, in_specs=(specs,), out_specs=sharding.spec, check_vma=False)(
+            family
+        )
+    return _partitioned(fn, family, count)
+
+
+def _explicit_sharding(leaves: list[Any]) -> NamedSharding | None:
+    """How the members are divided, on a mesh whose axes show in types."""
+    shardings = (jax.typeof(leaf).sharding for leaf in leaves)
+    return next((NamedSharding(s.mesh, PartitionSpec(s.spec[0])) for s in shardings if s.spec[0] is not None), None)
+
+
+def alike(family: Any) -> Any:
+    """If one leaf is divided explicitly, so are all that are not shared."""
+    if jax.device_count() == 1 or (sharding := _explicit_sharding(jax.tree.leaves(family))) is None:
+        return family
+    whole = NamedSharding(sharding.mesh, PartitionSpec())
+    return jax.tree.map(lambda leaf: jax.sharding.reshard(leaf, sharding if len(leaf) > 1 else whole), family)
+
+
+def _partitioned(fn: Callable[[Any], Any], family: Any, count: int) -> Any:
+    """With automatic axes, only the compiler knows the division, and asks for `fn` on each part."""
+    leaves, structure = jax.tree.flatten(family)
     outputs, out_structure = jax.tree.flatten(jax.eval_shape(fn, family))
     # Empty arrays have no layout to speak of, and are made again on each side.
     used, kept = ([k for k, leaf in enumerate(side) if leaf.size] for side in (leaves, outputs))

@@ -70,8 +70,9 @@ def partition(
         problem, strategy = prepare(values_of(Statement(program, tuple(functions))), ledger, method, rule)
         if batch or problem.curved.tolist() != [0, 1]:
             raise ValueError("only one problem that is concave in both its variables can be drawn")
-        survey(problem)
-        result = search(recorder := _Recorder(strategy), ledger, settings.max_nodes)
+        with settings.running():
+            survey(problem)
+            result = search(recorder := _Recorder(strategy), ledger, settings.max_nodes)
     frame = _frame(*(side[0] for side in box(problem.region)))
     ax, points = axes(ax, xlabel="x[0]", ylabel="x[1]", title=f"{method}: {result.iterations[0]} nodes"), grid(*frame)
     _shade_region(ax, program, points)

@@ -118,8 +118,7 @@ def _choose(pool: Pool, slots: np.ndarray, strategy: Strategy, room: np.ndarray)
 
 
 def _gap(now: Progress) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        gap = (now.objective - now.bound) / np.maximum(1, abs(now.objective))
+    gap = (now.objective - now.bound) / np.maximum(1, abs(now.objective))
     return np.where(now.objective == now.bound, 0, np.nan_to_num(gap, nan=np.inf, posinf=np.inf))
 
 

@@ -1,8 +1,11 @@
 """The options that every search takes, and the steps that every search begins with."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypedDict, TypeVar
+
+import numpy as np
 
 from jaxopt_si.convex.options import check_names
 from jaxopt_si.core.compiling import is_staging
@@ -37,6 +40,12 @@ class Settings(NamedTuple):
     watch: Watch
     params: Params
     n: int | None
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Infinite bounds and the NaN of unsolved nodes are ordinary values in a tree, so NumPy keeps quiet."""
+        with self.watch.watching("nodes"), np.errstate(all="ignore"):
+            yield
 
     def ledger(self, batch: tuple[int, ...], variables: int) -> Ledger:
         return Ledger(math.prod(batch), variables, self.gap, self.watch, is_family=batch != ())

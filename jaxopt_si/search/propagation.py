@@ -45,23 +45,18 @@ class Propagator:
 
     def _one_round(self, member: np.ndarray, lower: np.ndarray, upper: np.ndarray, busy: np.ndarray) -> np.ndarray:
         a, b, low, high = of(self._a, member[busy]), of(self._b, member[busy]), lower[busy], upper[busy]
-        with np.errstate(invalid="ignore", divide="ignore"):
-            least = a * np.where(a > 0, low[:, self._column], np.where(a < 0, high[:, self._column], 0))
-            endless = np.isinf(least)
-            least[endless] = 0
-            total, size, count = (
-                np.add.reduceat(v, self._row_starts, axis=1) for v in (least, abs(least), 1 * endless)
-            )
-            room = b - total + _MARGIN * (size + abs(b))
-            limit = np.where(count[:, self._row] > endless, np.inf, room[:, self._row] + least) / a
-            implied = np.full((2, *low.shape), np.inf)
-            for side, limits in enumerate((np.where(a < 0, -limit, np.inf), np.where(a > 0, limit, np.inf))):
-                implied[side][:, self._columns] = np.fmin.reduceat(
-                    limits[:, self._by_column], self._column_starts, axis=1
-                )
-            new_low, new_high = rounded_in(np.fmax(low, -implied[0]), np.fmin(high, implied[1]), self._integer)
-            gain = np.where(self._integer, 0, _WORTHWHILE * np.nan_to_num(high - low, posinf=1))
-            changed = np.any((new_low > low + gain) | (new_high < high - gain), axis=1)
+        least = a * np.where(a > 0, low[:, self._column], np.where(a < 0, high[:, self._column], 0))
+        endless = np.isinf(least)
+        least[endless] = 0
+        total, size, count = (np.add.reduceat(v, self._row_starts, axis=1) for v in (least, abs(least), 1 * endless))
+        room = b - total + _MARGIN * (size + abs(b))
+        limit = np.where(count[:, self._row] > endless, np.inf, room[:, self._row] + least) / a
+        implied = np.full((2, *low.shape), np.inf)
+        for side, limits in enumerate((np.where(a < 0, -limit, np.inf), np.where(a > 0, limit, np.inf))):
+            implied[side][:, self._columns] = np.fmin.reduceat(limits[:, self._by_column], self._column_starts, axis=1)
+        new_low, new_high = rounded_in(np.fmax(low, -implied[0]), np.fmin(high, implied[1]), self._integer)
+        gain = np.where(self._integer, 0, _WORTHWHILE * np.nan_to_num(high - low, posinf=1))
+        changed = np.any((new_low > low + gain) | (new_high < high - gain), axis=1)
         lower[busy], upper[busy] = new_low, new_high
         return changed & ~self._crossed(new_low, new_high)
 
@@ -76,8 +71,7 @@ def by_reduced_costs(
     lower: np.ndarray, upper: np.ndarray, reduced: np.ndarray, room: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Leaving its bound, a variable raises the cost at its reduced cost, and `room` is all that may be spent."""
-    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        reach = np.maximum(room, 0)[:, None] / abs(reduced)
-        return np.where(reduced < 0, np.fmax(lower, upper - reach), lower), np.where(
-            reduced > 0, np.fmin(upper, lower + reach), upper
-        )
+    reach = np.maximum(room, 0)[:, None] / abs(reduced)
+    return np.where(reduced < 0, np.fmax(lower, upper - reach), lower), np.where(
+        reduced > 0, np.fmin(upper, lower + reach), upper
+    )

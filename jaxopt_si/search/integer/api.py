@@ -60,7 +60,7 @@ def solve_mip(
         integer, batch = _mask(integrality, program.variables), program.batch
         program = flatten_program(program, batch)
         ledger, max_nodes = settings.ledger(batch, program.variables), settings.max_nodes
-        with settings.watch.watching("nodes"):
+        with settings.running():
             problem = Problem(values_of(program), integer, ledger)
             strategy: Strategy = Tree(problem, heuristics) if method == "auto" else AnnealingAlone(problem)
             if method == "annealing" and max_nodes == settings.watch.remaining == math.inf:

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopt_si.core.program import Program
-from jaxopt_si.search.region import box, cost, of, stacked, times
+from jaxopt_si.search.region import FEASIBILITY, box, cost, of, stacked, times
 
 _STABLE = 0.1  # a pivot's least share of its row's largest continuous entry,
 _STABLE_OVERALL = 1e-4  # and of its largest entry
-_CANCELLED = 1e-13
+_CANCELLED = 1e-11  # of its terms: what is left after such cancellation is round-off
 
 
 class Reduction(NamedTuple):
@@ -59,6 +59,9 @@ def eliminated(program: Program, integer: np.ndarray) -> tuple[Program, Reductio
     new: dict[str, Any] = {"lower": lower[:, kept], "upper": upper[:, kept]}
     for (matrix, vector), (A, b) in blocks.items():
         new[matrix], new[vector] = _product(A, spread.T), _product(A, -origin[..., None], b[..., None])[..., 0]
+        if matrix != "G":  # a redundant row must not turn into a contradiction by the data's last digits
+            slack = FEASIBILITY * np.maximum(1, abs(np.nan_to_num(b, posinf=0)))
+            new[vector] = np.where(~new[matrix].any(axis=2) & (abs(new[vector]) <= slack), 0, new[vector])
     new["c"] = (program.c if program.P is None else program.c + times(arrays["P"], origin)) @ spread.T
     new["P"] = None if program.P is None else spread @ program.P @ spread.T
     return program.updated(**new), Reduction(kept, origin, spread, cost(program, origin))

@@ -43,13 +43,12 @@ def _with_smaller_coefficients(
     if len(A) == 1:  # a shared matrix stays shared, so it must suit every member
         lower, upper = lower.min(axis=0, keepdims=True), upper.max(axis=0, keepdims=True)
     worst = np.where(A > 0, upper[:, None], np.where(A < 0, lower[:, None], 0))
-    with np.errstate(invalid="ignore"):
-        excess = np.sum(A * worst, axis=2) - b
-        excess = (excess.max(axis=0, keepdims=True) if len(A) == 1 else excess)[..., None]
-        size = np.sum(abs(A * worst), axis=2, keepdims=True)
-        # Whole numbers are exact, and a margin would spoil that.
-        needed = np.where(excess == np.round(excess), excess, excess + _MARGIN * np.minimum(size, 1e5 * excess))
-        shrinks = integer & (needed > 1e-6) & (needed > 1e-13 * size) & (abs(A) > 1.001 * needed)
+    excess = np.sum(A * worst, axis=2) - b
+    excess = (excess.max(axis=0, keepdims=True) if len(A) == 1 else excess)[..., None]
+    size = np.sum(abs(A * worst), axis=2, keepdims=True)
+    # Whole numbers are exact, and a margin would spoil that.
+    needed = np.where(excess == np.round(excess), excess, excess + _MARGIN * np.minimum(size, 1e5 * excess))
+    shrinks = integer & (needed > 1e-6) & (needed > 1e-13 * size) & (abs(A) > 1.001 * needed)
     if not shrinks.any():
         return program.A_ub, program.b_ub
     smaller = np.where(shrinks, np.copysign(needed, A), A)

@@ -109,12 +109,12 @@ def _solve(
 ) -> SearchResult:
     values, n = values_of(statement), statement.program.variables
     ledger = settings.ledger(batch, n)
-    problem, strategy = prepare(values, ledger, method, rule, lagrangian_bound)
-    with settings.watch.watching("nodes"):
+    with settings.running():
+        problem, strategy = prepare(values, ledger, method, rule, lagrangian_bound)
         survey(problem)
         result = search(strategy, ledger, settings.max_nodes)
-    if not problem.is_reverse and (values.minus or _may_be_indefinite(values)):
-        result = _polish(values, problem, result)
+        if not problem.is_reverse and (values.minus or _may_be_indefinite(values)):
+            result = _polish(values, problem, result)
     if is_traced(statement):
         at = result.x, problem.centre[:, :n], result.success
         x, objective = with_changes((result.x, result.objective), changes, statement, *at)

@@ -42,8 +42,7 @@ class Outer:
         """The cuts -oracle(.) + on_t * t <= 0, made linear at x."""
         x = np.where(np.isnan(self.inside[member]), x, x + _INWARD * (self.inside[member] - x))[:, :-1]
         value, slope = oracle.slopes(member, x)
-        with np.errstate(invalid="ignore"):
-            cuts = np.c_[widened(-slope, 1, on_t), value - np.sum(slope * x, axis=1)]
+        cuts = np.c_[widened(-slope, 1, on_t), value - np.sum(slope * x, axis=1)]
         return np.where(np.isfinite(cuts).all(axis=1)[:, None], cuts, no_cuts(1, 1, self.n + 1)[0])
 
     def cuts_at(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -179,8 +179,7 @@ def check_bend(problem: Problem, oracle: Oracle, member: np.ndarray, corners: np
             member[undefined.any(axis=(1, 2))], f"{oracle.name} is not finite at x = {at}, inside the region"
         )
     size = np.max(abs(values), axis=(1, 2), where=np.isfinite(values), initial=0)[:, None]
-    with np.errstate(invalid="ignore"):
-        sags = values[..., :2].mean(axis=2) - values[..., 2] > _BEND_NOISE * size
+    sags = values[..., :2].mean(axis=2) - values[..., 2] > _BEND_NOISE * size
     if sags.any():
         at = tuple(np.argwhere(sags)[0])
         (a, b, _), (at_a, at_b, between) = points[at], oracle.sign * values[at]
