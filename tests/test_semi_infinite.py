@@ -10,6 +10,7 @@ from semi_infinite_problems import CASES, cosine_problem
 
 import jaxopt_si as si
 from jaxopt_si import Status
+from jaxopt_si.core.functions import make_params, stage
 
 
 @pytest.mark.parametrize("name", ["one-sided tan 20", "one-sided 1/(1+t^2) 20", "Delsarte", "Reemtsen 3D 2"])
@@ -82,7 +83,7 @@ def test_hard_members_of_one_family(compilations):
     )
     compilations.clear()
     solve_hard(tol=1e-7)
-    assert len(compilations) <= 1  # the function alone is lowered, to recognise it
+    assert not compilations
 
 
 def test_limits_keep_the_best_point(ctrl_c):
@@ -144,6 +145,19 @@ def test_float64_without_the_switch():
         value, slope = tangent_line(0.25), jax.grad(tangent_line)(0.25)
         assert float(jax.jacfwd(tangent_line)(0.25)) == pytest.approx(float(slope))
     assert value.dtype == np.float64 and abs(value - 0.5) < 1e-9 and abs(float(slope) - 1) < 1e-6
+
+
+def test_functions_are_told_apart_by_their_numbers():
+    def code(number, table):
+        inner = jax.jit(lambda x: x @ np.array(table))
+        return stage("f", lambda x: number * inner(x), ((2,),), make_params(None, False))
+
+    def same(one, other):
+        return one.code == other.code and all(map(np.array_equal, one.inputs, other.inputs))
+
+    assert same(code(0.1, [1.0, 2]), code(0.1, [1.0, 2]))
+    assert not same(code(0.1, [1.0, 2]), code(np.nextafter(0.1, 1).item(), [1.0, 2]))
+    assert not same(code(0.1, [1.0, 2]), code(0.1, [1.0, 3]))
 
 
 def test_four_dimensions():

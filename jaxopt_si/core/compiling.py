@@ -23,8 +23,9 @@ def is_staging() -> bool:
     return isinstance(lax.neg(0), jax.core.Tracer)
 
 
-def effort_for(entries: int, lanes: bool) -> Effort:
-    return "quick" if entries < _SMALL_WORK else "lanes" if lanes else "full"
+def effort_for(entries: int, lanes: bool, is_mapped: bool) -> Effort:
+    """Under `jax.vmap` the number of members is unknown, and may be large."""
+    return "quick" if entries < _SMALL_WORK and not is_mapped else "lanes" if lanes else "full"
 
 
 @functools.cache

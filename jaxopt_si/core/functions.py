@@ -5,7 +5,7 @@ compiles nothing, and a function whose global variable has changed is never serv
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from jaxopt_si.core.inputs import as_real, working_dtype
 
@@ -102,7 +102,22 @@ def stage(name: str, fn: Callable[..., Any], shapes: tuple[tuple[int, ...], ...]
         return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs[:closed_over]))(*inputs[closed_over:], *arguments)[0]
 
     consts = [const if isinstance(const, jax.Array) else np.asarray(const) for const in traced.consts]
-    inputs = [jax.ShapeDtypeStruct(const.shape, const.dtype) for const in consts] + leaves
-    text = jax.jit(run, keep_unused=True).lower(inputs, *arguments).as_text()
-    code = _Code(hashlib.sha256(text.encode()).digest(), traced.out_avals[0].shape, run)
+    digest = hashlib.sha256(f"{closed_over} {jaxpr}".encode())
+    for number in _numbers_in(jaxpr):
+        digest.update(np.asarray(number).tobytes())
+    code = _Code(digest.digest(), traced.out_avals[0].shape, run)
     return Function(code, [const[None] for const in consts] + params.leaves)
+
+
+def _numbers_in(code: Any) -> Iterator[Any]:
+    """The constants within a jaxpr and those nested in it, which its text may abbreviate."""
+    if isinstance(code, ClosedJaxpr):
+        yield from code.consts
+        yield from _numbers_in(code.jaxpr)
+    elif isinstance(code, Jaxpr):
+        for variables in [code.outvars, *(eqn.invars for eqn in code.eqns)]:
+            yield from (v.val for v in variables if isinstance(v, Literal))
+        yield from _numbers_in([value for eqn in code.eqns for value in eqn.params.values()])
+    elif isinstance(code, list | tuple):
+        for part in code:
+            yield from _numbers_in(part)

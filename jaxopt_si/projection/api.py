@@ -83,8 +83,9 @@ def _project(kind: Kind, name: str, given: Data, tol: Any, max_iter: int | None,
     tol = as_scalar("tol", (1e-10 if data.point.dtype == np.float64 else 1e-4) if tol is None else tol)
     steps = np.int32(200 + 20 * (dimension + count) if max_iter is None else check_count("max_iter", max_iter))
     task = Task(data, guess, with_rank(tol, 0, rank), with_rank(steps, 0, rank))
-    effort = effort_for(math.prod(batch) * dimension * (dimension + count), _plan(data).lanes)
-    found = _solve[effort](kind, lax.stop_gradient(task) if is_traced(task) else task)
+    task = lax.stop_gradient(task) if is_traced(task) else task
+    effort = effort_for(math.prod(batch) * dimension * (dimension + count), _plan(data).lanes, is_traced(task))
+    found = _solve[effort](kind, task)
     if not is_traced(data):
         return found
     x, weights, objective = follow(kind, data, (found.x, found.weights, found.objective), found.success)

@@ -79,10 +79,13 @@ def minimax(
             count = math.prod(stage("basis", _with_params(basis), (shape,), own).shape)
         check_size(count, 4 * count)
 
+        # As vectors, the ends stay out of the code, and another box compiles nothing.
+        ends = [end if callable(end) else side[0].reshape(-1) for end, side in zip((lower, upper), box, strict=True)]
+
         def fit(x: Array, t: Array, *params: Any) -> Array:
             if basis is not None:
                 return jnp.sum(jnp.asarray(_with_params(basis)(t, *params)).ravel() * x)
-            low, high = (jnp.asarray(end(*params) if callable(end) else end, x.dtype) for end in (lower, upper))
+            low, high = (jnp.asarray(end(*params) if callable(end) else end, x.dtype) for end in ends)
             return _chebyshev_series(x, (2 * t - low - high) / jnp.where(high > low, high - low, 1), degree or 0)
 
         def slacks(x: Array, t: Array, *params: Any) -> Array:

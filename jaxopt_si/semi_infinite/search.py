@@ -132,7 +132,7 @@ def refine(constraints: Constraints, x: Array, spots: Spots, precision: Array) -
 
 
 def _quadratic_minimum(around: Array, d: int) -> tuple[Array, Array]:
-    """The step, in stencil widths, and the change that it should bring; zeros where the model has no minimum."""
+    """The step, in stencil widths, and the change that it should bring; zero and NaN if the model has no minimum."""
     ahead, behind = jnp.split(around, 2)
     slope, bend = (ahead - behind)[:d] / 2, ahead + behind
     pair = {ij: d + k for k, ij in enumerate(itertools.combinations(range(d), 2))}
@@ -141,10 +141,11 @@ def _quadratic_minimum(around: Array, d: int) -> tuple[Array, Array]:
         return bend[i] if i == j else (bend[pair[min(i, j), max(i, j)]] - bend[i] - bend[j]) / 2
 
     if d == 1:
-        step = jnp.where(bend > 0, -slope / bend, 0)
+        step = jnp.where(bend > 0, -slope / bend, jnp.nan)
     else:
         H = jnp.stack([jnp.stack([second(i, j) for j in range(d)]) for i in range(d)])
         step = -cholesky(add_diagonal(H, jnp.broadcast_to(1e-6 * jnp.abs(bend).max(axis=0), slope.shape))).solve(slope)
-    step = jnp.where(jnp.isfinite(step).all(axis=0), step, 0)
+    exists = jnp.isfinite(step).all(axis=0)
+    step = jnp.where(exists, step, 0)
     step /= jnp.maximum(jnp.abs(step).max(axis=0) / _LONGEST_MOVE, 1)
-    return step, jnp.sum(step * slope, axis=0) / 2
+    return step, jnp.where(exists, jnp.sum(step * slope, axis=0) / 2, jnp.nan)

@@ -49,6 +49,21 @@ def in_float32(scale):
         print(f"  {kind} {shape}: {close.mean():.2%} within 1e-3, {np.sum(rough.success & ~close)} wrongly OPTIMAL")
 
 
+def under_vmap(scale):
+    family = jax.device_put(families.lp(int(10_000 * scale), 10, 30))
+
+    def objective(data):
+        return si.solve_lp(**data, method="active_set").objective
+
+    mapped = {"vmap": jax.vmap(objective), "jit and vmap": jax.jit(jax.vmap(objective))}
+    race(
+        [
+            Entry("batch axes", lambda: objective(family)),
+            *(Entry(name, functools.partial(fn, family), True) for name, fn in mapped.items()),
+        ]
+    )
+
+
 def after_one_cut(scale):
     family = families.lp(int(200 * scale), 50, 150)
     A, b = (np.concatenate([family[name], family[name][:, :1]], axis=1) for name in ("A_ub", "b_ub"))
@@ -92,5 +107,10 @@ FAMILIES = {
     "SOCP 50, 20 cones of 8": ("socp", (50, 20, 8), 200),
 }
 CASES = {f"peers: {name}": functools.partial(against_peers, *family) for name, family in FAMILIES.items()}
-CASES |= {"re-solve after one cut, LP 50x150": after_one_cut, "project_cone 10x30": projection, "float32": in_float32}
+CASES |= {
+    "re-solve after one cut, LP 50x150": after_one_cut,
+    "project_cone 10x30": projection,
+    "float32": in_float32,
+    "vmap": under_vmap,
+}
 CASES |= {f"crossover: {kind}": functools.partial(crossover, kind) for kind in ("lp", "qp")}
