@@ -52,7 +52,7 @@ def test_nearly_collapsed_cone_and_a_tip(precision):
 
 @pytest.mark.parametrize("kind", ["lp", "qp", "socp"])
 def test_small_families_in_both_precisions(kind):
-    family = families.socp(2000, 10, 8, 4) if kind == "socp" else getattr(families, kind)(2000, 10, 30)
+    family = families.socp(10_000, 10, 8, 4) if kind == "socp" else getattr(families, kind)(2000, 10, 30)
     extra = {"cones": (4,) * 8} if kind == "socp" else {}
     solve = getattr(si, f"solve_{kind}")
     exact = member(solve(**family, **extra), ...)

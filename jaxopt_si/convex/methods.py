@@ -13,7 +13,7 @@ from jaxopt_si.core.program import Program
 NAMES = ("auto", "interior_point", "affine_scaling", "active_set", "lp_newton")
 
 # The most variables at which pivoting beats the interior-point method; docs/benchmarks.md has the measurements.
-_PIVOT_UP_TO = 80
+_PIVOT_UP_TO = 64
 _PIVOT_UP_TO_WHEN_WARM = 400
 _PIVOT_UP_TO_ON_ACCELERATORS = 16  # there a step's cost is its launches, and pivots are many
 

@@ -66,7 +66,9 @@ def judge(problem: Scaled, x: Array, z: Array) -> Verdict:
     objective = cx if form.P is None else cx + contract(x, Px) / 2
     # The two halves of the duality gap are not allowed to cancel.
     gap = jnp.abs(contract(x, stationarity)) + jnp.abs(contract(z, slack))
-    gap_unit = jnp.maximum(jnp.minimum(problem.cost, 1), resolution * contract(cost_terms, jnp.abs(x)))
+    if x.dtype == jnp.float32:  # so loose a tolerance lets violated rows hide the slack of others
+        gap += contract(jnp.abs(z), cone.violation(slack))
+    gap_unit = jnp.maximum(jnp.minimum(problem.cost, 1), tolerances(x).cancellation * contract(cost_terms, jnp.abs(x)))
     candidate = Candidate(x, z, objective, primal, dual, gap / jnp.maximum(jnp.abs(objective), gap_unit))
 
     column_defect = largest(jnp.abs(Atz) / _strictness(problem.column))

@@ -12,6 +12,7 @@ class Tolerances(NamedTuple):
     inaccurate: float  # residuals below this still describe a usable point
     certificate: float  # an infeasible problem has no feasible point within the reciprocal of this
     resolution: float  # the least share of a vector's size against which one of its entries is judged
+    cancellation: float  # the same for the objective, as a share of its terms
     negligible: float  # entries this far below their neighbours are noise, and do not steer scaling
     step_primal: float  # regularisation of a Newton step: small enough not to slow convergence,
     step_dual: float  # large enough for free variables and dependent rows
@@ -29,6 +30,7 @@ _DOUBLE = Tolerances(
     inaccurate=1e-4,
     certificate=1e-8,
     resolution=1e-5,
+    cancellation=1e-5,
     negligible=1e-13,
     step_primal=1e-10,
     step_dual=1e-12,
@@ -45,6 +47,7 @@ _SINGLE = Tolerances(
     inaccurate=1e-2,
     certificate=1e-5,
     resolution=1e-1,
+    cancellation=1e-2,
     negligible=1e-13,
     step_primal=1e-6,
     step_dual=1e-7,
