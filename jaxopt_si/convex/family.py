@@ -58,7 +58,7 @@ def _is_at_hand(array: Any) -> bool:
 def _retry(methods: tuple[Method, ...], task: Task, solution: Solution, effort: Effort | None) -> Solution:
     if not methods:
         return solution
-    status = solution.status
+    status: Any = solution.status
     status = np.asarray(status) if _is_at_hand(status) else status
     return solve_wanted(methods, task._replace(guess=None), is_unproved(status), solution, effort)
 
