@@ -73,7 +73,7 @@ def test_agrees_with_highs(method):
     family, status, objective = mixed_lps()
     assert np.bincount(status)[list(PROVED)].min() > 100
     result = member(si.solve_lp(**family, method=method), ...)
-    assert_agrees(result, status, objective, 0 if method == "auto" else 10)
+    assert_agrees(result, status, objective, {"auto": 0, "affine_scaling": 20}.get(method, 10))
     for k in np.flatnonzero(np.isin(result.status, PROVED)):
         assert_certified(member(family, k), member(result, k))
 

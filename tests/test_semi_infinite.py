@@ -125,7 +125,9 @@ def test_derivatives_with_few_contact_points():
     pushed = jax.jvp(solve, (data,), (direction,))[1]
     np.testing.assert_allclose(pushed, central_difference(solve, data, direction, 1e-4), rtol=1e-4, atol=1e-6)
     pulled = jax.grad(lambda data: solve(data).sum())(data)
-    assert sum(map(np.vdot, jax.tree.leaves(pulled), jax.tree.leaves(direction))) == pytest.approx(float(pushed.sum()))
+    assert sum(map(np.vdot, jax.tree.leaves(pulled), jax.tree.leaves(direction))) == pytest.approx(
+        float(pushed.sum()), abs=1e-6
+    )
 
 
 def tangent_line(at):

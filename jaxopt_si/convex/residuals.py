@@ -46,14 +46,14 @@ def judge(problem: Scaled, x: Array, z: Array) -> Verdict:
 
     Where all terms are tiny, the yardstick is one unit: the user's or the equilibrated one, whichever is smaller.
     """
-    form, resolution = problem.form, tolerances(x).resolution
+    form, limits = problem.form, tolerances(x)
     cone, magnitudes = form.cone, form.A.magnitudes()
     Ax, Atz, Px = form.A.times(x), form.A.adjoint(z), form.curvature(x)
     slack, stationarity = form.b - Ax, Px + form.c + Atz
     x_size, z_size = peak(x), peak(z)
 
     def unit(users: Array, size: Array) -> Array:
-        return jnp.minimum(jnp.maximum(users, resolution * size), 1)
+        return jnp.minimum(jnp.maximum(users, limits.resolution * size), 1)
 
     row_terms = cone.pool(jnp.maximum(magnitudes.times(jnp.abs(x)), jnp.abs(form.b)), largest)
     primal = largest(cone.violation(slack) / jnp.maximum(row_terms, unit(problem.row, x_size)))
@@ -68,16 +68,21 @@ def judge(problem: Scaled, x: Array, z: Array) -> Verdict:
     gap = jnp.abs(contract(x, stationarity)) + jnp.abs(contract(z, slack))
     if x.dtype == jnp.float32:  # so loose a tolerance lets violated rows hide the slack of others
         gap += contract(jnp.abs(z), cone.violation(slack))
-    gap_unit = jnp.maximum(jnp.minimum(problem.cost, 1), tolerances(x).cancellation * contract(cost_terms, jnp.abs(x)))
-    candidate = Candidate(x, z, objective, primal, dual, gap / jnp.maximum(jnp.abs(objective), gap_unit))
+    gap_unit = jnp.maximum(jnp.minimum(problem.cost, 1), limits.cancellation * total(jnp.abs(form.c * x)))
+    gap_unit = jnp.maximum(jnp.abs(objective), gap_unit)
+    if form.P is not None:  # far out along a null vector of P, the objective is mere round-off
+        noise = limits.eps * contract(cost_terms, jnp.abs(x))
+        gap += jnp.where(noise > limits.inaccurate * gap_unit, noise, 0)
+    candidate = Candidate(x, z, objective, primal, dual, gap / gap_unit)
 
     column_defect = largest(jnp.abs(Atz) / _strictness(problem.column))
     row_defect = largest(cone.violation(-Ax) / _strictness(problem.row))
-    row_defect = row_defect if form.P is None else jnp.maximum(row_defect, peak(Px))
+    # Px shrinks only with the root of the distance run, so the curvature along x is the sharper test.
+    row_defect = row_defect if form.P is None else jnp.maximum(row_defect, peak(Px) / 10)
+    is_flat = contract(x, Px) <= limits.flat * cx**2
     infeasible = _certifies(-bz, total(jnp.abs(form.b * z)), column_defect, z_size)
-    return Verdict(
-        candidate, slack, stationarity, infeasible, _certifies(-cx, total(jnp.abs(form.c * x)), row_defect, x_size)
-    )
+    has_ray = _certifies(-cx, total(jnp.abs(form.c * x)), row_defect, x_size)
+    return Verdict(candidate, slack, stationarity, infeasible, has_ray if form.P is None else has_ray & is_flat)
 
 
 def _strictness(factor: Array) -> Array:

@@ -11,6 +11,7 @@ class Tolerances(NamedTuple):
     optimal: float  # the default `tol`
     inaccurate: float  # residuals below this still describe a usable point
     certificate: float  # an infeasible problem has no feasible point within the reciprocal of this
+    flat: float  # along a ray, the most curvature, for a unit slope
     resolution: float  # the least share of a vector's size against which one of its entries is judged
     cancellation: float  # the same for the objective, as a share of its terms
     negligible: float  # entries this far below their neighbours are noise, and do not steer scaling
@@ -29,6 +30,7 @@ _DOUBLE = Tolerances(
     optimal=1e-8,
     inaccurate=1e-4,
     certificate=1e-8,
+    flat=1e-12,
     resolution=1e-5,
     cancellation=1e-5,
     negligible=1e-13,
@@ -46,6 +48,7 @@ _SINGLE = Tolerances(
     optimal=1e-4,
     inaccurate=1e-2,
     certificate=1e-5,
+    flat=1e-5,
     resolution=1e-1,
     cancellation=1e-2,
     negligible=1e-13,
