@@ -10,15 +10,20 @@ jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _shared_compilations(tmp_path_factory):
+    """Files, pages and notebooks reuse each other's compiled programs, and nothing is written to the user's cache."""
+    settings = {"jax_compilation_cache_dir": str(tmp_path_factory.mktemp("cache"))}
+    settings |= {"jax_persistent_cache_min_compile_time_secs": 0.5, "jax_traceback_in_locations_limit": 0}
+    for name, value in settings.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_programs():
     yield
     jax.clear_caches()
-
-
-@pytest.fixture(autouse=True)
-def _private_cache_folder(tmp_path_factory, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
 
 
 @pytest.fixture(params=["float64", "float32"])

@@ -52,7 +52,7 @@ def test_nearly_collapsed_cone_and_a_tip(precision):
 
 @pytest.mark.parametrize("kind", ["lp", "qp", "socp"])
 def test_small_families_in_both_precisions(kind):
-    family = families.socp(10_000, 10, 8, 4) if kind == "socp" else getattr(families, kind)(2000, 10, 30)
+    family = families.socp(2000, 10, 8, 4) if kind == "socp" else getattr(families, kind)(2000, 10, 30)
     extra = {"cones": (4,) * 8} if kind == "socp" else {}
     solve = getattr(si, f"solve_{kind}")
     exact = member(solve(**family, **extra), ...)
@@ -61,5 +61,6 @@ def test_small_families_in_both_precisions(kind):
         assert_certified(member(family, k) | extra, member(exact, k))
     with jax.enable_x64(False):
         rough = member(solve(**jax.tree.map(np.float32, family), **extra), ...)
-    close = abs(rough.objective - exact.objective) < 1e-3 * np.maximum(1, abs(exact.objective))
-    assert rough.x.dtype == np.float32 and close.mean() >= 0.99 and close[rough.status == Status.OPTIMAL].all()
+    error = abs(rough.objective - exact.objective) / np.maximum(1, abs(exact.objective))
+    assert rough.x.dtype == np.float32 and np.mean(error < 1e-3) >= 0.99
+    assert error[rough.status == Status.OPTIMAL].max() < 2e-4

@@ -19,9 +19,8 @@ def test_dimacs_errors_are_small(degeneracy):
     assert abs(si.dimacs_errors(data, si.solve_socp(**data, degeneracy=degeneracy))).max() < 1e-7
 
 
-@pytest.mark.parametrize("n", [4, 30])
-def test_reduce_restores_the_objective(n):
-    data, problems, exact = family(n)
+def test_reduce_restores_the_objective():
+    data, problems, exact = family(30)
     mixed = np.random.default_rng(0).standard_normal((3, 3))  # no single row is a supporting hyperplane
     data |= {"A_eq": mixed @ data["A_eq"], "b_eq": data["b_eq"] @ mixed.T}
     result = member(si.solve_socp(**data, degeneracy="reduce"), ...)

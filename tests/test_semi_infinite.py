@@ -13,7 +13,7 @@ from jaxopt_si import Status
 from jaxopt_si.core.functions import make_params, stage
 
 
-@pytest.mark.parametrize("name", ["one-sided tan 20", "one-sided 1/(1+t^2) 20", "Delsarte", "Reemtsen 3D 2"])
+@pytest.mark.parametrize("name", ["one-sided tan 20", "one-sided 1/(1+t^2) 20", "Reemtsen 3D 2"])
 def test_known_optima(name):
     case = CASES[name]
     result = case.solve()

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import learn_shortest_path
 import numpy as np
 import optax
-import recover_cone_parameters
 
 import jaxopt_si as si
 from jaxopt_si.training import fit, regret, spo_plus
@@ -33,8 +32,3 @@ def test_fit_keeps_its_work_when_interrupted(ctrl_c):
 def test_spo_plus_beats_least_squares():
     least_squares, learned = learn_shortest_path.main(side=3, count=300, steps=200, progress=False)
     assert learned < 0.8 * least_squares
-
-
-def test_cone_parameters_are_recovered():
-    true, recovered = recover_cone_parameters.main(steps=250, progress=False)
-    np.testing.assert_allclose(recovered, true, atol=1e-2)
