@@ -90,7 +90,7 @@ def test_mistakes_raise_before_compiling(arguments, error, message, compilations
     assert not compilations
 
 
-@pytest.mark.parametrize("effort", ["quick", "full", "lanes"])
+@pytest.mark.parametrize("effort", ["quick", "full"])
 def test_xla_takes_our_options(effort):
     assert compiling.compiler_options(effort) or jax.default_backend() != "cpu"
 

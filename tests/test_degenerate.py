@@ -63,4 +63,4 @@ def test_dimacs_errors_of_a_wrong_point():
     wrong = si.Result(
         np.array([1.0, 2]), 3, 0, 0, none, np.array([-1.0]), zero, zero, np.array([3.0, -5]), zero, 0, 0, 0
     )
-    np.testing.assert_allclose(si.dimacs_errors(problem, wrong), [1 / 2, 1 / 2, 4 / 4, 2 / 4, 2 / 5, -6 / 5])
+    np.testing.assert_allclose(si.dimacs_errors(problem, wrong), [1 / 2, 1 / 2, 4 / 4, 2 / 4, 2 / 5, -7 / 5])

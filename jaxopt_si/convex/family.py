@@ -28,15 +28,15 @@ def plan_for_method(method: Method, program: Program) -> Plan:
     return plan_for(program.variables, program.rows, program.c.dtype.itemsize) if method.pivots else plan_of(program)
 
 
-def _effort(method: Method, task: Task) -> Effort:
+def _effort(task: Task) -> Effort:
     program = task.program
     entries = math.prod(program.batch) * program.variables * (program.variables + program.rows)
-    return effort_for(entries, plan_for_method(method, program).lanes, is_traced(task))
+    return effort_for(entries, is_traced(task))
 
 
 def solve_family(methods: tuple[Method, ...], task: Task, effort: Effort | None = None) -> Solution:
     """The task's arrays may have any batch axes that broadcast. Outside `jit`, a method compiles only when needed."""
-    solution = _solve_all[effort or _effort(methods[0], task)](methods[0], task)
+    solution = _solve_all[effort or _effort(task)](methods[0], task)
     return _retry(methods[1:], task, solution, effort)
 
 
@@ -46,7 +46,7 @@ def solve_wanted(
     """As `solve_family` for the `wanted` members; the others keep their `earlier` solutions."""
     if _is_at_hand(wanted) and not wanted.any():
         return earlier
-    solution = _solve_some[effort or _effort(methods[0], task)](methods[0], task, wanted, earlier)
+    solution = _solve_some[effort or _effort(task)](methods[0], task, wanted, earlier)
     return _retry(methods[1:], task, solution, effort)
 
 

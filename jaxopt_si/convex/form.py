@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxopt_si.core.cones import Orthant, ProductCone, RowMap, SecondOrder, Zero
 from jaxopt_si.core.cones.protocol import Cone
-from jaxopt_si.core.lanes import largest, total
+from jaxopt_si.core.lanes import contract, largest, total
 from jaxopt_si.core.linalg import add_diagonal, cholesky, diagonal, matvec, transpose, vecmat
 from jaxopt_si.core.program import Program
 
@@ -52,7 +52,7 @@ class Rows(NamedTuple):
         return Rows(jnp.abs(self.edge), jnp.abs(self.dense))
 
     def squared_norms(self) -> Array:
-        return jnp.concatenate([self.edge**2, total(self.dense**2)])
+        return jnp.concatenate([self.edge**2, contract(self.dense, self.dense)])
 
     def scaled(self, row: Array | None = None, column: Array | None = None) -> "Rows":
         edge, dense = self

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxopt_si.core.kernels import in_few_kernels
 from jaxopt_si.core.loops import Loop, on_wide_chunk
 from jaxopt_si.core.sharding import alike, where_it_lies
 
@@ -38,9 +39,9 @@ def plan_for(side: int, rows: int, itemsize: int) -> Plan:
     if jax.default_backend() != "cpu":
         memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
         return Plan(max(1, memory // (2 * _WORKING_COPIES * member_bytes)), lanes)
-    fits = min(max(1, _CACHE_BYTES // member_bytes), _WIDEST_CPU_CHUNK)
-    width = 2 ** int(math.log2(fits))
-    return Plan(max(width, 8) if lanes else width, lanes)
+    if not lanes:  # alone, a member's loops need no masks, and stay within one kernel
+        return Plan(1, lanes)
+    return Plan(2 ** int(math.log2(min(max(8, _CACHE_BYTES // member_bytes), _WIDEST_CPU_CHUNK))), lanes)
 
 
 def with_rank(array: Any, core_ndim: int, rank: int) -> Array:
@@ -103,7 +104,7 @@ def _on_chunk(fn: Callable, lanes: bool, width: int) -> Callable[[Any], Any]:
         out = together(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), chunk))
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), out)
 
-    return jax.jit(on_chunk)
+    return jax.jit(in_few_kernels(on_chunk))
 
 
 def _gather(family: Any, shape: tuple[int, ...], members: Array) -> Any:

@@ -7,14 +7,17 @@ from typing import Any, Literal
 import jax
 from jax import lax
 
-Effort = Literal["quick", "full", "lanes"]
+Effort = Literal["quick", "full"]
 
 _SMALL_WORK = 20_000  # matrix entries in a whole call; below this, dispatch outweighs unoptimised arithmetic
-# XLA's older emitters compile sooner and run as fast, except across lanes.
+# XLA's older emitters compile sooner and run as fast. Level 3 would unroll the loop over lanes into scalar code.
 _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
     "quick": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
-    "full": {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512},
-    "lanes": {"xla_cpu_prefer_vector_width": 512},
+    "full": {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 2,
+        "xla_cpu_prefer_vector_width": 512,
+    },
 }
 
 
@@ -23,20 +26,26 @@ def is_staging() -> bool:
     return isinstance(lax.neg(0), jax.core.Tracer)
 
 
-def effort_for(entries: int, lanes: bool, is_mapped: bool) -> Effort:
+def effort_for(entries: int, is_mapped: bool) -> Effort:
     """Under `jax.vmap` the number of members is unknown, and may be large."""
-    return "quick" if entries < _SMALL_WORK and not is_mapped else "lanes" if lanes else "full"
+    return "quick" if entries < _SMALL_WORK and not is_mapped else "full"
 
 
 @functools.cache
 def compiler_options(effort: Effort) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
+    options = _CPU_OPTIONS[effort]
+    return options if _are_known(options) else {name: v for name, v in options.items() if _are_known({name: v})}
+
+
+def _are_known(options: dict[str, Any]) -> bool:
+    """The options are XLA's own, and come and go with its releases."""
     try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS[effort]).lower().compile()
-    except jax.errors.JaxRuntimeError:  # the options are XLA's own, and another release may not know them
-        return None
-    return _CPU_OPTIONS[effort]
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 class Compiled:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_si.core.limits import check_size
@@ -22,6 +23,11 @@ def working_dtype() -> np.dtype:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def library_for(tree: Any) -> Any:
+    """NumPy, which compiles nothing and keeps float64, unless something in `tree` is traced."""
+    return jnp if is_traced(tree) else np
 
 
 def concrete(tree: Any, otherwise: str) -> Any:

@@ -7,30 +7,23 @@ broadcast over the lanes. Shapes in this package leave that axis out.
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from operator import mul
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxopt_si.core.kernels import own_loop
 
 Tree = TypeVar("Tree")
 
-# XLA's CPU back end rewrites longer reductions as windows, which it does not vectorise.
-_LONGEST_REDUCTION = 32
-
-
-def own_kernel(fn: Callable[..., Array]) -> Callable[..., Array]:
-    """Keeps XLA from fusing other work into `fn` on a CPU, where only a short loop body is vectorised across lanes."""
-    jitted = jax.jit(fn)
-
-    @functools.wraps(fn)
-    def call(*arrays: Array) -> Array:
-        with set_xla_metadata(**({"inlineable": "false"} if jax.default_backend() == "cpu" else {})):
-            return jitted(*arrays)
-
-    return call
+# On a CPU, a reduction is vectorised across lanes only if it is unrolled: if it is short, and alone in its loop.
+_LONGEST_UNROLLED = 16
+_LONGEST_FUSED = 4
+_LONGEST_PLAIN = 32  # XLA rewrites longer reductions as windows, which it never vectorises
+_MOST_PIECES = 5
 
 
 def _add(a: Array, b: Array) -> Array:
@@ -38,29 +31,49 @@ def _add(a: Array, b: Array) -> Array:
     return a - (-b)
 
 
-def _reduce(piece: Callable[[int, int], Array], length: int, axis: int, start: float, combine: Callable) -> Array:
-    """Reduces the array whose part from `i` to `j` along `axis` is `piece(i, j)`."""
-    step = _LONGEST_REDUCTION if length <= 4 * _LONGEST_REDUCTION else length
-    pieces = [piece(i, min(i + step, length)) for i in range(0, max(length, 1), step)]
-    return functools.reduce(combine, [lax.reduce(p, np.array(start, p.dtype), combine, (axis,)) for p in pieces])
+def _larger(a: Array, b: Array) -> Array:
+    return -lax.min(-a, -b)
 
 
-def contract(a: Array, b: Array, axis: int = 0) -> Array:
-    """The sum of `a * b` along `axis`."""
+def _larger_integer(a: Array, b: Array) -> Array:
+    return ~lax.min(~a, ~b)
 
-    def piece(i: int, j: int) -> Array:
-        return lax.slice_in_dim(a, i, j, axis=axis) * lax.slice_in_dim(b, i, j, axis=axis)
 
-    return _reduce(piece, a.shape[axis], axis, 0, _add)
+def fold(*factors: Array, axis: int, start: float = 0, combine: Callable = _add) -> Array:
+    """Reduces the product of the `factors` along `axis`, in the loop of whatever surrounds it."""
+    length = factors[0].shape[axis]
+    steps = (_LONGEST_PLAIN,) if factors[0].ndim == 1 else (_LONGEST_UNROLLED, _LONGEST_PLAIN)
+    step = next((step for step in steps if length <= _MOST_PIECES * step), length)
+
+    def reduced(first: int) -> Array:
+        piece = functools.reduce(mul, [lax.slice_in_dim(v, first, min(first + step, length), 1, axis) for v in factors])
+        return lax.reduce(piece, np.array(start, piece.dtype), combine, (axis,))
+
+    return functools.reduce(combine, map(reduced, range(0, max(length, 1), step)))
+
+
+@functools.cache
+def _fold_alone(**how: Any) -> Callable[..., Array]:
+    return own_loop(functools.partial(fold, **how))
+
+
+def _reduce(*factors: Array, axis: int = 0, **how: Any) -> Array:
+    is_long = factors[0].ndim > 1 and factors[0].shape[axis] > _LONGEST_FUSED
+    return _fold_alone(axis=axis, **how)(*factors) if is_long else fold(*factors, axis=axis, **how)
+
+
+def contract(a: Array, b: Array) -> Array:
+    """The sum of `a * b` along the first axis."""
+    return _reduce(a, b)
 
 
 def total(v: Array, axis: int = 0) -> Array:
-    return _reduce(lambda i, j: lax.slice_in_dim(v, i, j, axis=axis), v.shape[axis], axis, 0, _add)
+    return _reduce(v, axis=axis)
 
 
 def largest(v: Array, floor: float = 0.0) -> Array:
     """The largest entry along the first axis, or `floor` if that is larger."""
-    return _reduce(lambda i, j: v[i:j], len(v), 0, floor, lambda a, b: -lax.min(-a, -b))
+    return _reduce(v, start=floor, combine=_larger)
 
 
 def peak(v: Array) -> Array:
@@ -94,7 +107,7 @@ def argmax(scores: Array) -> tuple[Array, Array]:
     mask = 2 ** len(scores).bit_length() - 1
     bits = lax.bitcast_convert_type(scores, jnp.dtype(f"int{jnp.finfo(scores.dtype).bits}"))
     tagged = (bits & ~mask) | positions(scores).astype(bits.dtype)
-    best = _reduce(lambda i, j: tagged[i:j], len(scores), 0, 0, lambda a, b: ~lax.min(~a, ~b))
+    best = _reduce(tagged, combine=_larger_integer)
     return (best & mask).astype(jnp.int32), best > mask
 
 

@@ -5,15 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.core.lanes import choose, contract, own_kernel, positions
+from jaxopt_si.core.kernels import own_loop
+from jaxopt_si.core.lanes import choose, fold, positions
 
 # Accelerators otherwise multiply float32 matrices with ten bits of mantissa.
 _FULL = lax.Precision.HIGHEST
 _CHOLESKY_ATTEMPTS = 7
 
-_matvec_in_lanes = own_kernel(lambda M, v: contract(M, v[None], 1))
-_vecmat_in_lanes = own_kernel(lambda v, M: contract(M, v[:, None], 0))
-_outer_sum_in_lanes = own_kernel(lambda M, N: contract(M[:, None], N[None], 2))
+_matvec_in_lanes = own_loop(lambda M, v: fold(M, v[None], axis=1))
+_vecmat_in_lanes = own_loop(lambda v, M: fold(M, v[:, None], axis=0))
+_outer_sum_in_lanes = own_loop(lambda M, N: fold(M[:, None], N[None], axis=2))
 
 
 def matvec(M: Array, v: Array) -> Array:
@@ -28,10 +29,10 @@ def vecmat(v: Array, M: Array) -> Array:
 
 def outer_sum(M: Array, N: Array) -> Array:
     """M N'."""
-    return jnp.matmul(M, N.T, precision=_FULL) if M.ndim == 2 else _outer_sum_in_lanes(M, N)
+    return jnp.matmul(M, row_major(N.T), precision=_FULL) if M.ndim == 2 else _outer_sum_in_lanes(M, N)
 
 
-@own_kernel
+@own_loop
 def updated(M: Array, kept: Array, *factors: Array) -> Array:
     """diag(kept) M - u v' for each pair u, v of the `factors`."""
     M = kept[:, None] * M
@@ -42,6 +43,11 @@ def updated(M: Array, kept: Array, *factors: Array) -> Array:
 
 def transpose(M: Array) -> Array:
     return jnp.swapaxes(M, 0, 1)
+
+
+def row_major(M: Array) -> Array:
+    """Makes XLA carry out a transposition now, in a fast loop, instead of at every use or within a product."""
+    return lax.optimization_barrier(M.reshape(-1, *M.shape[2:])).reshape(M.shape) if M.size else M
 
 
 def on_diagonal(M: Array) -> Array:

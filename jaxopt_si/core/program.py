@@ -1,5 +1,6 @@
 """The one type that describes a convex problem, or a family of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,6 +14,11 @@ Data = Any
 
 CORE_NDIM = {"P": 2, "c": 1, "A_ub": 2, "b_ub": 1, "A_eq": 2, "b_eq": 1, "lower": 1, "upper": 1, "G": 2, "h": 1}
 """How many trailing axes of each array belong to one member."""
+
+
+def cone_heads(cones: Sequence[int]) -> np.ndarray:
+    """The first row of each cone."""
+    return np.cumsum([0, *cones])[:-1]
 
 
 @jax.tree_util.register_dataclass

@@ -3,11 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
-from jaxopt_si.core.inputs import is_traced, make_program
+from jaxopt_si.core.inputs import library_for, make_program
 from jaxopt_si.core.precision import in_float64
+from jaxopt_si.core.program import cone_heads
 from jaxopt_si.core.result import Result
 
 
@@ -15,13 +13,13 @@ def dimacs_errors(problem: Any, result: Result) -> Any:
     """Along the last axis: primal equality, primal cone, dual equality, dual cone, objective gap, complementarity.
 
     `problem` is what `read` returns, or a dict of the arguments of `solve_socp`. Linear inequalities count as cones.
-    Slacks are recomputed from x, and complementarity sums slack times multiplier over every row.
+    Slacks are recomputed from x.
     """
     if not isinstance(result, Result):
         raise TypeError(f"result is a {type(result).__name__}; expected that of a convex solver, which has duals")
     with in_float64():
         p = make_program(**(problem if isinstance(problem, Mapping) else problem.arrays()))
-    library: Any = jnp if is_traced((p, result)) else np
+    library = library_for((p, result))
     x, arrays = library.asarray(result.x), {name: library.asarray(a) for name, a in p.arrays().items()}
     z = {name: library.asarray(getattr(result, f"dual_{name}")) for name in ("ub", "eq", "cone", "lower", "upper")}
     rhs, slack, Px = {}, {}, 0 * x
@@ -39,7 +37,7 @@ def dimacs_errors(problem: Any, result: Result) -> Any:
         return library.where(library.isinf(v), 0, v)
 
     def outside(parts: dict[str, Any]) -> Any:
-        cones = library.split(parts["cone"], np.cumsum(p.cones)[:-1], axis=-1) if p.cones else []
+        cones = library.split(parts["cone"], cone_heads(p.cones)[1:], axis=-1) if p.cones else []
         depths = [library.linalg.norm(v[..., 1:], axis=-1) - v[..., 0] for v in cones]
         depths += [library.max(-parts[name], axis=-1, initial=0) for name in parts.keys() - {"cone", "eq"}]
         return library.max(library.stack(depths), axis=0)
@@ -50,7 +48,7 @@ def dimacs_errors(problem: Any, result: Result) -> Any:
     c_size, curved = 1 + abs(arrays["c"]).max(axis=-1), library.sum(Px * x, axis=-1) / 2
     primal = library.sum(arrays["c"] * x, axis=-1) + curved
     dual = -curved - sum(library.sum(present(b) * z[name], axis=-1) for name, b in rhs.items())
-    pairing = sum(library.sum(present(s) * z[name], axis=-1) for name, s in slack.items())
+    pairing = sum(library.sum(present(s) * z[name], axis=-1) for name, s in slack.items() if name != "eq")
     size = 1 + abs(primal) + abs(dual)
     errors = [library.linalg.norm(slack["eq"], axis=-1) / b_size, outside(slack) / b_size]
     errors += [library.linalg.norm(stationarity, axis=-1) / c_size, outside(z) / c_size]

@@ -10,6 +10,7 @@ import numpy as np
 from jaxopt_si.convex.api import solve_program
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.precision import in_float64
+from jaxopt_si.core.program import cone_heads
 
 
 class Faces(NamedTuple):
@@ -25,7 +26,7 @@ def no_faces(equalities: int, cones: tuple[int, ...], n: int) -> Faces:
 
 def find_faces(equalities: np.ndarray, rows: np.ndarray, cones: tuple[int, ...], eps: float) -> Faces:
     """`eps` is the data's own round-off. If the faces leave no point at all, nothing is reduced."""
-    parts = np.split(np.arange(len(rows)), np.cumsum(cones)[:-1])
+    parts = np.split(np.arange(len(rows)), cone_heads(cones)[1:])
     confined, ray, n = np.zeros(len(cones), bool), np.zeros(len(rows)), rows.shape[1] - 1
     while True:
         mixing, points = _independent(np.r_[equalities, off_ray(rows, cones, confined, ray)], eps)
@@ -79,19 +80,19 @@ def _faces_together(slacks: list[np.ndarray], eps: float) -> dict[int, np.ndarra
     """Looks for multipliers in the cones that are orthogonal to every slack. Only exact ones are used."""
     slacks = [part / (np.linalg.norm(part) or 1) for part in slacks]
     cones, S = tuple(map(len, slacks)), np.concatenate(slacks)
-    unit = np.isin(np.arange(len(S)), np.cumsum([0, *cones])).astype(float)
+    unit = np.isin(np.arange(len(S)), cone_heads(cones)).astype(float)
     with in_float64():  # how deep inside all the cones can one point be?
         program = make_program(cones, c=-np.eye(S.shape[1] + 1)[-1], G=np.c_[-S, unit], h=0 * unit, lower=-1, upper=1)
         deepest = solve_program(program, {})
     if not np.asarray(deepest.objective) > -1e-7:
         return {}
-    parts = np.split(np.asarray(deepest.dual_cone), np.cumsum(cones)[:-1])
+    parts = np.split(np.asarray(deepest.dual_cone), cone_heads(cones)[1:])
     bearing = [k for k, part in enumerate(parts) if part[0] > 1e-4]
     if not bearing:
         return {}
     U, singular, _ = np.linalg.svd(np.concatenate([slacks[k] for k in bearing]), full_matrices=False)
     span, z = U[:, singular > eps**0.7], np.concatenate([parts[k] for k in bearing])
-    parts = np.split(z - span @ (z @ span), np.cumsum([cones[k] for k in bearing])[:-1])
+    parts = np.split(z - span @ (z @ span), cone_heads([cones[k] for k in bearing])[1:])
     depths = np.array([1 - np.linalg.norm(part[1:]) / max(part[0], eps) for part in parts])
     if np.any(depths < -(eps**0.75)) or min(part[0] for part in parts) < 1e-5:
         return {}

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxopt_si.convex.api import solve_program
 from jaxopt_si.convex.options import Options, make_stopping
-from jaxopt_si.core.program import Program
+from jaxopt_si.core.program import Program, cone_heads
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
 
@@ -44,7 +44,7 @@ def _penalised(program: Program, penalty: Array) -> Program:
     for name, value in {"c": penalty, "A_ub": 0, "A_eq": 0, "G": 0, "lower": 0, "upper": jnp.inf}.items():
         if name in arrays:
             arrays[name] = _extended(arrays[name], k, value)
-    heads = np.cumsum([0, *program.cones])[:-1]
+    heads = cone_heads(program.cones)
     arrays["G"] = arrays["G"].at[..., heads, program.variables + np.arange(k)].set(-1)
     if program.P is not None:
         arrays["P"] = _extended(_extended(program.P, k, 0).mT, k, 0).mT
@@ -53,7 +53,7 @@ def _penalised(program: Program, penalty: Array) -> Program:
 
 @jax.jit
 def _in_own_variables(program: Program, penalty: Array, found: Result, tol: Array) -> PenaltyResult:
-    n, heads = program.variables, np.cumsum([0, *program.cones])[:-1]
+    n, heads = program.variables, cone_heads(program.cones)
     own = {field.name: getattr(found, field.name) for field in fields(found)}
     own |= {name: own[name][..., :n] for name in _BY_VARIABLE}
     slacks = found.x[..., n:]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxopt_si.convex.api import solve_program
 from jaxopt_si.convex.options import Options
 from jaxopt_si.core.inputs import concrete
-from jaxopt_si.core.program import Program
+from jaxopt_si.core.program import Program, cone_heads
 from jaxopt_si.core.result import Result
 from jaxopt_si.degenerate.faces import Faces, along_ray, find_faces, no_faces, off_ray
 
@@ -59,9 +59,8 @@ def _reduced(program: Program, faces: Faces) -> Program:
             _with_rhs(jnp, program.A_eq, program.b_eq), off_ray(rows, cones, *faces[:2])
         )
         inequalities = _joined(_with_rhs(jnp, program.A_ub, program.b_ub), along_ray(rows, cones, faces.ray))
-    idle = np.outer(np.isin(np.arange(sum(cones)), np.cumsum([0, *cones])), np.eye(rows.shape[-1])[-1]).astype(
-        rows.dtype
-    )
+    idle = np.zeros((sum(cones), rows.shape[-1]), rows.dtype)
+    idle[cone_heads(cones), -1] = 1
     rows = jnp.where(jnp.repeat(faces.confined, np.array(cones), axis=-1)[..., None], idle, rows)
     blocks = {("A_eq", "b_eq"): equalities, ("A_ub", "b_ub"): inequalities, ("G", "h"): rows}
     return program.updated(

@@ -11,6 +11,7 @@ from jaxopt_si.core.precision import in_float64
 from jaxopt_si.plot.canvas import axes, grid, sampled
 from jaxopt_si.search.driver import search
 from jaxopt_si.search.nodes import Nodes
+from jaxopt_si.search.nonconvex.api import METHODS
 from jaxopt_si.search.nonconvex.local import Statement
 from jaxopt_si.search.nonconvex.planning import prepare
 from jaxopt_si.search.nonconvex.statement import make_family
@@ -60,7 +61,7 @@ def partition(
     ax: Any = None,
 ) -> Any:
     """The cones, simplices or boxes that `minimize_concave` bounds, over the contours of f in two variables."""
-    check_choice("method", method, ("auto", "conical", "simplicial", "rectangular"))
+    check_choice("method", method, METHODS)
     with in_float64():
         settings = make_settings({"n": 2, "max_nodes": max_nodes})
         batch, program, functions = make_family(

@@ -84,7 +84,7 @@ def _project(kind: Kind, name: str, given: Data, tol: Any, max_iter: int | None,
     steps = np.int32(200 + 20 * (dimension + count) if max_iter is None else check_count("max_iter", max_iter))
     task = Task(data, guess, with_rank(tol, 0, rank), with_rank(steps, 0, rank))
     task = lax.stop_gradient(task) if is_traced(task) else task
-    effort = effort_for(math.prod(batch) * dimension * (dimension + count), _plan(data).lanes, is_traced(task))
+    effort = effort_for(math.prod(batch) * dimension * (dimension + count), is_traced(task))
     found = _solve[effort](kind, task)
     if not is_traced(data):
         return found

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxopt_si.core.program import Data, Program
+from jaxopt_si.core.program import Data, Program, cone_heads
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.ledger import Ledger
 
@@ -99,7 +99,7 @@ def is_feasible(program: Program, x: np.ndarray, scale: float, exact: np.ndarray
     holds = (ub[0] >= -ub[1]).all(axis=1) & (abs(eq[0]) <= eq[1]).all(axis=1)
     holds &= ((x >= lower - FEASIBILITY) & (x <= upper + FEASIBILITY)).all(axis=1)
     if program.cones:
-        heads = np.cumsum([0, *program.cones[:-1]])
+        heads = cone_heads(program.cones)
         tails = np.add.reduceat(np.where(np.isin(np.arange(s.shape[1]), heads), 0, s**2), heads, axis=1)
         holds &= (np.sqrt(tails) - s[:, heads] <= np.maximum.reduceat(allowance, heads, axis=1)).all(axis=1)
     return holds

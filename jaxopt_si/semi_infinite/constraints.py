@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxopt_si.core.batching import vmap_members
 from jaxopt_si.core.functions import Function, Params, in_working_precision, stage
-from jaxopt_si.core.inputs import as_real, is_traced, working_dtype
+from jaxopt_si.core.inputs import as_real, is_traced, library_for, working_dtype
 
 _INSET = 4  # in units of round-off
 
@@ -34,13 +34,18 @@ class ForAll:
     upper: Any
 
 
+def into_cube(u: Array) -> Array:
+    """Reflects a position at the faces until it is inside."""
+    return jnp.abs(u - 2 * jnp.round(u / 2))
+
+
 class Box(NamedTuple):
     lower: Array
     upper: Array
 
     def at(self, u: Array) -> Array:
         """The point at position `u`, whose entries past the box's dimension are ignored."""
-        folded = jnp.abs(u - 2 * jnp.round(u / 2))[: self.lower.size].reshape(self.lower.shape)
+        folded = into_cube(u)[: self.lower.size].reshape(self.lower.shape)
         near = jnp.minimum(folded, 1 - folded)
         # Measured from the nearer end, which is then met exactly and never passed.
         depth = (self.upper - self.lower) * jnp.where(folded < 0.5, folded, 1 - folded) ** 2 * (3 - 2 * near)
@@ -129,7 +134,7 @@ def make_box(name: str, lower: Any, upper: Any, params: Params) -> Box:
     if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
         came = " and ".join(str(end.shape[1:]) for end in ends)
         raise ValueError(f"the ends of {name} have shapes {came}; expected scalars, or vectors of one length")
-    library: Any = jnp if is_traced(ends) else np
+    library = library_for(ends)
     ends = [library.asarray(end[:, None] if shapes and end.ndim == 1 else end) for end in ends]
     box = Box(*library.broadcast_arrays(*ends))
     if not is_traced(box) and len(box.lower) == 1:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxopt_si.core.batching import map_members, plan_for
 from jaxopt_si.core.compiling import compiled
-from jaxopt_si.core.inputs import as_real, as_vector, check_count, common_batch, is_traced, to_working
+from jaxopt_si.core.inputs import as_real, as_vector, check_count, common_batch, is_traced, library_for, to_working
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.linalg import matvec
 from jaxopt_si.core.members import unflatten
@@ -44,7 +44,7 @@ def design_fir(
         batch, rate, spec = _specification(bands, desired, weight, fs)
         check_size(n, 8 * n * spec.gain.shape[1])
         plain, ripple, suffices = _least_squares["quick"](numtaps, lax.stop_gradient(spec) if is_traced(spec) else spec)
-        library: Any = jnp if is_traced((spec, plain)) else np
+        library = library_for((spec, plain))
         plain, ripple, suffices = map(library.asarray, (plain, ripple, suffices))
         # Where least squares leaves no ripple worth the name, there is nothing left to solve.
         rest = spec._replace(gain=library.where(suffices[:, None], 0, spec.gain))
@@ -71,7 +71,7 @@ def _specification(bands: Any, desired: Any, weight: Any, fs: Any) -> tuple[tupl
     weights = as_vector("weight", as_real("weight", 1 if weight is None else weight), gain.shape[-1], "band")
     arrays = {"bands": edges, "desired": gain, "weight": weights, "fs": rate[..., None]}
     batch = common_batch({name: array.shape[:-1] for name, array in arrays.items()})
-    library: Any = jnp if is_traced(arrays) else np
+    library = library_for(arrays)
     edges, gain, weights, rate = (
         library.broadcast_to(to_working(a), batch + a.shape[-1:]).reshape(-1, a.shape[-1]) for a in arrays.values()
     )

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxopt_si.core.batching import vmap_members
 from jaxopt_si.core.functions import Function, in_working_precision, make_params, stage
-from jaxopt_si.core.inputs import as_real, check_count, is_traced, working_dtype
+from jaxopt_si.core.inputs import as_real, check_count, is_traced, library_for, working_dtype
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.members import unflatten
 from jaxopt_si.core.precision import in_float64
@@ -103,7 +103,7 @@ def minimax(
 
 def without_error_variable(found: SemiInfiniteResult) -> SemiInfiniteResult:
     """For a problem whose last variable bounds an error. The objective becomes the largest error that was found."""
-    library: Any = jnp if is_traced(found) else np
+    library = library_for(found)
     shortened = {name: getattr(found, name)[..., :-1] for name in ("x", "ray", "dual_lower", "dual_upper")}
     return replace(
         found,

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_si.core.linalg import add_diagonal, cholesky
-from jaxopt_si.semi_infinite.constraints import Constraint, Constraints
+from jaxopt_si.semi_infinite.constraints import Constraint, Constraints, into_cube
 
 GRID_DIMENSIONS = 3  # boxes of more dimensions are sampled by a low-discrepancy sequence
 _SCAN_BLOCK = 4096  # points evaluated at once
@@ -128,7 +128,7 @@ def refine(constraints: Constraints, x: Array, spots: Spots, precision: Array) -
 
     start, most = (spots.u.T, slacks(spots.u.T, spots.label), spots.reach), _MOST_MOVES * -(-count // group)
     u, value, _ = lax.while_loop(lambda s: (s[0] < most) & jnp.any(s[1][2] > 0), one_pass, (jnp.int32(0), start))[1]
-    return jnp.abs(u - 2 * jnp.round(u / 2)).T, jnp.where(jnp.isnan(value), start[1], value)
+    return into_cube(u).T, jnp.where(jnp.isnan(value), start[1], value)
 
 
 def _quadratic_minimum(around: Array, d: int) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxopt_si.core.compiling import compiled
 from jaxopt_si.core.lanes import choose
+from jaxopt_si.core.program import cone_heads
 from jaxopt_si.search.integer.problem import Problem
 from jaxopt_si.search.nodes import rank_within
 from jaxopt_si.search.region import box, each, stacked
@@ -120,7 +121,7 @@ class Annealer:
         x = self._x[chains]
         x = np.where(integer, np.clip(np.floor(x + self._rng.uniform(0.01, 0.99, x.shape)), lower, upper), x)
         # A cone counts as the linear rows that it implies: no entry exceeds the first.
-        heads = np.repeat(np.cumsum([0, *problem.program.cones])[:-1], problem.program.cones).astype(int)
+        heads = np.repeat(cone_heads(problem.program.cones), problem.program.cones)
         A, b = (
             stacked(ub, eq, -eq, cone[:, heads] + cone, cone[:, heads] - cone)
             for ub, eq, cone in (

@@ -18,7 +18,7 @@ from jaxopt_si.search.nonconvex.statement import make_family
 from jaxopt_si.search.nonconvex.survey import survey
 from jaxopt_si.search.options import SearchOptions, Settings, make_settings, values_of
 
-_METHODS = ("auto", "conical", "simplicial", "rectangular")
+METHODS = ("auto", "conical", "simplicial", "rectangular")
 _POLISH_TOLERANCES = (1e-3, 1e-5, 1e-8)  # a point within the gap may be the root of it away from its constraints
 
 
@@ -40,7 +40,7 @@ def minimize_concave(
     The search ends when objective - bound <= gap * max(1, |objective|). The options are `gap`, `time_limit`,
     `max_nodes`, `progress`, `callback`, `params` (f then takes them second), `batched` and `n`.
     """
-    check_choice("method", method, _METHODS)
+    check_choice("method", method, METHODS)
     arrays = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
     with in_float64():
         settings = make_settings(options)
@@ -89,7 +89,7 @@ def minimize_dc(
     **options: Unpack[SearchOptions],
 ) -> SearchResult:
     """The global minimum of g(x) - h(x), both convex, with fn(x) <= 0 for each of the `convex_constraints`."""
-    check_choice("method", method, _METHODS)
+    check_choice("method", method, METHODS)
     arrays = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
     listed = [convex_constraints] if callable(convex_constraints) else convex_constraints
     named = {"g": g, "h": h} | {f"convex_constraints[{k}]": fn for k, fn in enumerate(listed)}
