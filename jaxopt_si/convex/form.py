@@ -12,11 +12,14 @@ from jax import Array
 
 from jaxopt_si.core.cones import Orthant, ProductCone, RowMap, SecondOrder, Zero
 from jaxopt_si.core.cones.protocol import Cone
+from jaxopt_si.core.kernels import own_loop
 from jaxopt_si.core.lanes import contract, largest, total
-from jaxopt_si.core.linalg import add_diagonal, cholesky, diagonal, matvec, transpose, vecmat
+from jaxopt_si.core.linalg import add_diagonal, cholesky, diagonal, matvec, transpose, transposed_copy, vecmat
 from jaxopt_si.core.program import Program
 
 _MOST_CONE_GROUPS = 3  # each group of cones is compiled apart
+
+_on_each_column = own_loop(lambda block, dense: jax.vmap(block.apply)(dense))
 
 
 class Rows(NamedTuple):
@@ -68,7 +71,7 @@ class Rows(NamedTuple):
         start = len(linear) - bounds
         columns = [self.dense[:, :start] * linear[None, bounds:]]
         for block, part in zip(by.blocks[1:], by.cone.parts[1:], strict=True):
-            columns.append(jax.vmap(block.apply)(self.dense[:, start : start + part.rows]))
+            columns.append(_on_each_column(block, self.dense[:, start : start + part.rows]))
             start += part.rows
         return Rows(self.edge * linear[:bounds], jnp.concatenate(columns, axis=1))
 
@@ -166,7 +169,7 @@ def stack(program: Program) -> Form:
     matrix = replace(layout, lower=0, upper=0).join(program.G, program.G, program.A_ub, program.G, program.A_eq)
     edge = jnp.concatenate([-jnp.ones_like(lower), jnp.ones_like(upper)])
     P = None if program.P is None else (program.P + transpose(program.P)) / 2
-    return Form(P, c, Rows(edge, transpose(matrix)), b, layout)
+    return Form(P, c, Rows(edge, transposed_copy(matrix)), b, layout)
 
 
 class Screened(NamedTuple):

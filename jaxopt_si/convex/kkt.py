@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxopt_si.convex.form import Layout, Rows
 from jaxopt_si.core.lanes import choose, peak
-from jaxopt_si.core.linalg import Cholesky, matvec, outer_sum, row_major, sturdy_cholesky, transpose, vecmat
+from jaxopt_si.core.linalg import Cholesky, matvec, outer_sum, sturdy_cholesky, transposed_copy, vecmat
 
 _SLOWEST_REFINEMENT = 0.7  # a pass that shrinks the residual less than this is the last
 _WIDE = 0.75  # with fewer rows per variable than this, an LP is reduced to its rows
@@ -118,6 +118,6 @@ def factor(
     coupling, schur = A.dense[:, eliminated - bounds :], None
     if kept:
         coupling = block.forward(coupling)
-        by_row = row_major(transpose(coupling))
+        by_row = transposed_copy(coupling)
         schur = sturdy_cholesky(outer_sum(by_row, by_row), softened[eliminated:])
     return System(P, A, softness, lax.rsqrt(norms), weight, block, coupling, schur)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxopt_si.convex.form import Form, Screened, screen, stack
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.lanes import choose, largest, peak, total
-from jaxopt_si.core.linalg import diagonal, matvec, row_major, vecmat
+from jaxopt_si.core.linalg import diagonal, matvec, vecmat
 from jaxopt_si.core.program import Program
 
 _PASSES = 5
@@ -34,8 +34,7 @@ class Scaled(NamedTuple):
 
 
 def prepare(program: Program) -> Scaled:
-    form = stack(program)
-    return equilibrate(screen(replace(form, A=form.A._replace(dense=row_major(form.A.dense)))))
+    return equilibrate(screen(stack(program)))
 
 
 def equilibrate(screened: Screened) -> Scaled:

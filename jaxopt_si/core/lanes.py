@@ -43,13 +43,22 @@ def fold(*factors: Array, axis: int, start: float = 0, combine: Callable = _add)
     """Reduces the product of the `factors` along `axis`, in the loop of whatever surrounds it."""
     length = factors[0].shape[axis]
     steps = (_LONGEST_PLAIN,) if factors[0].ndim == 1 else (_LONGEST_UNROLLED, _LONGEST_PLAIN)
-    step = next((step for step in steps if length <= _MOST_PIECES * step), length)
+    step = next((step for step in steps if length <= _MOST_PIECES * step), None)
+    if step is None:
+        return _fold_in_stages(functools.reduce(mul, factors), axis=axis, start=start, combine=combine)
 
     def reduced(first: int) -> Array:
         piece = functools.reduce(mul, [lax.slice_in_dim(v, first, min(first + step, length), 1, axis) for v in factors])
         return lax.reduce(piece, np.array(start, piece.dtype), combine, (axis,))
 
     return functools.reduce(combine, map(reduced, range(0, max(length, 1), step)))
+
+
+def _fold_in_stages(v: Array, axis: int, **how: Any) -> Array:
+    count = v.shape[axis] // _LONGEST_UNROLLED
+    slabs, rest = jnp.split(v, [count * _LONGEST_UNROLLED], axis)
+    slabs = slabs.reshape(*v.shape[:axis], _LONGEST_UNROLLED, count, *v.shape[axis + 1 :])
+    return fold(jnp.concatenate([fold(slabs, axis=axis, **how), rest], axis), axis=axis, **how)
 
 
 @functools.cache

@@ -29,7 +29,7 @@ def vecmat(v: Array, M: Array) -> Array:
 
 def outer_sum(M: Array, N: Array) -> Array:
     """M N'."""
-    return jnp.matmul(M, row_major(N.T), precision=_FULL) if M.ndim == 2 else _outer_sum_in_lanes(M, N)
+    return jnp.tensordot(M, N, (1, 1), precision=_FULL) if M.ndim == 2 else _outer_sum_in_lanes(M, N)
 
 
 @own_loop
@@ -45,9 +45,12 @@ def transpose(M: Array) -> Array:
     return jnp.swapaxes(M, 0, 1)
 
 
-def row_major(M: Array) -> Array:
-    """Makes XLA carry out a transposition now, in a fast loop, instead of at every use or within a product."""
-    return lax.optimization_barrier(M.reshape(-1, *M.shape[2:])).reshape(M.shape) if M.size else M
+_flat_transpose = own_loop(lambda M: M.T.ravel())
+
+
+def transposed_copy(M: Array) -> Array:
+    """M', laid out anew in one fast loop. XLA would leave the work to every use of it, or to a slower product."""
+    return _flat_transpose(M).reshape(M.shape[::-1]) if M.ndim == 2 else transpose(M)
 
 
 def on_diagonal(M: Array) -> Array:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -35,9 +36,13 @@ def _determinant(v: Array) -> Array:
     return (v[0] - norm) * (v[0] + norm)
 
 
+@jax.custom_jvp
 def _plain_dot(u: Array, v: Array) -> Array:
     """Unlike `contract`, this has cheap derivatives of every order."""
-    return jnp.sum(u * v, axis=0) if u.ndim == 2 else contract(u, v)
+    return contract(u, v)
+
+
+_plain_dot.defjvps(lambda du, _, u, v: jnp.sum(du * v, axis=0), lambda dv, _, u, v: jnp.sum(u * dv, axis=0))
 
 
 class _Reflection(NamedTuple):
@@ -48,7 +53,9 @@ class _Reflection(NamedTuple):
 
     def apply(self, v: Array) -> Array:
         v = v.reshape(self.axis.shape)
-        return _flat(self.size * (2 * self.axis * _plain_dot(self.axis, v) + _with_head(-v[0], v)))
+        return _flat(
+            self.size * (2 * self.axis * _plain_dot(self.axis, v) + v * _with_head(-1, jnp.ones_like(self.axis)))
+        )
 
     def adjoint(self, v: Array) -> Array:
         return self.apply(v)
