@@ -30,18 +30,29 @@ class Plan(NamedTuple):
 
     width: int
     lanes: bool
+    merges: bool = True  # whether to use `in_few_kernels`, which is tested on our own code only
 
 
 def plan_for(side: int, rows: int, itemsize: int) -> Plan:
     """The plan for members that hold a `side` x `rows` matrix and factor one of `side` x `side`."""
+    width, lanes = _most_members(side, rows, itemsize), side <= _LANE_SIDE and rows <= _LANE_ROWS
+    if jax.default_backend() != "cpu":
+        return Plan(width, lanes)
+    # Alone, a larger member's loops need no masks, and stay within one kernel.
+    return Plan(max(width, 8) if lanes else 1, lanes)
+
+
+def plan_for_any_function(side: int, rows: int, itemsize: int) -> Plan:
+    """As `plan_for`, for code that knows nothing of lanes, such as a user's."""
+    return Plan(_most_members(side, rows, itemsize), lanes=False, merges=False)
+
+
+def _most_members(side: int, rows: int, itemsize: int) -> int:
     member_bytes = max(side * (side + rows), 1) * itemsize
-    lanes = side <= _LANE_SIDE and rows <= _LANE_ROWS
     if jax.default_backend() != "cpu":
         memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
-        return Plan(max(1, memory // (2 * _WORKING_COPIES * member_bytes)), lanes)
-    if not lanes:  # alone, a member's loops need no masks, and stay within one kernel
-        return Plan(1, lanes)
-    return Plan(2 ** int(math.log2(min(max(8, _CACHE_BYTES // member_bytes), _WIDEST_CPU_CHUNK))), lanes)
+        return max(1, memory // (2 * _WORKING_COPIES * member_bytes))
+    return 2 ** int(math.log2(min(max(1, _CACHE_BYTES // member_bytes), _WIDEST_CPU_CHUNK)))
 
 
 def with_rank(array: Any, core_ndim: int, rank: int) -> Array:
@@ -90,8 +101,9 @@ def _intercept_vmap(mapper: Callable, fn: Callable, plan: Plan, rank: int) -> Ca
 
 
 @functools.lru_cache(maxsize=256)
-def _on_chunk(fn: Callable, lanes: bool, width: int) -> Callable[[Any], Any]:
-    """`fn` for `width` members along a first axis; jitted so that it is traced once."""
+def _on_chunk(fn: Callable, plan: Plan) -> Callable[[Any], Any]:
+    """`fn` for a chunk of members along a first axis; jitted so that it is traced once."""
+    width, lanes, merges = plan
 
     def on_chunk(chunk: Any) -> Any:
         if width == 1:
@@ -104,7 +116,7 @@ def _on_chunk(fn: Callable, lanes: bool, width: int) -> Callable[[Any], Any]:
         out = together(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), chunk))
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), out)
 
-    return jax.jit(in_few_kernels(on_chunk))
+    return jax.jit(in_few_kernels(on_chunk) if merges else on_chunk)
 
 
 def _gather(family: Any, shape: tuple[int, ...], members: Array) -> Any:
@@ -128,7 +140,7 @@ def _map_all(fn: Callable, plan: Plan, rank: int, family: Any) -> Any:
     shape = batch_shape(family, rank)
     count = math.prod(shape)
     width = max(1, min(plan.width, count))
-    on_chunk = _on_chunk(fn, plan.lanes, width)
+    on_chunk = _on_chunk(fn, plan._replace(width=width))
     offsets = jnp.arange(width, dtype=jnp.int32)
 
     def solve_chunk(number: Array, out: Any) -> Any:
@@ -160,7 +172,7 @@ def _map_wanted(fn: Callable, plan: Plan, rank: int, arguments: tuple[Any, Array
 
     def solve_chunk(number: Array, out: Any) -> Any:
         members = chosen[jnp.minimum(number * width + jnp.arange(width, dtype=jnp.int32), last)]
-        solved = _on_chunk(fn, plan.lanes, width)(_gather(family, shape, members))
+        solved = _on_chunk(fn, plan._replace(width=width))(_gather(family, shape, members))
         return jax.tree.map(lambda whole, part: whole.at[members].set(part), out, solved)
 
     flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[rank:]), earlier)

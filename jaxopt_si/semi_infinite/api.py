@@ -13,7 +13,7 @@ from jaxopt_si.convex.interior_point import AFFINE_SCALING, INTERIOR_POINT
 from jaxopt_si.convex.method import Method
 from jaxopt_si.convex.methods import methods_for
 from jaxopt_si.convex.tolerances import tolerances
-from jaxopt_si.core.batching import Plan, plan_for, vmap_members
+from jaxopt_si.core.batching import plan_for_any_function, vmap_members
 from jaxopt_si.core.compiling import compiled
 from jaxopt_si.core.control import Watch
 from jaxopt_si.core.functions import make_params
@@ -162,5 +162,5 @@ def _schedule(
     dimensions = [math.prod(one.box.lower.shape[1:]) for one in constraints.each]
     points = sum(r ** (d if d <= GRID_DIMENSIONS else 1) for r, d in zip(design.coarse, dimensions, strict=True))
     n = program.variables
-    plan = Plan(plan_for(n, points, program.c.dtype.itemsize).width, lanes=False)
+    plan = plan_for_any_function(n, points, program.c.dtype.itemsize)
     return rounds.Schedule(design, methods, plan, "quick" if count * n * points < _SMALL_WORK else "full")

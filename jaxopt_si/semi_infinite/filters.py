@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.core.batching import map_members, plan_for
+from jaxopt_si.core.batching import map_members, plan_for_any_function
 from jaxopt_si.core.compiling import compiled
 from jaxopt_si.core.inputs import as_real, as_vector, check_count, common_batch, is_traced, library_for, to_working
 from jaxopt_si.core.limits import check_size
@@ -116,5 +116,5 @@ def _least_squares(numtaps: int, family: _Bands) -> tuple[Array, Array, Array]:
         ripple = jnp.abs(matvec(waves, half) - gains).max()
         return half, ripple, ripple <= _NEGLIGIBLE_RIPPLE * jnp.abs(gains).max()
 
-    plan = plan_for(numtaps, 4 * numtaps * family.gain.shape[1], family.gain.dtype.itemsize)
-    return map_members(fit, plan._replace(lanes=False), 1, family)
+    plan = plan_for_any_function(numtaps, 4 * numtaps * family.gain.shape[1], family.gain.dtype.itemsize)
+    return map_members(fit, plan, 1, family)

@@ -1,5 +1,6 @@
 """Finds the local minima of the slack: a scan of a grid, then a local search from the lowest points."""
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_si.core.kernels import own_loop
 from jaxopt_si.core.linalg import add_diagonal, cholesky
 from jaxopt_si.semi_infinite.constraints import Constraint, Constraints, into_cube
 
@@ -17,7 +19,7 @@ _SCAN_BLOCK = 4096  # points evaluated at once
 _MOST_MOVES = 100
 _LONGEST_MOVE = 4  # in stencil widths
 _MODEL_ERROR = 0.01  # of the stencil's relief
-_LEAST_GROUP = 8
+_GROUP = 8
 
 
 class Spots(NamedTuple):
@@ -61,25 +63,31 @@ def _scan_one(constraint: Constraint, x: Array, resolution: int, count: int) -> 
     padded = jnp.pad(u, ((0, -len(u) % blocks), (0, 0))).reshape(blocks, -1, d)
     values = lax.map(jax.vmap(lambda at: constraint.slacks(x, at), out_axes=1), padded)
     values = jnp.moveaxis(values, 1, 0).reshape(values.shape[1], -1)[:, : len(u)]
-    depth = _dips(values.reshape(-1, *[resolution] * d)).reshape(values.shape) if d <= GRID_DIMENSIONS else -values
-    # Only float32 has a fast selection; the order needs no more.
-    depth = jnp.where(jnp.isnan(values), jnp.inf, depth).astype(jnp.float32).ravel()
+    depth = _dips(values.reshape(-1, *[resolution] * d)) if d <= GRID_DIMENSIONS else _ranked(values, -values)
+    depth = depth.ravel()
     depth, index = lax.top_k(jnp.pad(depth, (0, max(count - len(depth), 0)), constant_values=-jnp.inf), count)
     label = jnp.minimum(index // len(u), len(values) - 1)
     return depth, Spots(u[index % len(u)], label, jnp.where(depth > -jnp.inf, reach, 0).astype(x.dtype))
 
 
+def _ranked(values: Array, depth: Array) -> Array:
+    """Only float32 has a fast selection; the order needs no more."""
+    return jnp.where(jnp.isnan(values), jnp.inf, depth).astype(jnp.float32)
+
+
+@own_loop  # or XLA evaluates the user's function anew for each neighbour
 def _dips(values: Array) -> Array:
     """For a grid's local minima, a generous guess of how far below zero each goes; elsewhere minus infinity."""
     lowest, rise = jnp.ones_like(values, bool), jnp.zeros_like(values)
     for axis in range(1, values.ndim):
         size = values.shape[axis]
-        mirrored = jnp.pad(values, [(int(k == axis),) * 2 for k in range(values.ndim)], mode="reflect")
+        widths = [(int(k == axis),) * 2 for k in range(values.ndim)]
+        mirrored = own_loop(functools.partial(jnp.pad, pad_width=widths, mode="reflect"))(values)
         before, after = (lax.slice_in_dim(mirrored, k, k + size, axis=axis) for k in (0, 2))
         # Of a level stretch, only the first point counts.
         lowest &= ((values < before) | (lax.broadcasted_iota(jnp.int32, values.shape, axis) == 0)) & (values <= after)
         rise += (before + after) / 2 - values
-    return jnp.where(lowest, rise - values, -jnp.inf)
+    return _ranked(values, jnp.where(lowest, rise - values, -jnp.inf))
 
 
 def refine(constraints: Constraints, x: Array, spots: Spots, precision: Array) -> tuple[Array, Array]:
@@ -118,7 +126,7 @@ def refine(constraints: Constraints, x: Array, spots: Spots, precision: Array) -
 
     # A few spots, such as kinks, take many moves. So each pass takes only a group of the unsettled ones.
     count = len(spots.label)
-    group = min(count, max(_LEAST_GROUP, count // 8))
+    group = min(count, _GROUP)
 
     def one_pass(state: tuple[Array, tuple[Array, Array, Array]]) -> tuple[Array, tuple[Array, Array, Array]]:
         passes, searches = state

@@ -121,7 +121,7 @@ def _orthonormalising(a: Array, program: Program) -> tuple[Array, Array]:
     others = jnp.concatenate(blocks if program.P is None else [*blocks, program.P]) / sizes(a, 0)
     others, rows = jnp.where(jnp.isfinite(others), others, 0), a / sizes(a, 0)
     sample = jnp.concatenate([rows / sizes(rows, 1), _ORDINARY_WEIGHT * others / sizes(others, 1)])
-    _, singular, Vt = jnp.linalg.svd(sample, full_matrices=False)
+    _, singular, Vt = jnp.linalg.svd(jnp.linalg.qr(sample, mode="r"))
     unseen = singular <= _INVISIBLE * jnp.finfo(a.dtype).eps * singular[0]
     return (Vt * jnp.where(unseen, 1, singular[0] / singular)[:, None] / sizes(a, 0)).T, unseen
 
