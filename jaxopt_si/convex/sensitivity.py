@@ -67,7 +67,7 @@ def point_tangent(plan: Plan, member: tuple[Program, Program, Point, Anchor]) ->
     pull = d.curvature(x) + d.c + d.A.adjoint(z)
     push = jnp.where(present, d.b - d.A.times(x), 0)
     P = None if form.P is None else form.P * unit * unit[:, None]
-    rhs = jnp.where(solved, -unit * pull, 0), M.apply(jnp.where(solved, push, 0))
+    rhs = jnp.where(solved, -unit * pull, 0), _on_tangent(M.apply, jnp.where(solved, push, 0))
     step, w = _solve(form.layout, point.s is not None, plan, (P, A.mapped(M), softness), rhs)
 
     dx, direct = unit * step, jnp.sum((d.c + d.curvature(x) / 2) * x)
@@ -75,7 +75,12 @@ def point_tangent(plan: Plan, member: tuple[Program, Program, Point, Anchor]) ->
         ds, objective = None, direct - jnp.sum(z * push)
     else:
         ds, objective = push - form.A.times(dx), direct + jnp.sum((form.c + form.curvature(x)) * dx)
-    return jax.tree.map(lambda v: jnp.where(solved, v, 0), Point(dx, ds, M.adjoint(w), objective))
+    return jax.tree.map(lambda v: jnp.where(solved, v, 0), Point(dx, ds, _on_tangent(M.adjoint, w), objective))
+
+
+def _on_tangent(linear: Callable[[Array], Array], v: Array) -> Array:
+    """`linear(v)`, by way of its derivative: JAX can transpose that, but not the cones' own sums."""
+    return jax.jvp(linear, (jnp.zeros(v.shape, v.dtype),), (v,))[1]
 
 
 def _finite(form: Form, solved: Array) -> tuple[Form, Array]:
