@@ -15,7 +15,7 @@ def family(n, count=6):
 
 @pytest.mark.parametrize("degeneracy", ["none", "lift"])
 def test_dimacs_errors_are_small(degeneracy):
-    data, _, _ = family(4)
+    data, _, _ = family(4, 30)
     assert abs(si.dimacs_errors(data, si.solve_socp(**data, degeneracy=degeneracy))).max() < 1e-7
 
 

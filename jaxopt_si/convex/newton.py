@@ -115,6 +115,8 @@ def linearise(form: Form, at: Iterate, slack: Array, stationarity: Array, decoup
     W, W_inverse, point = cone.scaling(at.s, at.z)
     # Fixed regularisation would stop an iterate that is running off along a certificate.
     damping = 1 / jnp.maximum(at.kappa, 1)
+    if form.layout.cones:  # and so it would the multipliers, which grow without end if there is no interior
+        damping = jnp.minimum(damping, 1 / peak(at.z * cone.is_inequality(at.z)))
     system = factor_step(
         form.layout, form.P, (decoupled or form).A.mapped(W_inverse), cone.is_inequality(point), damping
     )
