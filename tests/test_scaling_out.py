@@ -51,8 +51,9 @@ def reference(count):
     return np.array([highs(member(families.lp(64, 4, 16), k))[1] for k in range(count)])
 
 
-def test_sharded_families_stay_where_they_lie(tmp_path):
-    assert start("-c", ON_DEVICES, 8, tmp_path / "out.npz").wait(300) == 0
+@pytest.mark.parametrize("devices", [2, 8])
+def test_sharded_families_stay_where_they_lie(tmp_path, devices):
+    assert start("-c", ON_DEVICES, devices, tmp_path / "out.npz").wait(300) == 0
     found = np.load(tmp_path / "out.npz")
     np.testing.assert_allclose(found["objective"], reference(61), rtol=1e-9)
     on_one = jax.grad(lambda d: si.solve_lp(**d).x.sum())(families.lp(64, 4, 16))["b_ub"]
