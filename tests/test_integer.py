@@ -1,6 +1,7 @@
 import itertools
 
 import checks
+import families
 import jax
 import numpy as np
 import pytest
@@ -54,6 +55,19 @@ def test_agrees_with_enumeration(kind):
     assert np.all(result.bound <= least + 1e-7)
     for k in np.flatnonzero(result.success):
         assert checks.violation(member(data, k) | cones, result.x[k]) < 1e-7 and not np.any(result.x[k, :3] % 1)
+
+
+def test_portfolios_branch_on_the_assets_that_are_held():
+    family = families.portfolios(8, assets=8, most_held=3)
+    result = si.solve_mip(**family)
+    subsets = [np.isin(np.arange(8), held) for held in itertools.combinations(range(8), 3)]
+    for k in range(8):
+        weights = {"c": family["c"][k, :8], "G": family["G"][k, :, :8], "h": family["h"], "cones": family["cones"]}
+        weights |= {"A_eq": np.ones((1, 8)), "b_eq": np.ones(1), "lower": np.zeros(8)}
+        found = [by_clarabel(weights | {"upper": 1.0 * held}) for held in subsets]
+        least = min((one.obj_val for one in found if "Solved" in str(one.status)), default=np.inf)
+        assert result.objective[k] == pytest.approx(least, abs=2e-6)
+    assert result.iterations.mean() < 22  # 30 when every fractional indicator counts alike
 
 
 def test_cuts_and_presolve_agree_with_highs():

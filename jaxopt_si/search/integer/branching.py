@@ -26,10 +26,12 @@ class PseudoCosts:
         np.add.at(self._count, at, 1)
 
     def choose(
-        self, nodes: Nodes, values: np.ndarray, fractional: np.ndarray, bound: np.ndarray
+        self, nodes: Nodes, values: np.ndarray, moves: np.ndarray, fractional: np.ndarray, bound: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each node's column, and the bounds of its two children as far as probing has shown them."""
-        moves = np.stack([values - np.floor(values), np.ceil(values) - values], axis=1)
+        """Each node's column, and the bounds of its two children as far as probing has shown them.
+
+        `moves` is how far each branch, down and up, forces each variable.
+        """
         proved = np.full(moves.shape, -np.inf)
         scores = _scores(self._rates(nodes.member) * moves)
         unreliable = (self._count.sum(axis=0).min(axis=0) < _RELIABLE) & (self._probed < 2 * _RELIABLE)

@@ -8,11 +8,19 @@ from jaxopt_si.search.integer.elimination import eliminated
 from jaxopt_si.search.integer.presolve import cost_step, presolved
 from jaxopt_si.search.ledger import Ledger
 from jaxopt_si.search.propagation import INTEGRALITY, Propagator
-from jaxopt_si.search.region import box, cost, is_feasible, of, select, tidied
+from jaxopt_si.search.region import box, cost, is_feasible, of, select, tidied, times
 from jaxopt_si.search.relaxations import Answers, Relaxer
 
 _ROW_SCALE = 1.0  # cone rows come from the interior-point method, whose accuracy is relative
 _STEP_MARGIN = 1e-6
+
+
+def _loose(program: Program, columns: np.ndarray) -> np.ndarray:
+    """Which of the `columns` only inequalities hold, so that an interior point leaves them anywhere in a range."""
+    if program.P is None and not program.cones:  # pivoting ends at a vertex
+        return columns[:0]
+    ties = [program.c[:, None], program.A_eq, program.G, *([] if program.P is None else [program.P])]
+    return np.flatnonzero(~np.any([tie.any(axis=(0, 1)) for tie in ties], axis=0)[columns])
 
 
 class Problem:
@@ -25,7 +33,7 @@ class Problem:
         self.integer = integer[self._reduction.kept]
         self.columns = np.flatnonzero(self.integer)
         self.use(presolved(tidied(program, ledger), self.integer, ledger))
-        self._propagate = Propagator(self.program, self.integer)
+        self._propagate, self._loose = Propagator(self.program, self.integer), _loose(self.program, self.columns)
 
     def incumbents(self, member: np.ndarray) -> np.ndarray:
         return self.ledger.x[member][:, self._reduction.kept]
@@ -89,6 +97,16 @@ class Problem:
         """How far each integer variable is from a whole number; zero if it counts as one."""
         distance = abs(x - np.round(x))[:, self.columns]
         return np.where(distance > INTEGRALITY, distance, 0)
+
+    def play(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """How far each integer variable alone can go down and up at no cost, before a row stops it."""
+        play, A = np.zeros((len(member), 2, len(self.columns))), self.program.A_ub
+        if len(self._loose):
+            slack = np.maximum(of(self.program.b_ub, member) - times(of(A, member), np.nan_to_num(x)), 0)
+            for k in self._loose:
+                rate = of(A[..., self.columns[k]], member)[:, None] * [[-1], [1]]
+                play[..., k] = np.where(rate > 0, slack[:, None] / rate, np.inf).min(axis=2, initial=np.inf)
+        return play
 
     def offer(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Rounds the points and judges them on the original data. Returns their costs, infinite if infeasible."""

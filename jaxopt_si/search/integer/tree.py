@@ -16,6 +16,7 @@ from jaxopt_si.search.region import box
 
 HEURISTICS = ("rounding", "diving", "annealing")
 _FIRST_ANNEALING = 300  # nodes for each member: a smaller tree is over before the chains have compiled
+_LEAST_MOVE = 1e-3  # as a share of the distance, for a branch that the parent's point can follow at no cost
 _EFFORT_GROWTH = 2  # heuristics run again when the tree has grown by this factor
 
 
@@ -130,16 +131,18 @@ class Tree:
         k = np.flatnonzero(~fractional.any(axis=1))
         at = values[k, forced[k]]
         values[k, forced[k]], fractional[k, forced[k]] = np.minimum(np.floor(at), upper[k, forced[k]] - 1) + 0.5, True
-        column, proved = self._costs.choose(nodes, values, fractional, bound)
+        moves = np.stack([values - np.floor(values), np.ceil(values) - values], axis=1)
+        moves = np.maximum(moves - self._problem.play(nodes.member, x), _LEAST_MOVE * moves)
+        column, proved = self._costs.choose(nodes, values, moves, fractional, bound)
 
         parent, side = np.tile(node, 2), np.repeat([0, 1], len(nodes)).astype(np.int32)
         value, column = values[node, column][parent], column[parent].astype(np.int32)
         children = split(nodes.children(parent), column, side, value)
-        moved = np.where(np.isfinite(bound[parent]), abs(value - np.floor(value) - side), 0)
+        moved = np.where(np.isfinite(bound[parent]), moves[parent, side, column], 0)
         proved = self._problem.rounded_up(children.member, proved[parent, side])
         # The nearer child comes first, and so is the one that a plunge follows.
         return children.updated(proved, column=column, side=side, moved=moved, before=bound[parent])[
-            np.argsort(moved, kind="stable")
+            np.argsort(abs(value - np.floor(value) - side), kind="stable")
         ]
 
 
