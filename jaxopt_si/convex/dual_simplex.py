@@ -17,6 +17,7 @@ from jaxopt_si.convex.scaling import Scaled
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.convex.working_set import NO_ROW, State, entries, entry, is_equality, normal
 from jaxopt_si.core.frame import Frame, least_pivot
+from jaxopt_si.core.kernels import computed_once
 from jaxopt_si.core.lanes import argmax, choose, contract, each_lane, peak, pick, positions, total
 from jaxopt_si.core.linalg import matvec, on_diagonal, updated, vecmat
 from jaxopt_si.core.status import RUNNING, Status
@@ -89,7 +90,7 @@ def _pivot(form: Form, weights: Array, state: State, allowed: Array) -> State:
     nudged = jnp.abs(y) + limits.pivot_nudge
     k, limited = argmax(jnp.where(rate > least_pivot(r) * peak(r), rate / nudged, 0))
     running = state.status == RUNNING
-    moves = running & violated & allowed & limited
+    k, moves = computed_once(k, running & violated & allowed & limited)
 
     slot = (positions(y) == k) & moves
     reciprocal = jnp.where(moves, 1 / pick(r, k), 0)

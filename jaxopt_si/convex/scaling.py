@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxopt_si.convex.form import Form, Screened, screen, stack
 from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.core.kernels import computed_once
 from jaxopt_si.core.lanes import choose, largest, peak, total
 from jaxopt_si.core.linalg import diagonal, matvec, vecmat
 from jaxopt_si.core.program import Program
@@ -40,11 +41,11 @@ def prepare(program: Program) -> Scaled:
 def equilibrate(screened: Screened) -> Scaled:
     form = screened.form
     column_exponent, cost_exponent = _balance_logarithms(form)
-    column, cost = _power_of_two(column_exponent), _power_of_two(cost_exponent)
+    column, cost = computed_once(_power_of_two(column_exponent), _power_of_two(cost_exponent))
     A = form.A.scaled(column=column)
     size = form.cone.pool(jnp.concatenate([jnp.abs(A.edge), largest(jnp.abs(A.dense))]), largest)
     size = jnp.where(size > 0, size, form.cone.pool(jnp.abs(form.b), largest))
-    row = _power_of_two(jnp.where(size > 0, -_log2(size), 0))
+    (row,) = computed_once(_power_of_two(jnp.where(size > 0, -_log2(size), 0)))
     P = None if form.P is None else form.P * (cost * column)[None] * column[:, None]
     scaled = replace(form, P=P, c=cost * column * form.c, A=A.scaled(row=row), b=row * form.b)
     return Scaled(scaled, column, row, cost, screened.valid, screened.present)
@@ -110,11 +111,13 @@ def _log2(positive: Array) -> Array:
     """The logarithm to within 0.09, read off the bits."""
     info = jnp.finfo(positive.dtype)
     bits = lax.bitcast_convert_type(positive, jnp.dtype(f"int{info.bits}"))
-    return bits.astype(positive.dtype) * 2.0**-info.nmant - (info.maxexp - 1)
+    dropped = info.bits - 32  # without AVX-512, only 32-bit integers convert in vectors
+    leading = (bits >> dropped).astype(jnp.int32)
+    return leading.astype(positive.dtype) * 2.0 ** (dropped - info.nmant) - (info.maxexp - 1)
 
 
 def _power_of_two(exponent: Array) -> Array:
     """Exactly two to the nearest whole power, within a range where products of a few stay finite."""
     info = jnp.finfo(exponent.dtype)
     biased = jnp.clip(exponent, -info.maxexp // 3, info.maxexp // 3) + (info.maxexp - 0.5)
-    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, exponent.dtype)
+    return lax.bitcast_convert_type(biased.astype(jnp.int32).astype(f"int{info.bits}") << info.nmant, exponent.dtype)

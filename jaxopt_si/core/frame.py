@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_si.core.kernels import computed_once
 from jaxopt_si.core.lanes import argmax, contract, pick, positions
 from jaxopt_si.core.linalg import matvec, on_diagonal, outer_sum, transpose, updated, vecmat
 
@@ -71,6 +72,7 @@ def step(
     length = jnp.where(enters, to_enter, jnp.where(leaves & ~repairing, to_leave, 0))
 
     k = jnp.where(enters, argmax((~held).astype(y.dtype))[0], jnp.where(repairing, negative, first_zero))
+    k, enters, leaves, repairing, length = computed_once(k, enters, leaves, repairing, length)
     slot = (positions(y) == k) & (enters | leaves)
     T_k, r_k = pick(T, k), pick(r, k)
 

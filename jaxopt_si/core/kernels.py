@@ -53,6 +53,12 @@ def own_loop(fn: Callable[..., Result]) -> Callable[..., Result]:
     return _call_with(fn, inlineable="false")
 
 
+@own_loop
+def computed_once(*arrays: Any) -> Any:
+    """The arrays, stored. XLA would repeat the cheap operations that make them in every loop that reads them."""
+    return jax.tree.map(jnp.copy, arrays)
+
+
 def in_few_kernels(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """`fn`, with each stretch of plain operations as one kernel. The result must not be mapped or transposed."""
     if jax.default_backend() != "cpu" or jax.__version_info__ >= _FIRST_UNTESTED_JAX:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.core.kernels import own_loop
+from jaxopt_si.core.kernels import computed_once, own_loop
 from jaxopt_si.core.lanes import choose, fold, positions
 
 # Accelerators otherwise multiply float32 matrices with ten bits of mantissa.
@@ -108,12 +108,14 @@ def cholesky(H: Array) -> Cholesky:
         # Finished rows hold L^-1 up to their pivots, in the place that elimination has emptied.
         pivot_row = lax.dynamic_index_in_dim(M, j, 0)
         pivot = lax.dynamic_index_in_dim(pivot_row, j, 1)
-        multiplier = lax.dynamic_index_in_dim(M, j, 1) * jnp.where(pivot > 0, 1 / pivot, jnp.nan)
+        (reciprocal,) = computed_once(jnp.where(pivot > 0, 1 / pivot, jnp.nan))
+        multiplier = lax.dynamic_index_in_dim(M, j, 1) * reciprocal
         return jnp.where(row > j, jnp.where(column == j, -multiplier, M - multiplier * pivot_row), M)
 
     M = lax.fori_loop(0, len(H) - 1, eliminate, H)
     unit_inverse = jnp.where(row > column, M, row == column)
-    return Cholesky(unit_inverse * lax.rsqrt(diagonal(M))[:, None])
+    (scale,) = computed_once(lax.rsqrt(diagonal(M)))
+    return Cholesky(unit_inverse * scale[:, None])
 
 
 def sturdy_cholesky(H: Array, shift: Array) -> Cholesky:
