@@ -81,7 +81,7 @@ def step(
     reflected = r / (sigma * (sigma + r_k))
     along_direction = jnp.where(enters, jnp.where(slot, -1 / curvature, jnp.where(held, r / curvature, reflected)), 0)
     # Leaving: T[k] joins the null space, and the held slots are made orthogonal to it.
-    g = matvec(T, T_k if H is None else matvec(H, T_k))
+    g = _overlaps(T, H, T_k, leaves)
     g_k = pick(g, k)
     on_leaving = jnp.where(slot, -lax.rsqrt(g_k), jnp.where(held, g / g_k, 0))
     along_T_k = jnp.where(leaves, on_leaving, jnp.where(enters & ~held & ~slot, sigma * reflected, 0))
@@ -93,6 +93,14 @@ def step(
     held = held ^ slot
     x = x - jnp.where(independent, length, 0) * direction + released * T_k
     return Move(Frame(T, held, jnp.where(held & ~slot, y, 0), x), slot, enters, length, blocked)
+
+
+def _overlaps(T: Array, H: Array | None, direction: Array, needed: Array) -> Array:
+    def compute() -> Array:
+        return matvec(T, direction if H is None else matvec(H, direction))
+
+    # Some lane nearly always needs it, but a lone problem can skip it on most steps.
+    return compute() if needed.ndim else lax.cond(needed, compute, lambda: jnp.ones_like(direction))
 
 
 def directions_for(root: Array, rows: Array, held: Array) -> tuple[Array, Array]:

@@ -136,12 +136,16 @@ def start_up(scale):
         environment = {name: v for name, v in os.environ.items() if not name.startswith("JAX_")} | {
             "XDG_CACHE_HOME": folder
         }
-        command = [sys.executable, "-m", "jaxopt_si", "solve", path]
-        seconds = [
-            timed(lambda: subprocess.run(command, env=environment, check=True, capture_output=True).returncode)[0]
-            for _ in range(3)
-        ]
-        print(f"  command line: {seconds[0]:.1f} s, then {min(seconds[1:]):.1f} s")
+
+        def seconds(*arguments):
+            command = [sys.executable, *arguments]
+            return timed(lambda: subprocess.run(command, env=environment, check=True, capture_output=True).returncode)[
+                0
+            ]
+
+        first, *later = (seconds("-m", "jaxopt_si", "solve", path) for _ in range(4))
+        floor = min(seconds("-c", "import jax; jax.devices()") for _ in range(3))
+        print(f"  command line: {first:.1f} s, then {min(later):.1f} s, of which starting JAX takes {floor:.1f} s")
 
 
 def arithmetic(scale):

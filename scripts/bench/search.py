@@ -120,7 +120,9 @@ def rules(scale):
             *itertools.product(("conical", "simplicial"), ("omega", "omega_bisection", "bisection")),
         ]:
             concave(data, method=method, rule=rule, max_nodes=1)
-            seconds, result = timed(functools.partial(concave, data, method=method, rule=rule, time_limit=5))
+            solve = functools.partial(concave, data, method=method, rule=rule, time_limit=5)
+            solve()  # deep in a tree, a node may need a method that is not compiled yet
+            seconds, result = timed(solve)
             print(
                 f"  {n} variables, {method:11} {rule:15} "
                 f"{si.Status(result.status).name:10} {result.iterations:6} nodes {seconds:5.2f} s"
