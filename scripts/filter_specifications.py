@@ -22,19 +22,28 @@ def ripple(taps, bands, desired, weight):
     return np.max(abs(abs(response) - desired) * weight)
 
 
+def remez_ripple(numtaps, bands, desired, weight):
+    """Infinite where `remez` fails to converge."""
+    try:
+        return ripple(remez(numtaps, bands, desired, weight=weight), bands, desired, weight)
+    except ValueError:
+        return np.inf
+
+
 def main():
-    margins, failed, solved = [], [], 0
+    margins, solved = [], 0
     for numtaps, count in (15, 2), (32, 3), (63, 4), (100, 2), (151, 3):
         family = specifications(40, numtaps, count, seed=numtaps)
         result = si.design_fir(numtaps, *family[:2], weight=family[2])
         solved += result.success.sum()
         for taps, *spec in zip(result.x, *family, strict=True):
-            try:
-                margins.append(ripple(taps, *spec) - ripple(remez(numtaps, *spec[:2], weight=spec[2]), *spec))
-            except ValueError:
-                failed.append(ripple(taps, *spec))
+            margins.append(ripple(taps, *spec) - remez_ripple(numtaps, *spec))
     print(f"{solved} of 200 OPTIMAL; our ripple less remez's is at most {np.max(margins):.1e}")
-    print(f"remez failed on {len(failed)}, where our ripples are {failed}")
+    for numtaps, stop_edge in (63, 0.4), (101, 0.3), (101, 0.4):  # transitions so wide that remez breaks down
+        spec = [0, 0.1, stop_edge, 0.5], [1, 0], [1, 1]
+        ours, theirs = ripple(si.design_fir(numtaps, *spec[:2]).x, *spec), remez_ripple(numtaps, *spec)
+        print(f"{numtaps} taps, transition from 0.1 to {stop_edge}: our ripple {ours:.1e}, remez's {theirs:.1e}")
+        margins.append(ours - theirs)
     return int(not np.max(margins) <= 1e-8)
 
 

@@ -2,12 +2,17 @@
 
 import functools
 
+import jax
 import numpy as np
 import pytest
 from helpers import EQ, UB, N, assert_certified, highs, member, padded, small_integer_lps, stacked
 
 import jaxopt_si as si
 from jaxopt_si import Status
+from jaxopt_si.convex.dual_simplex import DUAL_SIMPLEX
+from jaxopt_si.convex.interior_point import INTERIOR_POINT
+from jaxopt_si.convex.methods import methods_for
+from jaxopt_si.core.inputs import make_program
 
 LP_METHODS = ["auto", "interior_point", "affine_scaling", "active_set", "lp_newton"]
 COUNT = 2000
@@ -174,3 +179,13 @@ def test_new_values_and_tolerances_compile_nothing(compilations):
     compilations.clear()
     si.solve_lp(**small_integer_lps(COUNT, 6), method="interior_point", tol=1e-6, max_iter=50)
     assert not compilations
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the limits differ on accelerators")
+@pytest.mark.parametrize(
+    ("variables", "rows", "warm", "pivots"),
+    [(40, 5, False, True), (64, 8, False, False), (64, 8, True, True), (80, 80, False, False), (80, 240, False, True)],
+)
+def test_auto_pivots_according_to_the_shape(variables, rows, warm, pivots):
+    program = make_program(c=np.ones(variables), A_ub=np.ones((rows, variables)), b_ub=np.ones(rows))
+    assert methods_for("auto", program, warm) == ((DUAL_SIMPLEX, INTERIOR_POINT) if pivots else (INTERIOR_POINT,))

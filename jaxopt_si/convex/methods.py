@@ -14,6 +14,8 @@ NAMES = ("auto", "interior_point", "affine_scaling", "active_set", "lp_newton")
 
 # The most variables at which pivoting beats the interior-point method; docs/benchmarks.md has the measurements.
 _PIVOT_UP_TO = 64
+_PIVOT_UP_TO_WHEN_TALL = 96
+_PIVOT_UP_TO_WHEN_WIDE = 48  # an interior-point step then factors only the rows, while a pivot costs the same
 _PIVOT_UP_TO_WHEN_WARM = 400
 _PIVOT_UP_TO_ON_ACCELERATORS = 16  # there a step's cost is its launches, and pivots are many
 
@@ -33,9 +35,17 @@ def methods_for(name: str, program: Program, warm: bool = False) -> tuple[Method
         if name not in available:
             raise ValueError(f"method {name!r} solves no {kind}; expected one of {('auto', *available)}")
         return (available[name],)
-    reach = _PIVOT_UP_TO_WHEN_WARM if warm else _PIVOT_UP_TO
-    if jax.default_backend() != "cpu":
-        reach = _PIVOT_UP_TO_ON_ACCELERATORS
-    if "active_set" in available and program.variables <= reach:
+    if "active_set" in available and program.variables <= _pivoting_limit(program, warm):
         return available["active_set"], INTERIOR_POINT
     return (INTERIOR_POINT,)
+
+
+def _pivoting_limit(program: Program, warm: bool) -> int:
+    if jax.default_backend() != "cpu":
+        return _PIVOT_UP_TO_ON_ACCELERATORS
+    if warm:
+        return _PIVOT_UP_TO_WHEN_WARM
+    if program.rows >= 2 * program.variables:
+        return _PIVOT_UP_TO_WHEN_TALL
+    is_wide = program.P is None and 4 * program.rows <= program.variables
+    return _PIVOT_UP_TO_WHEN_WIDE if is_wide else _PIVOT_UP_TO

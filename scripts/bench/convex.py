@@ -84,14 +84,15 @@ def projection(scale):
 
 
 def crossover(kind, scale):
-    for n in 50, 80, 120:
-        family, _, solve = generate(kind, max(4, int(scale * 400_000 / n**2)), (n, 3 * n))
-        print(f"  {n} x {3 * n}")
-        run = functools.partial(solve, **jax.device_put(family))
+    for n, m in (50, 150), (80, 240), (120, 360), (64, 64), (40, 5), (64, 8):
+        family, _, solve = generate(kind, max(4, int(scale * 400_000 / n**2)), (n, m))
+        box = {"lower": -4.0, "upper": 4.0} if m <= n else {}
+        print(f"  {n} x {m}{', in a box' if box else ''}")
+        run = functools.partial(solve, **jax.device_put(family), **box)
         race(
             [
-                Entry(m, lambda m=m, run=run: run(method=m).objective, m == "active_set")
-                for m in ("interior_point", "active_set")
+                Entry(name, lambda name=name, run=run: run(method=name).objective, name == "active_set")
+                for name in ("interior_point", "active_set")
             ]
         )
 
