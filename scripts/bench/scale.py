@@ -69,7 +69,7 @@ def streaming(scale):
 
 def long_search(scale):
     in_new_process("""
-        data = families.concave(10, 10, 10, 1)
+        data = families.concave(12, 12, 12, 1)
         f = si.Quadratic(data.pop("P"), data.pop("c"))
         result = si.minimize_concave(f, **data, method="simplicial", rule="bisection", max_nodes=10**6)
         print(" ", result.iterations, "nodes,", peak())""")
