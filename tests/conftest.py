@@ -7,7 +7,9 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 # Compilation is most of the suite's time. The installation test runs without these flags.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+# XLA ends the process on a flag that it does not know, and later releases dropped the older emitters.
+OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + OLDER_EMITTERS)
 
 
 @pytest.fixture(autouse=True, scope="session")
