@@ -49,9 +49,9 @@ class Anchor(NamedTuple):
 def point_tangent(plan: Plan, member: tuple[Program, Program, Point, Anchor]) -> Point:
     """The change of the point for a change of the program."""
     program, change, point, (solved, unit) = member
-    form, present = _finite(stack(program), solved)
-    d = stack(change)
-    d = replace(d, A=Rows(jnp.zeros_like(form.A.edge), d.A.dense), b=jnp.where(present, d.b, 0))
+    form, d = jax.jvp(stack, (program,), (change,))  # `stack(change)` would not transpose
+    form, present = _finite(form, solved)
+    d = replace(d, b=jnp.where(present, d.b, 0))
     x, z = jnp.where(solved, point.x, 0), jnp.where(solved & present, point.z, 0)
     unit, cone = jnp.where(solved, unit, 1), form.cone
     A = form.A.scaled(column=unit)

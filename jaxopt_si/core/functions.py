@@ -109,15 +109,17 @@ def stage(name: str, fn: Callable[..., Any], shapes: tuple[tuple[int, ...], ...]
     return Function(code, [const[None] for const in consts] + params.leaves)
 
 
-def _numbers_in(code: Any) -> Iterator[Any]:
-    """The constants within a jaxpr and those nested in it, which its text may abbreviate."""
-    if isinstance(code, ClosedJaxpr):
-        yield from code.consts
-        yield from _numbers_in(code.jaxpr)
-    elif isinstance(code, Jaxpr):
-        for variables in [code.outvars, *(eqn.invars for eqn in code.eqns)]:
-            yield from (v.val for v in variables if isinstance(v, Literal))
-        yield from _numbers_in([value for eqn in code.eqns for value in eqn.params.values()])
-    elif isinstance(code, list | tuple):
-        for part in code:
-            yield from _numbers_in(part)
+def _numbers_in(jaxpr: Jaxpr) -> Iterator[Any]:
+    """A jaxpr's literals, and the constants of those nested in it, which its text may abbreviate."""
+    for variables in [jaxpr.outvars, *(eqn.invars for eqn in jaxpr.eqns)]:
+        yield from (v.val for v in variables if isinstance(v, Literal))
+    for value in jax.tree.leaves([list(eqn.params.values()) for eqn in jaxpr.eqns], _is_no_sequence):
+        if isinstance(value, ClosedJaxpr):  # newer releases of JAX have one class for both
+            yield from value.consts
+            yield from _numbers_in(value.jaxpr)
+        elif isinstance(value, Jaxpr):
+            yield from _numbers_in(value)
+
+
+def _is_no_sequence(value: Any) -> bool:
+    return not isinstance(value, list | tuple)
