@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from semi_infinite_problems import CASES, cosine_problem
 import jaxopt_si as si
 from jaxopt_si import Status
 from jaxopt_si.core.functions import make_params, stage
+from jaxopt_si.semi_infinite.exchange import _exchanged
+from jaxopt_si.semi_infinite.state import Cuts
 
 
 @pytest.mark.parametrize("name", ["one-sided tan 20", "one-sided 1/(1+t^2) 20", "Reemtsen 3D 2"])
@@ -181,3 +184,12 @@ def test_four_dimensions():
 def test_bad_constraints(fn, lower, upper, error, message):
     with pytest.raises(error, match=message):
         si.solve_lsip([1, 1], si.ForAll(fn, lower, upper))
+
+
+def test_the_worst_violation_enters_although_every_cut_has_a_multiplier():
+    slots, fresh_slots = np.zeros(4, np.int32), np.zeros(2, np.int32)
+    cuts = Cuts(np.zeros((4, 1)), slots, np.ones((4, 1)), np.array([1.0, 1.1, 3.0, 1.2]), slots)
+    fresh = Cuts(np.ones((2, 1)), fresh_slots, np.ones((2, 1)), np.array([0.9, 0.5]), fresh_slots)
+    design, state = SimpleNamespace(method="inexact"), SimpleNamespace(cuts=cuts, rounds=7)
+    kept, _ = _exchanged(design, state, jnp.ones(1), jnp.ones(4), fresh, jnp.array([1.0, 5.0]))
+    assert sorted(kept.b.tolist()) == [0.5, 1.0, 1.1, 1.2]

@@ -89,10 +89,13 @@ def _exchanged(design: Design, state: State, y: Array, z: Array, fresh: Cuts, ex
     on_cuts, on_others = jnp.split(z, [len(cuts.b)])
     bears = on_cuts > tolerances(z).eps ** 0.6 * on_cuts.max()
     cuts = cuts._replace(used=jnp.where(bears, now, cuts.used))
-    wanted = excess > _SEARCH_SHARE if design.method == "auto" else jnp.arange(len(excess)) == jnp.argmax(excess)
+    is_worst = jnp.arange(len(excess)) == jnp.argmax(excess)
+    wanted = excess > _SEARCH_SHARE if design.method == "auto" else is_worst
     distance = jnp.abs(cuts.b - matvec(cuts.A, y)) / jnp.abs(cuts.A).max(axis=1, initial=1e-30)
     slackness = jnp.nan_to_num(distance / jnp.max(distance, where=jnp.isfinite(distance), initial=0)) / 4
-    rank = [jnp.where(jnp.isfinite(cuts.b), cuts.used - slackness, -1), jnp.where(wanted, now - 0.5, -2)]
+    # The worst violation always gets a slot: at an interior point, every cut may seem to be in use.
+    entering = jnp.where(wanted, now - 0.5 + is_worst, -2)
+    rank = [jnp.where(jnp.isfinite(cuts.b), cuts.used - slackness, -1), entering]
     kept = lax.top_k(jnp.concatenate([part.astype(jnp.float32) for part in rank]), len(cuts.b))[1]
     cuts, on_cuts = jax.tree.map(
         lambda *parts: jnp.concatenate(parts)[kept], (cuts, on_cuts), (fresh, jnp.zeros_like(fresh.b))
