@@ -138,10 +138,10 @@ def start_up(scale):
         }
 
         def seconds(*arguments):
-            command = [sys.executable, *arguments]
-            return timed(lambda: subprocess.run(command, env=environment, check=True, capture_output=True).returncode)[
-                0
-            ]
+            def run():
+                subprocess.run([sys.executable, *arguments], env=environment, check=True, capture_output=True)
+
+            return timed(run)[0]
 
         first, *later = (seconds("-m", "jaxopt_si", "solve", path) for _ in range(4))
         floor = min(seconds("-c", "import jax; jax.devices()") for _ in range(3))
