@@ -1,11 +1,10 @@
 """Batched, differentiable optimisation in JAX."""
 
-from jaxopt_si.convex.api import solve_lp, solve_qp
-from jaxopt_si.convex.lp_newton_path import lp_newton_path
+from jaxopt_si.convex.api import solve_lp, solve_qp, solve_socp
+from jaxopt_si.convex.degenerate.dimacs import dimacs_errors
+from jaxopt_si.convex.lp_newton.path import lp_newton_path
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
-from jaxopt_si.degenerate.api import solve_socp
-from jaxopt_si.degenerate.dimacs import dimacs_errors
 from jaxopt_si.formats import Problem, read
 from jaxopt_si.projection.api import project_cone, project_hull, project_zonotope
 from jaxopt_si.scaling_out import spread, stream, use_all_cores

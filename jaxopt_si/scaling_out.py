@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxopt_si.core.control import Watch
-from jaxopt_si.core.inputs import check_count, is_traced, to_working
+from jaxopt_si.core.inputs import check_count, to_working
+from jaxopt_si.core.monitor import Monitor
+from jaxopt_si.core.tracing import is_traced
 
 
 def use_all_cores() -> None:
@@ -28,7 +29,8 @@ def spread(solve: Callable[[Any], Any], family: Any, devices: Sequence[Any] | No
     Every leaf of `family`, and of what `solve` returns, has the members on its first axis. `solve` closes over
     whatever they share.
     """
-    devices, count = list(devices or jax.local_devices()), _members(family)
+    devices = list(devices or jax.local_devices())
+    count = _members(family)
     sharding = NamedSharding(Mesh(np.array(devices), ("members",)), PartitionSpec("members"))
     place = jax.lax.with_sharding_constraint if is_traced(family) else jax.device_put
     whole = _filled(family, count + -count % len(devices))
@@ -51,14 +53,16 @@ def stream(
     `family` is as for `spread`, perhaps memory-mapped, or an iterator of such pieces. After Ctrl-C or the time limit
     the result holds just the members that were finished. To save memory, let `solve` return only what you need.
     """
-    piece, watch = check_count("piece", piece, 1), Watch(time_limit, progress)
-    pieces, total = family, None
+    piece = check_count("piece", piece, 1)
+    monitor = Monitor(time_limit, progress)
+    pieces = family
+    total = None
     if not isinstance(family, Iterator):
         total = _members(family)
         pieces = (jax.tree.map(lambda leaf, k=k: leaf[k : k + piece], family) for k in range(0, max(total, 1), piece))
     columns: list[list[np.ndarray]] = []
     done = width = 0
-    with watch.watching("members", total):
+    with monitor.active("members", total):
         for part in pieces:
             count = _members(part)
             width = max(width, count)  # a short last piece is filled, and so compiles nothing
@@ -66,8 +70,8 @@ def stream(
             columns = columns or [[] for _ in leaves]
             for column, leaf in zip(columns, leaves, strict=True):
                 column.append(np.asarray(leaf)[:count])
-            watch.report(None, done := done + count)
-            if watch.stop:
+            monitor.report(None, done := done + count)
+            if monitor.stop:
                 break
     if not columns:
         raise ValueError("family is an iterator with no pieces, or solve returned no arrays")

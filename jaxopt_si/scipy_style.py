@@ -55,11 +55,13 @@ def linprog(
         raise ValueError(f"Unknown solver '{method}'; expected one of {', '.join(_METHODS)}")
     if callback is not None:
         raise NotImplementedError("linprog takes no callback, as with SciPy's HiGHS methods")
-    options, method = dict(options or {}), method.lower()
+    options = dict(options or {})
+    method = method.lower()
     ignored = [f"the option {name!r}" for name in options.keys() - _OPTIONS.keys() - _IDLE_OPTIONS - set(_TOLERANCES)]
     ignored += ["x0"] * (x0 is not None)
     if integrality is not None and np.any(integrality) and method not in ("highs", "auto"):
-        ignored, integrality = [*ignored, "integrality, which only the method 'highs' takes"], None
+        ignored = [*ignored, "integrality, which only the method 'highs' takes"]
+        integrality = None
     if ignored:
         warnings.warn(f"linprog ignores {' and '.join(ignored)}", OptimizeWarning, stacklevel=2)
     given = {ours: options[theirs] for theirs, ours in _OPTIONS.items() if options.get(theirs) is not None}
@@ -101,7 +103,8 @@ def _checked(c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) ->
         raise ValueError("Invalid input for linprog: c is empty")
     check_size(n, sum(getattr(A, "shape", (0,))[0] for A in (A_ub, A_eq)))
     for kind, A, b in ("ub", A_ub, b_ub), ("eq", A_eq, b_eq):
-        A, b = _array(f"A_{kind}", A, 2, (0, n)), _array(f"b_{kind}", b, 1, (0,))
+        A = _array(f"A_{kind}", A, 2, (0, n))
+        b = _array(f"b_{kind}", b, 1, (0,))
         if A.shape != (len(b), n):
             expected = f"{(len(b), n)}, to match b_{kind} and c"
             raise ValueError(f"Invalid input for linprog: A_{kind} has shape {A.shape}; expected {expected}")
@@ -128,7 +131,8 @@ def _checked(c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) ->
 
 def _at_a_glance(p: Problem) -> tuple[bool, bool]:
     """Whether the bounds and the rows of one entry leave no point, and whether they leave just one."""
-    A, b = np.r_[p.A_ub, p.A_eq, -p.A_eq], np.r_[p.b_ub, p.b_eq, -p.b_eq]
+    A = np.r_[p.A_ub, p.A_eq, -p.A_eq]
+    b = np.r_[p.b_ub, p.b_eq, -p.b_eq]
     is_single = np.count_nonzero(A, axis=1)[:, None] == 1
     limits = b[:, None] / np.where(A != 0, A, 1)
     lower = np.maximum(p.lower, np.max(limits, axis=0, where=is_single & (A < 0), initial=-np.inf))
@@ -141,13 +145,15 @@ def _at_a_glance(p: Problem) -> tuple[bool, bool]:
 
 def _with_integers(p: Problem, integrality: Any) -> Problem:
     """Kinds 2 and 3 may also be zero: each gets a switch, a binary variable."""
-    kinds, n = np.broadcast_to(integrality, p.c.shape), len(p.c)
+    kinds = np.broadcast_to(integrality, p.c.shape)
+    n = len(p.c)
     semi = np.flatnonzero(kinds >= 2)
     if not np.isin(kinds, range(4)).all() or not np.isfinite([p.lower[semi], p.upper[semi]]).all():
         raise ValueError(
             "Invalid input for linprog: integrality must hold 0 to 3, and kinds 2 and 3 need finite bounds"
         )
-    own, k = np.eye(n)[semi], len(semi)
+    own = np.eye(n)[semi]
+    k = len(semi)
     wider: dict[str, Any] = {name: np.pad(getattr(p, name), ((0, 0), (0, k))) for name in ("A_ub", "A_eq", "G")}
     wider["A_ub"] = np.r_[wider["A_ub"], np.c_[own, -np.diag(p.upper[semi])], np.c_[-own, np.diag(p.lower[semi])]]
     return replace(

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_si.convex.api import as_result
 from jaxopt_si.convex.driver import Task
 from jaxopt_si.convex.methods import methods_for
-from jaxopt_si.convex.options import check_names, make_guess, make_stopping
-from jaxopt_si.convex.stepping import solve_watched
-from jaxopt_si.core.control import Watch
+from jaxopt_si.convex.options import check_names, make_stopping, make_warm_start
+from jaxopt_si.convex.pipeline import as_result
+from jaxopt_si.convex.stepping import solve_monitored
 from jaxopt_si.core.inputs import make_program
+from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.padding import padded
 from jaxopt_si.core.precision import in_float64
 from jaxopt_si.core.result import Result
@@ -61,14 +61,14 @@ def _with_constant(problem: Problem) -> dict[str, Any]:
 
 
 def _solve_convex(problem: Problem, options: dict[str, Any]) -> Result:
-    watch = Watch(options.get("time_limit"), options.get("progress", False))
-    with in_float64(), watch.watching("steps"):
+    monitor = Monitor(options.get("time_limit"), options.get("progress", False))
+    with in_float64(), monitor.active("steps"):
         program = given = make_program(**problem.arrays())
-        guess = make_guess(given, options.get("warm_start"))
+        guess = make_warm_start(given, options.get("warm_start"))
         if guess is None and max(given.variables, given.rows) <= _PAD_UP_TO:
             program = padded(given.updated(lower=problem.lower, upper=problem.upper))
         task = Task(program, make_stopping(program, options.get("tol"), options.get("max_iter")), guess)
-        solution = solve_watched(methods_for(options.get("method", "auto"), program), task, watch)
+        solution = solve_monitored(methods_for(options.get("method", "auto"), program), task, monitor)
         result = jax.tree.map(np.asarray, as_result(program, solution))
     sizes = dict.fromkeys(("x", "ray", "dual_lower", "dual_upper"), given.variables)
     sizes |= {"dual_ub": len(given.b_ub), "dual_eq": len(given.b_eq)}

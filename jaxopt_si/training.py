@@ -12,8 +12,8 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxopt_si.core.control import Watch
 from jaxopt_si.core.inputs import check_count
+from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.result import Answer
 
 __all__ = ["Fit", "fit", "regret", "spo_plus"]
@@ -74,7 +74,8 @@ def fit(
     `data` is a pytree whose leaves share a first axis, from which each step draws `batch_size` members (all of them by
     default). Ctrl-C, the time limit or a callback that returns True ends the loop and returns the fit so far.
     """
-    steps, data = check_count("steps", steps), jax.tree.map(jnp.asarray, data)
+    steps = check_count("steps", steps)
+    data = jax.tree.map(jnp.asarray, data)
     draw = _sampler(data, batch_size, seed)
     optimizer = optax.with_extra_args_support(optimizer)
 
@@ -92,13 +93,14 @@ def fit(
         return *jax.tree.map(lambda new, old: jnp.where(sound, new, old), after, (params, state)), value, sound
 
     state = optimizer.init(params) if optimizer_state is None else optimizer_state
-    losses, found = np.empty(steps), Fit(params, np.empty(0), state, 0)
-    watch = Watch(time_limit, progress, callback)
-    with watch.watching("steps", steps):
-        while (done := len(found.losses)) < steps and not watch.stop:
+    losses = np.empty(steps)
+    found = Fit(params, np.empty(0), state, 0)
+    monitor = Monitor(time_limit, progress, callback)
+    with monitor.active("steps", steps):
+        while (done := len(found.losses)) < steps and not monitor.stop:
             params, state, losses[done], sound = step(params, state, data, draw())
             found = Fit(params, losses[: done + 1], state, found.skipped + (not sound))
-            watch.report(found, done + 1, loss=f"{losses[done]:.4g}")
+            monitor.report(found, done + 1, loss=f"{losses[done]:.4g}")
     return found
 
 
@@ -108,6 +110,7 @@ def _sampler(data: Any, batch_size: int | None, seed: int) -> Callable[[], np.nd
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(data)}
     if len(lengths) != 1 or () in lengths:
         raise ValueError(f"the leaves of data have first axes {sorted(lengths)}; expected one length, to draw batches")
-    (count,), rng = lengths.pop(), np.random.default_rng(seed)
+    count = lengths.pop()
+    rng = np.random.default_rng(seed)
     size = min(check_count("batch_size", batch_size, 1), count)
     return lambda: rng.choice(count, size, replace=False)

@@ -1,6 +1,5 @@
 """Oracles and generators. Most tests share a few shapes, as each new shape costs a compilation."""
 
-import checks
 import clarabel
 import jax
 import numpy as np
@@ -8,6 +7,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from jaxopt_si import Status
+from scripts.checks import kkt
 
 N, UB, EQ = 5, 6, 4  # the common shape
 
@@ -22,7 +22,7 @@ def stacked(problems):
 
 def padded(**problem):
     """The problem in the common shape: new variables are fixed at zero and new rows are switched off."""
-    full = checks.complete(problem)
+    full = kkt.complete(problem)
     n, ub, eq = (size - len(full[name]) for size, name in ((N, "c"), (UB, "b_ub"), (EQ, "b_eq")))
     out = {name: np.pad(full[name], (0, n)) for name in ("c", "lower", "upper")}
     out |= {"A_ub": np.pad(full["A_ub"], ((0, ub), (0, n))), "A_eq": np.pad(full["A_eq"], ((0, eq), (0, n)))}
@@ -51,7 +51,7 @@ def small_integer_lps(count, seed=0):
 
 def highs(problem):
     """(status, objective) of an LP. Feasibility is settled first, as HiGHS may not tell it from unboundedness."""
-    d = checks.complete(problem)
+    d = kkt.complete(problem)
     on = np.isfinite(d["b_ub"])
     rows = d["A_ub"][on], d["b_ub"][on], d["A_eq"], d["b_eq"], np.c_[d["lower"], d["upper"]]
     found = linprog(d["c"], *rows)
@@ -61,7 +61,7 @@ def highs(problem):
 
 
 def by_clarabel(problem, tol=1e-10):
-    d = checks.complete(problem)
+    d = kkt.complete(problem)
     identity = np.eye(len(d["c"]))
     A, b = np.vstack([d["A_ub"], -identity, identity]), np.r_[d["b_ub"], -d["lower"], d["upper"]]
     on = np.isfinite(b)
@@ -76,13 +76,13 @@ def by_clarabel(problem, tol=1e-10):
 def assert_certified(problem, result, tol=1e-7):
     """The status is one of the three proved ones, and NumPy agrees with its proof."""
     if result.status == Status.OPTIMAL:
-        assert checks.kkt_error(problem, result) < tol
+        assert kkt.kkt_error(problem, result) < tol
     elif result.status == Status.INFEASIBLE:
-        assert checks.proves_infeasible(problem, result, 10 * tol)
+        assert kkt.proves_infeasible(problem, result, 10 * tol)
         assert result.objective == np.inf and np.isnan(result.x).all()
     else:
         assert result.status == Status.UNBOUNDED
-        assert checks.proves_unbounded(problem, result, 10 * tol) and result.objective == -np.inf
+        assert kkt.proves_unbounded(problem, result, 10 * tol) and result.objective == -np.inf
 
 
 def central_difference(fn, at, direction, step=1e-6):

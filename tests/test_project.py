@@ -19,7 +19,8 @@ import jaxopt_si as si
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"core"},
-    {"projection", "formats"},
+    {"execution"},
+    {"cones", "projection", "formats"},
     {"convex"},
     {"degenerate", "semi_infinite", "search", "training", "scaling_out"},
     {"solving"},

@@ -8,13 +8,15 @@ import numpy as np
 from jaxopt_si.convex.api import solve_lp
 from jaxopt_si.core.precision import in_float64
 
-_VARIABLES, _ROWS = 10, 30
+_VARIABLES = 10
+_ROWS = 30
 
 
 def run_demo(batch: int) -> int:
     rng = np.random.default_rng(0)
     # One polytope around the origin, and costs that its rows can balance: every member has an optimum.
-    A, b = rng.standard_normal((_ROWS, _VARIABLES)), rng.uniform(0.1, 1.1, (batch, _ROWS))
+    A = rng.standard_normal((_ROWS, _VARIABLES))
+    b = rng.uniform(0.1, 1.1, (batch, _ROWS))
     c = -rng.uniform(size=(batch, _ROWS)) @ A
     print(f"Solving {batch:,} LPs with {_VARIABLES} variables and {_ROWS} rows on {jax.devices()[0].device_kind}")
     seconds = []

@@ -12,14 +12,17 @@ from jaxopt_si.core.status import PROVED, Status
 from jaxopt_si.formats import Problem, read
 from jaxopt_si.solving import solve
 
-_PROVED, _UNPROVED, _BAD = 0, 1, 2
+_PROVED = 0
+_UNPROVED = 1
+_BAD = 2
 
 
 def solve_files(paths: Sequence[str], options: dict[str, Any], as_json: bool, relax: bool) -> int:
     width = max(len(_printable(path)) for path in ["file", *paths])
     if not as_json:
         print(f"{'file':{width}}  {'status':15}  {'objective':>18}  {'iterations':>10}  {'seconds':>7}")
-    worst, interrupted = _PROVED, False
+    worst = _PROVED
+    interrupted = False
     for path in paths:
         if interrupted:
             print(f"{_printable(path)}: not started, after the interruption", file=sys.stderr)

@@ -1,18 +1,13 @@
 """`solve_lp` and `solve_qp`, and the path that `solve_socp` shares with them."""
 
+from collections.abc import Iterable
 from typing import Any, Unpack
 
-import jax
-from jax import lax
-
-from jaxopt_si.convex.derivatives import differentiable
-from jaxopt_si.convex.driver import Solution, Task
-from jaxopt_si.convex.family import solve_family
-from jaxopt_si.convex.form import Layout
-from jaxopt_si.convex.methods import methods_for
-from jaxopt_si.convex.options import Options, check_names, make_guess, make_stopping
-from jaxopt_si.core.inputs import as_scalar, is_traced, make_program
-from jaxopt_si.core.program import Program
+from jaxopt_si.convex.degenerate.penalty import solve_penalised
+from jaxopt_si.convex.degenerate.reduction import solve_reduced
+from jaxopt_si.convex.options import Options
+from jaxopt_si.convex.pipeline import solve_program
+from jaxopt_si.core.inputs import as_scalar, check_choice, make_program
 from jaxopt_si.core.result import Result
 
 
@@ -57,20 +52,35 @@ def solve_qp(
     return solve_program(program, options)
 
 
-def solve_program(program: Program, options: Options) -> Result:
-    check_names(options)
-    guess = make_guess(program, options.get("warm_start"))
-    methods = methods_for(options.get("method", "auto"), program, warm=guess is not None)
-    smoothing = as_scalar("smoothing", options.get("smoothing", 0.0), may_be_zero=True)
-    task = Task(program, make_stopping(program, options.get("tol"), options.get("max_iter")), guess)
-    solution = solve_family(methods, lax.stop_gradient(task) if is_traced(task) else task)
-    return as_result(program, differentiable(program, solution, smoothing) if is_traced(program) else solution)
+def solve_socp(
+    c: Any,
+    G: Any,
+    h: Any,
+    cones: Iterable[int],
+    A_ub: Any = None,
+    b_ub: Any = None,
+    A_eq: Any = None,
+    b_eq: Any = None,
+    *,
+    P: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    degeneracy: str = "none",
+    penalty: Any = 100.0,
+    **options: Unpack[Options],
+) -> Result:
+    """As `solve_qp`, with h - Gx in second-order cones of the sizes `cones`, each with its scalar entry first.
 
-
-def as_result(program: Program, solution: Solution) -> Result:
-    fields = solution._asdict()
-    del fields["z"], fields["unit"]
-    return Result(**fields, **_split_duals(Layout.of(program, -1), solution.z))
-
-
-_split_duals = jax.jit(Layout.split_duals, static_argnums=0)
+    `degeneracy` is for problems without a strictly feasible point. "reduce" replaces the cones that the equalities
+    confine to a ray or their tip, and restores full accuracy; "penalty" lets each cone give way at the price `penalty`.
+    """
+    check_choice("degeneracy", degeneracy, ("none", "penalty", "lift", "reduce"))
+    rows = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
+    program = make_program(cones, P=P, c=c, G=G, h=h, **rows)
+    if degeneracy == "penalty":
+        return solve_penalised(program, as_scalar("penalty", penalty), options)
+    if degeneracy == "reduce" and program.cones:
+        return solve_reduced(program, options)
+    # The lifted form has a variable y = h - Gx in the cones. The interior-point method iterates on just that y, with
+    # the equation's own residual, and eliminates it from each Newton system: so lifting costs nothing further.
+    return solve_program(program, options)

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.convex.method import METHOD_DEFAULT, Guess, Method, Stopping
-from jaxopt_si.convex.scaling import Scaled, prepare
-from jaxopt_si.core.lanes import peak
-from jaxopt_si.core.loops import Loop
+from jaxopt_si.convex.method import METHOD_DEFAULT, Method, Stopping, WarmStart
+from jaxopt_si.convex.structure.scaling import ScaledProblem, prepare
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import RUNNING, Status
+from jaxopt_si.execution.lanes import inf_norm
+from jaxopt_si.execution.loops import Loop
 
 
 class Task(NamedTuple):
     program: Program
     stopping: Stopping
-    guess: Guess | None
+    guess: WarmStart | None
 
 
 class Solution(NamedTuple):
@@ -35,29 +35,31 @@ class Solution(NamedTuple):
     unit: Array  # a size for each variable, in which linear systems at the solution are well scaled
 
 
-def begin(method: Method, task: Task) -> tuple[Scaled, Any]:
-    problem, guess = prepare(task.program), task.guess
+def begin(method: Method, task: Task) -> tuple[ScaledProblem, Any]:
+    problem = prepare(task.program)
+    guess = task.guess
     if guess is not None:
-        guess = Guess(guess.x / problem.column, problem.present * guess.z * problem.cost / problem.row)
+        guess = WarmStart(guess.x / problem.column, problem.present * guess.z * problem.cost / problem.row)
     return problem, method.start(problem, guess)
 
 
-def limited(method: Method, problem: Scaled, stopping: Stopping) -> Stopping:
+def limited(method: Method, problem: ScaledProblem, stopping: Stopping) -> Stopping:
     default = method.default_max_iter(len(problem.form.c), len(problem.form.b))
     return stopping._replace(max_iter=jnp.where(stopping.max_iter == METHOD_DEFAULT, default, stopping.max_iter))
 
 
-def conclude(method: Method, problem: Scaled, stopping: Stopping, state: Any) -> Solution:
+def conclude(method: Method, problem: ScaledProblem, stopping: Stopping, state: Any) -> Solution:
     best, ray, status, iterations = method.finish(problem, stopping, state)
     infeasible, unbounded, invalid = (status == s for s in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT))
-    z, ray = jnp.where(problem.present, best.z * problem.row / problem.cost, 0), ray * problem.column
+    z = jnp.where(problem.present, best.z * problem.row / problem.cost, 0)
+    ray = ray * problem.column
     objective = jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, best.objective / problem.cost))
     pointless = infeasible | invalid
     return Solution(
         x=jnp.where(pointless, jnp.nan, best.x * problem.column),
-        z=jnp.where(unbounded | invalid, jnp.nan, z / jnp.where(infeasible, peak(z), 1)),
+        z=jnp.where(unbounded | invalid, jnp.nan, z / jnp.where(infeasible, inf_norm(z), 1)),
         objective=jnp.where(invalid, jnp.nan, objective),
-        ray=jnp.where(unbounded, ray / peak(ray), 0),
+        ray=jnp.where(unbounded, ray / inf_norm(ray), 0),
         status=status,
         iterations=iterations,
         primal_residual=jnp.where(pointless, jnp.nan, best.primal),
@@ -71,7 +73,7 @@ def conclude(method: Method, problem: Scaled, stopping: Stopping, state: Any) ->
 def solver(method: Method) -> Loop:
     """A function from a `Task` to its `Solution`."""
 
-    def start(task: Task) -> tuple[tuple[Scaled, Stopping], Any]:
+    def start(task: Task) -> tuple[tuple[ScaledProblem, Stopping], Any]:
         problem, state = begin(method, task)
         return (problem, limited(method, problem, task.stopping)), state
 

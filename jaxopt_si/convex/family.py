@@ -7,19 +7,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_si.convex import kkt
 from jaxopt_si.convex.driver import Solution, Task, solver
-from jaxopt_si.convex.form import Layout
+from jaxopt_si.convex.interior_point import kkt
 from jaxopt_si.convex.method import Method
-from jaxopt_si.core.batching import Plan, map_members, plan_for, redo_members, with_rank
-from jaxopt_si.core.compiling import Effort, compiled, effort_for
-from jaxopt_si.core.inputs import is_traced
-from jaxopt_si.core.program import Program
+from jaxopt_si.convex.structure.form import Layout
+from jaxopt_si.core.program import Program, with_rank
 from jaxopt_si.core.status import Status
+from jaxopt_si.core.tracing import is_at_hand, is_traced
+from jaxopt_si.execution.batching import Plan, map_members, plan_for, redo_members
+from jaxopt_si.execution.compiling import Effort, compiled, effort_for
 
 
 def plan_of(program: Program) -> Plan:
-    n, rows = program.variables, program.rows
+    n = program.variables
+    rows = program.rows
     side, other = (rows, n) if kkt.is_wide(Layout.of(program, -1), program.P) else (n, rows)
     return plan_for(side, other, program.c.dtype.itemsize)
 
@@ -44,22 +45,17 @@ def solve_wanted(
     methods: tuple[Method, ...], task: Task, wanted: Any, earlier: Solution, effort: Effort | None = None
 ) -> Solution:
     """As `solve_family` for the `wanted` members; the others keep their `earlier` solutions."""
-    if _is_at_hand(wanted) and not wanted.any():
+    if is_at_hand(wanted) and not wanted.any():
         return earlier
     solution = _solve_some[effort or _effort(task)](methods[0], task, wanted, earlier)
     return _retry(methods[1:], task, solution, effort)
-
-
-def _is_at_hand(array: Any) -> bool:
-    """Whether Python can read it: it is not traced, and no part lies with another process."""
-    return not is_traced(array) and getattr(array, "is_fully_addressable", True)
 
 
 def _retry(methods: tuple[Method, ...], task: Task, solution: Solution, effort: Effort | None) -> Solution:
     if not methods:
         return solution
     status: Any = solution.status
-    status = np.asarray(status) if _is_at_hand(status) else status
+    status = np.asarray(status) if is_at_hand(status) else status
     return solve_wanted(methods, task._replace(guess=None), is_unproved(status), solution, effort)
 
 

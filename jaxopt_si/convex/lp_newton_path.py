@@ -1,45 +1,5 @@
-"""The iterates of the LP-Newton method, for plots."""
+"""Lets `pickle` open the paths that release 0.1 wrote."""
 
-import itertools
-from typing import Any, NamedTuple
+from jaxopt_si.convex.lp_newton.path import Path
 
-import numpy as np
-
-from jaxopt_si.convex.driver import Task
-from jaxopt_si.convex.lp_newton import LP_NEWTON
-from jaxopt_si.convex.options import make_stopping
-from jaxopt_si.convex.stepping import steps
-from jaxopt_si.core.inputs import make_program
-from jaxopt_si.core.precision import in_float64
-
-
-class Path(NamedTuple):
-    """Step k projects the line's point at `levels[k]`, a lower bound on the cost, onto the image of `x[k]`."""
-
-    levels: np.ndarray
-    x: np.ndarray
-
-
-def lp_newton_path(
-    c: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
-    *,
-    lower: Any = None,
-    upper: Any = None,
-) -> Path:
-    """What `solve_lp(..., method="lp_newton")` goes through on one problem."""
-    with in_float64():
-        program = make_program(c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper)
-        if program.batch:
-            raise ValueError(f"the data has the batch shape {program.batch}; expected one problem")
-        levels, points = [], []
-        for (problem, before), (_, after) in itertools.pairwise(
-            steps(LP_NEWTON, Task(program, make_stopping(program), None))
-        ):
-            if before.has_level and after.support.done:
-                levels.append(float(before.level) / float(problem.cost))
-                points.append(np.asarray(after.x) * np.asarray(problem.column))
-    return Path(np.array(levels), np.reshape(points, (-1, program.variables)))
+__all__ = ["Path"]

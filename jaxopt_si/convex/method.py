@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.convex.residuals import Candidate
-from jaxopt_si.convex.scaling import Scaled
+from jaxopt_si.convex.optimality import Candidate
+from jaxopt_si.convex.structure.scaling import ScaledProblem
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.program import Data
 from jaxopt_si.core.status import RUNNING, Status
@@ -21,7 +21,7 @@ class Stopping(NamedTuple):
     max_iter: Data
 
 
-class Guess(NamedTuple):
+class WarmStart(NamedTuple):
     """A warm start. A member that has none is all NaN."""
 
     x: Data
@@ -38,18 +38,18 @@ class Outcome(NamedTuple):
 class Method(NamedTuple):
     """`advance` is repeated on the state from `start` while `state.status` is RUNNING; finished lanes stay put."""
 
-    start: Callable[[Scaled, Guess | None], Any]
-    advance: Callable[[Scaled, Stopping, Any], Any]
-    finish: Callable[[Scaled, Stopping, Any], Outcome]
+    start: Callable[[ScaledProblem, WarmStart | None], Any]
+    advance: Callable[[ScaledProblem, Stopping, Any], Any]
+    finish: Callable[[ScaledProblem, Stopping, Any], Outcome]
     default_max_iter: Callable[[int, int], int]  # of the numbers of variables and rows
     pivots: bool = False  # whether it keeps a square matrix of the variables' size, however few the rows
 
 
-def first_status(problem: Scaled) -> Array:
+def first_status(problem: ScaledProblem) -> Array:
     return jnp.where(problem.valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT))
 
 
-def first_that_holds(otherwise: Array, *cases: tuple[Array, int]) -> Array:
+def select_status(otherwise: Array, *cases: tuple[Array, int]) -> Array:
     """The status of the first case whose condition holds."""
     for condition, status in reversed(cases):
         otherwise = jnp.where(condition, jnp.int32(status), otherwise)
@@ -61,4 +61,4 @@ def grade(best: Candidate, tol: Array) -> Array:
     error = best.error
     failed = jnp.full_like(error, Status.NUMERICAL_ERROR, jnp.int32)
     usable = error <= tolerances(error).inaccurate
-    return first_that_holds(failed, (error <= tol, Status.OPTIMAL), (usable, Status.INACCURATE))
+    return select_status(failed, (error <= tol, Status.OPTIMAL), (usable, Status.INACCURATE))

@@ -1,23 +1,16 @@
 """The methods by name, and which of them `"auto"` tries."""
 
-import jax
-
-from jaxopt_si.convex.dual_qp import DUAL_QP
-from jaxopt_si.convex.dual_simplex import DUAL_SIMPLEX
-from jaxopt_si.convex.interior_point import AFFINE_SCALING, INTERIOR_POINT
-from jaxopt_si.convex.lp_newton import LP_NEWTON
+from jaxopt_si.convex.active_set.dual_qp import DUAL_QP
+from jaxopt_si.convex.active_set.dual_simplex import DUAL_SIMPLEX
+from jaxopt_si.convex.interior_point.steps import AFFINE_SCALING, INTERIOR_POINT
+from jaxopt_si.convex.lp_newton.steps import LP_NEWTON
 from jaxopt_si.convex.method import Method
 from jaxopt_si.core.inputs import check_choice
 from jaxopt_si.core.program import Program
+from jaxopt_si.execution.target import current_target
 
 NAMES = ("auto", "interior_point", "affine_scaling", "active_set", "lp_newton")
 
-# The most variables at which pivoting beats the interior-point method; docs/benchmarks.md has the measurements.
-_PIVOT_UP_TO = 64
-_PIVOT_UP_TO_WHEN_TALL = 96
-_PIVOT_UP_TO_WHEN_WIDE = 48  # an interior-point step then factors only the rows, while a pivot costs the same
-_PIVOT_UP_TO_WHEN_WARM = 400
-_PIVOT_UP_TO_ON_ACCELERATORS = 16  # there a step's cost is its launches, and pivots are many
 
 _METHODS = {
     "LP": dict(zip(NAMES[1:], (INTERIOR_POINT, AFFINE_SCALING, DUAL_SIMPLEX, LP_NEWTON), strict=True)),
@@ -41,11 +34,10 @@ def methods_for(name: str, program: Program, warm: bool = False) -> tuple[Method
 
 
 def _pivoting_limit(program: Program, warm: bool) -> int:
-    if jax.default_backend() != "cpu":
-        return _PIVOT_UP_TO_ON_ACCELERATORS
+    target = current_target()
     if warm:
-        return _PIVOT_UP_TO_WHEN_WARM
+        return target.pivot_limit_when_warm
     if program.rows >= 2 * program.variables:
-        return _PIVOT_UP_TO_WHEN_TALL
+        return target.pivot_limit_when_tall
     is_wide = program.P is None and 4 * program.rows <= program.variables
-    return _PIVOT_UP_TO_WHEN_WIDE if is_wide else _PIVOT_UP_TO
+    return target.pivot_limit_when_wide if is_wide else target.pivot_limit

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxopt_si.convex.form import Layout
-from jaxopt_si.convex.method import METHOD_DEFAULT, Guess, Stopping
+from jaxopt_si.convex.method import METHOD_DEFAULT, Stopping, WarmStart
+from jaxopt_si.convex.structure.form import Layout
 from jaxopt_si.convex.tolerances import tolerances
-from jaxopt_si.core.inputs import as_scalar, check_count, common_batch, is_traced, to_working
+from jaxopt_si.core.inputs import as_scalar, check_count, common_batch, to_working
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
+from jaxopt_si.core.tracing import is_traced
 
 
 class Options(TypedDict, total=False):
@@ -39,7 +40,7 @@ def make_stopping(program: Program, tol: ArrayLike | None = None, max_iter: Any 
     return Stopping(as_scalar("tol", tolerances(program.c).optimal if tol is None else tol), limit)
 
 
-def make_guess(program: Program, earlier: Result | None) -> Guess | None:
+def make_warm_start(program: Program, earlier: Result | None) -> WarmStart | None:
     """The earlier problem may have had fewer inequalities or equalities: new ones come last."""
     if earlier is None:
         return None
@@ -58,7 +59,7 @@ def make_guess(program: Program, earlier: Result | None) -> Guess | None:
 
 
 @jax.jit(static_argnums=0)
-def _stacked(layout: Layout, x: Array, *duals: Array) -> Guess:
+def _stacked(layout: Layout, x: Array, *duals: Array) -> WarmStart:
     lower, upper, inequalities, cones, equalities = (jnp.moveaxis(dual, -1, 0) for dual in duals)
 
     def padded(v: Array, length: int) -> Array:
@@ -67,4 +68,4 @@ def _stacked(layout: Layout, x: Array, *duals: Array) -> Guess:
     z = layout.join(
         lower, upper, padded(inequalities, layout.inequalities), cones, padded(equalities, layout.equalities)
     )
-    return Guess(x, jnp.moveaxis(z, 0, -1))
+    return WarmStart(x, jnp.moveaxis(z, 0, -1))

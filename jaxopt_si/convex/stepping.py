@@ -9,10 +9,10 @@ from jaxopt_si.convex import driver
 from jaxopt_si.convex.driver import Solution, Task
 from jaxopt_si.convex.family import is_unproved
 from jaxopt_si.convex.method import Method, Stopping
-from jaxopt_si.convex.scaling import Scaled
-from jaxopt_si.core.compiling import Effort, compiled
-from jaxopt_si.core.control import Watch
+from jaxopt_si.convex.structure.scaling import ScaledProblem
+from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.status import RUNNING
+from jaxopt_si.execution.compiling import Effort, compiled
 
 _WORTH_OPTIMISING = 10**7  # matrix entries; one solve of fewer takes less time than compiling it well
 
@@ -21,7 +21,7 @@ _conclude = compiled(static=1)(driver.conclude)
 
 
 @compiled(static=1)
-def _advance(method: Method, problem: Scaled, stopping: Stopping, state: Any) -> Any:
+def _advance(method: Method, problem: ScaledProblem, stopping: Stopping, state: Any) -> Any:
     return method.advance(problem, driver.limited(method, problem, stopping), state)
 
 
@@ -30,7 +30,7 @@ def _effort(task: Task) -> Effort:
     return "quick" if n * (n + task.program.rows) < _WORTH_OPTIMISING else "full"
 
 
-def steps(method: Method, task: Task) -> Iterator[tuple[Scaled, Any]]:
+def steps(method: Method, task: Task) -> Iterator[tuple[ScaledProblem, Any]]:
     """The method's states, from its first to its last."""
     problem, state = _begin[_effort(task)](method, task)
     yield problem, state
@@ -39,14 +39,14 @@ def steps(method: Method, task: Task) -> Iterator[tuple[Scaled, Any]]:
         yield problem, state
 
 
-def solve_watched(methods: tuple[Method, ...], task: Task, watch: Watch) -> Solution:
+def solve_monitored(methods: tuple[Method, ...], task: Task, monitor: Monitor) -> Solution:
     """Tries the methods in turn until one gives a proved answer."""
     best = None
     for method in methods:
         for problem, state in steps(method, task):  # noqa: B007
-            watch.report(None, int(state.iterations))
-            if watch.stop and int(state.status) == RUNNING:
-                state = state._replace(status=jnp.int32(watch.stop))
+            monitor.report(None, int(state.iterations))
+            if monitor.stop and int(state.status) == RUNNING:
+                state = state._replace(status=jnp.int32(monitor.stop))
                 break
         solution = _conclude[_effort(task)](method, problem, task.stopping, state)
         if not is_unproved(solution.status):

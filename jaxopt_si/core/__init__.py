@@ -1,1 +1,1 @@
-"""What every solver stands on: problems, results, cones, linear algebra and batching."""
+"""What every solver stands on: problems, results, statuses and the checks of input."""

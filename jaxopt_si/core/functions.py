@@ -96,7 +96,8 @@ def stage(name: str, fn: Callable[..., Any], shapes: tuple[tuple[int, ...], ...]
             f"{name} cannot be traced by JAX: write it with jax.numpy instead of numpy or math, and with jnp.where "
             f"instead of `if`. JAX said: {str(error).splitlines()[0]}"
         ) from error
-    jaxpr, closed_over = traced.jaxpr, len(traced.consts)
+    jaxpr = traced.jaxpr
+    closed_over = len(traced.consts)
 
     def run(inputs: list[Array], *arguments: Array) -> Array:
         return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs[:closed_over]))(*inputs[closed_over:], *arguments)[0]

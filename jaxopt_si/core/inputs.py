@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.program import CORE_NDIM, Program
+from jaxopt_si.core.tracing import is_traced
 
 _ROW_BLOCKS = (("A_ub", "b_ub"), ("A_eq", "b_eq"), ("G", "h"))
 _warned_of_narrowing = False
@@ -19,23 +19,6 @@ _warned_of_narrowing = False
 def working_dtype() -> np.dtype:
     """float64 under `jax_enable_x64`, else float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def library_for(tree: Any) -> Any:
-    """NumPy, which compiles nothing and keeps float64, unless something in `tree` is traced."""
-    return jnp if is_traced(tree) else np
-
-
-def concrete(tree: Any, otherwise: str) -> Any:
-    """The tree's values as NumPy arrays, also while it is being differentiated. Under `jit` or `vmap`, an error."""
-    tree = jax.lax.stop_gradient(tree) if is_traced(tree) else tree
-    if is_traced(tree):
-        raise TypeError(otherwise)
-    return jax.tree.map(np.asarray, tree)
 
 
 def as_real(name: str, value: Any) -> Any:

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_si.core.compiling import is_staging
 from jaxopt_si.core.program import CORE_NDIM, Program
+from jaxopt_si.core.tracing import is_staging
 
 
 def flatten(array: Any, core_ndim: int, batch: tuple[int, ...]) -> Any:
     """`array` with one batch axis, of length one if it is shared."""
-    own, core = array.shape[: array.ndim - core_ndim], array.shape[array.ndim - core_ndim :]
+    own = array.shape[: array.ndim - core_ndim]
+    core = array.shape[array.ndim - core_ndim :]
     if math.prod(own) == 1:
         return array.reshape(1, *core)
     broadcast = jnp.broadcast_to if isinstance(array, jax.Array) else np.broadcast_to

@@ -12,8 +12,8 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
-from jaxopt_si.core.compiling import is_staging
 from jaxopt_si.core.inputs import working_dtype
+from jaxopt_si.core.tracing import is_staging
 
 _widened = ContextVar("widened", default=False)
 
@@ -63,7 +63,8 @@ def _push(*operands: Any, fn: Callable, avals: tuple) -> list[Any]:
 
 
 def _pull(cotangents: list[Any], *operands: Any, fn: Callable, avals: tuple) -> list[Any]:
-    at, along = operands[: len(operands) // 2], operands[len(operands) // 2 :]
+    at = operands[: len(operands) // 2]
+    along = operands[len(operands) // 2 :]
     with jax.enable_x64(True):
         pulled = jax.vjp(fn, *at)[1](tuple(map(ad.instantiate_zeros, cotangents)))
     return [None] * len(at) + [own if ad.is_undefined_primal(v) else None for v, own in zip(along, pulled, strict=True)]

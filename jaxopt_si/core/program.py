@@ -6,8 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-
-from jaxopt_si.core.batching import with_rank
+from jax import Array
 
 Data = Any
 """A JAX array, or a NumPy array on the way to the device and in the trees."""
@@ -68,3 +67,8 @@ class Program:
     def with_rank(self, rank: int) -> "Program":
         """Every array given `rank` batch axes, as the batching layer expects."""
         return self.updated(**{name: with_rank(a, CORE_NDIM[name], rank) for name, a in self.arrays().items()})
+
+
+def with_rank(array: Any, core_ndim: int, rank: int) -> Array:
+    """`array` with leading axes of length one, up to `rank` batch axes."""
+    return array.reshape((1,) * (rank + core_ndim - array.ndim) + array.shape)

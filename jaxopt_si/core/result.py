@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_si.core.inputs import is_traced
 from jaxopt_si.core.status import Status
+from jaxopt_si.core.tracing import is_traced
 
 
 @dataclass(frozen=True, repr=False, eq=False)

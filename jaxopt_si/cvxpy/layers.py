@@ -12,11 +12,12 @@ from cvxpy.reductions.cvx_attr2constr import lower_value, recover_value_for_leaf
 from jax import Array
 from scipy import sparse
 
-from jaxopt_si.convex.api import solve_program
 from jaxopt_si.convex.options import Options, check_names
-from jaxopt_si.core.inputs import as_real, common_batch, is_traced, make_program, to_working, working_dtype
+from jaxopt_si.convex.pipeline import solve_program
+from jaxopt_si.core.inputs import as_real, common_batch, make_program, to_working, working_dtype
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.precision import in_float64
+from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.cvxpy.solver import JaxoptSI, row_blocks
 
 _MOST_GATHERS = 4  # terms in one entry; past this, a scatter is less work
@@ -26,7 +27,8 @@ class _Affine:
     """An array as a constant plus a sparse map of each parameter. What no batched parameter enters stays shared."""
 
     def __init__(self, tensor: Any, shape: tuple[int, ...], columns: list[tuple[slice, np.ndarray]]) -> None:
-        tensor, self._shape = sparse.csc_array(tensor), shape
+        tensor = sparse.csc_array(tensor)
+        self._shape = shape
         self._constant = tensor[:, [-1]].toarray().ravel()
         blocks = [(sparse.csr_array(tensor[:, own]), source) for own, source in columns]
         self._maps = {k: _sparse_map(block, source) for k, (block, source) in enumerate(blocks) if block.nnz}
@@ -37,7 +39,8 @@ class _Affine:
 
 
 def _sparse_map(block: Any, source: np.ndarray) -> Callable[[Array], Array]:
-    counts, entries = np.diff(block.indptr), source[block.indices]
+    counts = np.diff(block.indptr)
+    entries = source[block.indices]
     row = np.repeat(np.arange(len(counts)), counts)
     if counts.max() > _MOST_GATHERS:
         return lambda v: (
@@ -45,9 +48,11 @@ def _sparse_map(block: Any, source: np.ndarray) -> Callable[[Array], Array]:
             .at[..., row]
             .add(v[..., entries] * block.data.astype(v.dtype))
         )
-    index, weight = np.zeros((counts.max(), len(counts)), np.int32), np.zeros((counts.max(), len(counts)))
+    index = np.zeros((counts.max(), len(counts)), np.int32)
+    weight = np.zeros((counts.max(), len(counts)))
     place = np.arange(block.nnz) - block.indptr[row], row
-    index[place], weight[place] = entries, block.data
+    index[place] = entries
+    weight[place] = block.data
     return lambda v: jnp.sum(jnp.where(weight != 0, v[..., index], 0) * weight.astype(v.dtype), axis=-2)
 
 
@@ -62,9 +67,11 @@ def layer(
     check_names(options)
     _check_leaves(problem, parameters, variables)
     data, chain, _ = problem.get_problem_data(JaxoptSI(), enforce_dpp=True)
-    stuffed, dims = data[s.PARAM_PROB], data[JaxoptSI.DIMS]
+    stuffed = data[s.PARAM_PROB]
+    dims = data[JaxoptSI.DIMS]
     # A leaf with attributes is replaced by one with a new id, and perhaps fewer entries.
-    parameter_ids, variable_ids = chain.compose_param_id_map(), chain.compose_var_id_map()
+    parameter_ids = chain.compose_param_id_map()
+    variable_ids = chain.compose_var_id_map()
     columns = [
         _columns_of(one, stuffed.param_id_to_col.get(parameter_ids.get(one.id, [one.id])[0])) for one in parameters
     ]
@@ -122,7 +129,8 @@ def _places_of(variable: Any, stuffed: Any, own_id: int) -> np.ndarray:
 
 
 def _arrays(stuffed: Any, dims: Any, columns: list[tuple[slice, np.ndarray]]) -> dict[str, _Affine]:
-    n, rows = stuffed.x.size, dims.zero + dims.nonneg + sum(dims.soc)
+    n = stuffed.x.size
+    rows = dims.zero + dims.nonneg + sum(dims.soc)
     check_size(n, rows, dims.zero)
     place = np.arange((n + 1) * rows).reshape(n + 1, rows).T  # of [-A, b], stored by column
     whole = {"P": (stuffed.P, (n, n)), "lower": (stuffed.lb_tensor, (n,)), "upper": (stuffed.ub_tensor, (n,))}

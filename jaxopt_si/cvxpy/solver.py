@@ -69,9 +69,12 @@ class JaxoptSI(ConicSolver):
     def solve_via_data(
         self, data: dict, warm_start: bool, verbose: bool, solver_opts: dict, solver_cache: Any = None
     ) -> tuple[Any, float]:
-        started, dims, x = time.perf_counter(), data[self.DIMS], data[s.PARAM_PROB].x
+        started = time.perf_counter()
+        dims = data[self.DIMS]
+        x = data[s.PARAM_PROB].x
         check_size(x.size, data[s.A].shape[0], dims.zero)
-        A, arrays = data[s.A].toarray(), {"c": data[s.C], "P": data[s.P].toarray() if s.P in data else None}
+        A = data[s.A].toarray()
+        arrays = {"c": data[s.C], "P": data[s.P].toarray() if s.P in data else None}
         for (matrix, rhs), rows in row_blocks(dims).items():
             arrays |= {matrix: A[rows], rhs: data[s.B][rows]}
         boolean, integer = (np.isin(np.arange(x.size), np.ravel(index)) for index in (x.boolean_idx, x.integer_idx))

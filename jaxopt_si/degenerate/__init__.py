@@ -1,1 +1,1 @@
-"""Cone programs, with the remedies for those that have no strictly feasible point."""
+"""Only for stored data: pickles name classes by their modules in release 0.1."""

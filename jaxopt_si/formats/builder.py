@@ -62,10 +62,12 @@ class Builder:
             raise self.source.error(str(error)) from None
 
     def build(self) -> Problem:
-        n, variables = len(self.variables), self.variables.values()
+        n = len(self.variables)
+        variables = self.variables.values()
         if n == 0:
             raise self.source.error("the file defines no variables")
-        equal, sided = [], []
+        equal = []
+        sided = []
         for row in self.rows:
             if row.lower == row.upper and math.isfinite(row.upper):
                 equal.append(row)

@@ -18,12 +18,13 @@ _UNSUPPORTED = (
 
 
 def read_cbf(source: Source) -> Problem:
-    return _Reader(source).read()
+    return _CbfReader(source).read()
 
 
-class _Reader:
+class _CbfReader:
     def __init__(self, source: Source) -> None:
-        self.source, self.model = source, Builder(source)
+        self.source = source
+        self.model = Builder(source)
         self.lines = (words for line in source if (words := line.partition("#")[0].upper().split()))
         self.blocks: dict[str, list[tuple[str, int]]] = {}
         self.rows: list[Affine] = []
@@ -43,7 +44,8 @@ class _Reader:
         return self.model.build()
 
     def _section(self, keyword: str) -> None:
-        model, number = self.model, self.source.coefficient
+        model = self.model
+        number = self.source.coefficient
         if keyword == "VER":
             self._whole(self._fields(1)[0])
         elif keyword == "OBJSENSE":
@@ -117,7 +119,8 @@ class _Reader:
         return total
 
     def _apply_cones(self) -> None:
-        variables, rows = iter(self.model.variables.values()), iter(self.rows)
+        variables = iter(self.model.variables.values())
+        rows = iter(self.rows)
         for kind, size in self.blocks.get("VAR", []):
             members = [next(variables) for _ in range(size)]
             for variable in members:

@@ -44,7 +44,7 @@ def starts_like_lp(line: str) -> bool:
 
 
 def read_lp(source: Source) -> Problem:
-    return _Reader(source).read()
+    return _LpReader(source).read()
 
 
 def _tokens(source: Source) -> Iterator[_Token]:
@@ -54,17 +54,20 @@ def _tokens(source: Source) -> Iterator[_Token]:
             yield _Token("header", header.group().strip(), source.line)
             line = line[header.end() :]
         for match in _TOKEN.finditer(line):
-            kind, text = match.lastgroup or "", match.group()
+            kind = match.lastgroup or ""
+            text = match.group()
             if text.lower() in ("inf", "infinity"):
                 kind = "number"
             yield _Token(text if kind == "mark" else kind, text, source.line)
     yield _Token("finish", "the end of the file", source.line)
 
 
-class _Reader:
+class _LpReader:
     def __init__(self, source: Source) -> None:
-        self.source, self.model = source, Builder(source)
-        self.tokens, self.at = list(_tokens(source)), 0
+        self.source = source
+        self.model = Builder(source)
+        self.tokens = list(_tokens(source))
+        self.at = 0
 
     def read(self) -> Problem:
         seen_objective = False
@@ -83,7 +86,8 @@ class _Reader:
             elif section in ("minimize", "maximize"):
                 if seen_objective:
                     raise self.source.error("a second objective is not supported")
-                seen_objective, self.model.maximize = True, section == "maximize"
+                seen_objective = True
+                self.model.maximize = section == "maximize"
                 self._skip_label()
                 self._expression(self.model.objective)
             else:
@@ -104,7 +108,8 @@ class _Reader:
         if self._kind() != kind:
             raise self._unexpected(expected)
         token = self.tokens[self.at]
-        self.at, self.source.line = self.at + 1, token.line
+        self.at = self.at + 1
+        self.source.line = token.line
         return token.text
 
     def _accept(self, kind: str) -> bool:
@@ -136,7 +141,8 @@ class _Reader:
     def _expression(self, into: Affine) -> None:
         first = True
         while self._kind() in ("+", "-") or (first and self._kind() in ("name", "number", "[")):
-            first, sign = False, self._sign()
+            first = False
+            sign = self._sign()
             if self._accept("["):
                 if into is not self.model.objective:
                     raise self.source.error("quadratic constraints are not supported")
@@ -184,7 +190,8 @@ class _Reader:
     def _statement(self, section: str) -> None:
         if section == "constraints":
             self._skip_label()
-            row, leading = Affine(), self._leading_limit()
+            row = Affine()
+            leading = self._leading_limit()
             self._expression(row)
             self._limits(leading, row, row.constant)
             if (
@@ -195,13 +202,16 @@ class _Reader:
                 raise self._unexpected("a new line: only a number may follow the comparison")
             self.model.rows.append(row)
         elif section == "bounds":
-            leading, variable = self._leading_limit(), self._variable()
+            leading = self._leading_limit()
+            variable = self._variable()
             if self.tokens[self.at].text.lower() == "free" and self._accept("name"):
-                variable.lower, variable.upper = -math.inf, math.inf
+                variable.lower = -math.inf
+                variable.upper = math.inf
             else:
                 self._limits(leading, variable)
         else:
             variable = self._variable()
             variable.integer = True
             if section == "binaries":
-                variable.lower, variable.upper = max(variable.lower, 0.0), min(variable.upper, 1.0)
+                variable.lower = max(variable.lower, 0.0)
+                variable.upper = min(variable.upper, 1.0)

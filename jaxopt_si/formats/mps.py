@@ -28,12 +28,12 @@ _UNSUPPORTED = {
 def read_mps(source: Source) -> Problem:
     """Reads by words; only if that fails, by column positions, which lets names hold spaces."""
     try:
-        return _Reader(source, str.split).read()
+        return _MpsReader(source, str.split).read()
     except ValueError as free_error:
         reached = source.line
         source.forget_notes()
         try:
-            return _Reader(source, _fixed_fields).read()
+            return _MpsReader(source, _fixed_fields).read()
         except ValueError as fixed_error:
             raise (fixed_error if source.line > reached else free_error) from None
 
@@ -48,9 +48,11 @@ def _is_comment(word: str) -> bool:
     return word[0] in "$*"
 
 
-class _Reader:
+class _MpsReader:
     def __init__(self, source: Source, split: Callable[[str], list[str]]) -> None:
-        self.source, self.split, self.model = source, split, Builder(source)
+        self.source = source
+        self.split = split
+        self.model = Builder(source)
         self.rows: dict[str, Row] = {}
         self.kinds: dict[str, str] = {}
         self.rhs: dict[str, float] = {}
@@ -130,7 +132,8 @@ class _Reader:
         if name in self.rows:
             raise self.source.error(f"row {name!r} is defined twice")
         if kind == "N" and self.objective_name in (None, name):
-            self.objective_name, self.rows[name] = name, self.model.objective
+            self.objective_name = name
+            self.rows[name] = self.model.objective
         else:
             self.rows[name] = Row()
             self.model.rows.append(self.rows[name])
@@ -186,7 +189,8 @@ class _Reader:
         return self.model.variables[name]
 
     def _bound(self, words: list[str]) -> None:
-        kind, known = words[0].upper(), self.model.variables
+        kind = words[0].upper()
+        known = self.model.variables
         if kind in ("SC", "SI"):
             raise self.source.error(f"the bound type {kind} is not supported (semi-continuous variables)")
         if kind not in _BOUNDS_WITH_VALUE | _BOUNDS_WITHOUT_VALUE:
@@ -220,7 +224,8 @@ class _Reader:
     def _quadratic(self, words: list[str], whole: bool) -> None:
         if len(words) < 3 or (len(words) > 3 and not _is_comment(words[3])):
             raise self.source.error("expected two columns and a value")
-        i, j = self._variable(words[0]).index, self._variable(words[1]).index
+        i = self._variable(words[0]).index
+        j = self._variable(words[1]).index
         value = self.source.coefficient(words[2])
         if not whole and i != j:
             if (j, i) in self.triangle:
@@ -250,6 +255,7 @@ def _row_limits(kind: str, rhs: float, span: float | None) -> tuple[float, float
     if span is None:
         span = 0.0 if kind == "E" else math.inf
     downward = kind == "L" or (kind == "E" and span < 0)
-    rhs, span = as_limit(rhs), as_limit(-abs(span) if downward else abs(span))
+    rhs = as_limit(rhs)
+    span = as_limit(-abs(span) if downward else abs(span))
     other = span if math.isinf(span) else rhs + span
     return (other, rhs) if downward else (rhs, other)

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import PolyCollection
 
-from jaxopt_si.convex.lp_newton_path import lp_newton_path
+from jaxopt_si.convex.lp_newton.path import lp_newton_path
 from jaxopt_si.core.inputs import check_choice, make_program
 from jaxopt_si.core.precision import in_float64
 from jaxopt_si.plot.canvas import axes, grid, sampled
 from jaxopt_si.search.driver import search
 from jaxopt_si.search.nodes import Nodes
 from jaxopt_si.search.nonconvex.api import METHODS
-from jaxopt_si.search.nonconvex.local import Statement
+from jaxopt_si.search.nonconvex.local import UserProblem
 from jaxopt_si.search.nonconvex.planning import prepare
+from jaxopt_si.search.nonconvex.presolve import presolve_root
 from jaxopt_si.search.nonconvex.statement import make_family
-from jaxopt_si.search.nonconvex.survey import survey
 from jaxopt_si.search.options import make_settings, values_of
 from jaxopt_si.search.region import box
 
@@ -24,7 +24,10 @@ class _Recorder:
     """A strategy that keeps the outline of every node that another expands."""
 
     def __init__(self, inner: Any) -> None:
-        self.wave, self.plunge, self.roots, self._inner = inner.wave, inner.plunge, inner.roots, inner
+        self.wave = inner.wave
+        self.plunge = inner.plunge
+        self.roots = inner.roots
+        self._inner = inner
         self.outlines: list[np.ndarray] = []
 
     def expand(self, nodes: Nodes) -> Nodes:
@@ -67,15 +70,16 @@ def partition(
         batch, program, functions = make_family(
             settings, {"A_ub": A_ub, "b_ub": b_ub, "lower": lower, "upper": upper}, {"f": f}
         )
-        ledger = settings.ledger(batch, 2)
-        problem, strategy = prepare(values_of(Statement(program, tuple(functions))), ledger, method, rule)
+        incumbents = settings.incumbents(batch, 2)
+        problem, strategy = prepare(values_of(UserProblem(program, tuple(functions))), incumbents, method, rule)
         if batch or problem.curved.tolist() != [0, 1]:
             raise ValueError("only one problem that is concave in both its variables can be drawn")
         with settings.running():
-            survey(problem)
-            result = search(recorder := _Recorder(strategy), ledger, settings.max_nodes)
+            presolve_root(problem)
+            result = search(recorder := _Recorder(strategy), incumbents, settings.max_nodes)
     frame = _frame(*(side[0] for side in box(problem.region)))
-    ax, points = axes(ax, xlabel="x[0]", ylabel="x[1]", title=f"{method}: {result.iterations[0]} nodes"), grid(*frame)
+    ax = axes(ax, xlabel="x[0]", ylabel="x[1]", title=f"{method}: {result.iterations[0]} nodes")
+    points = grid(*frame)
     _shade_region(ax, program, points)
     ax.contour(*points.transpose(2, 0, 1), sampled(f, points)[..., 0], 12, colors="0.7", linewidths=0.6)
     ax.add_collection(PolyCollection(recorder.outlines, facecolors="none", edgecolors="C1", linewidths=0.9))
@@ -102,7 +106,8 @@ def lp_newton_steps(
     levels, x = lp_newton_path(**arrays)
     is_boxed = lower is not None and upper is not None and np.isfinite(program.upper - program.lower).all()
     if program.rows == len(program.b_eq) == 1 and is_boxed:
-        image, b = np.array([program.A_eq[0], program.c]), float(program.b_eq[0])
+        image = np.array([program.A_eq[0], program.c])
+        b = float(program.b_eq[0])
         turns = np.linspace(0, 2 * np.pi, 2000)
         corners = np.where(
             np.c_[np.cos(turns), np.sin(turns)] @ (image / abs(image).max(axis=1, keepdims=True)) > 0,
@@ -114,7 +119,8 @@ def lp_newton_steps(
         ax.axvline(b, color="0.4", linewidth=0.8)
         steps = np.stack([np.c_[np.full(len(x), b), levels], x @ image.T], axis=1).reshape(-1, 2)
     elif program.variables == 2 and len(x):
-        ax, steps = axes(ax, xlabel="x[0]", ylabel="x[1]"), x
+        ax = axes(ax, xlabel="x[0]", ylabel="x[1]")
+        steps = x
         _shade_region(ax, program, grid(*_frame(x.min(axis=0) - 1, x.max(axis=0) + 1)))
     else:
         raise ValueError("only an LP with one equality and finite bounds, or with two variables, can be drawn")

@@ -12,11 +12,9 @@ from jaxopt_si.semi_infinite.constraints import ForAll
 
 def batch(result: Any, ax: Any = None) -> Any:
     """A histogram of a family's iterations, coloured by status."""
-    ax, status, steps = (
-        axes(ax, xlabel="iterations", ylabel="members"),
-        np.ravel(result.status),
-        np.ravel(result.iterations),
-    )
+    ax = axes(ax, xlabel="iterations", ylabel="members")
+    status = np.ravel(result.status)
+    steps = np.ravel(result.iterations)
     edges = np.arange(steps.min(), steps.max() + 2 + np.ptp(steps) // 60, 1 + np.ptp(steps) // 60) - 0.5
     labels = [f"{Status(code).name}: {np.sum(status == code):,}" for code in np.unique(status)]
     ax.hist([steps[status == code] for code in np.unique(status)], edges, stacked=True, label=labels)
@@ -28,7 +26,8 @@ def batch(result: Any, ax: Any = None) -> Any:
 def progress(result: Any, ax: Any = None) -> Any:
     """A search's incumbent and bound over time."""
     check_one(result)
-    ax, history = axes(ax, xlabel="seconds", ylabel="objective"), result.history
+    ax = axes(ax, xlabel="seconds", ylabel="objective")
+    history = result.history
     for values, label in (history.objective, "incumbent"), (history.bound, "bound"):
         ax.step(history.seconds, np.where(np.isfinite(values), values, np.nan), ".-", where="post", label=label)
     ax.legend()
@@ -72,7 +71,8 @@ def fit_error(fit: Any, f: Callable[..., Any], *, params: Any = None, ax: Any = 
     def error(t: Any) -> Any:
         return fit(t) - (f(t) if params is None else f(t, params))
 
-    points, contacts = grid(fit.lower, fit.upper), fit.points[fit.multipliers > 0]
+    points = grid(fit.lower, fit.upper)
+    contacts = fit.points[fit.multipliers > 0]
     heights = sampled(error, contacts) if len(contacts) else contacts
     return _over_box(ax, points, sampled(error, points), contacts, heights, "error")
 

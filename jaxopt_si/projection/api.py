@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.core.batching import map_members, plan_for, with_rank
-from jaxopt_si.core.compiling import compiled, effort_for
-from jaxopt_si.core.inputs import as_real, as_scalar, as_vector, check_count, common_batch, is_traced, to_working
+from jaxopt_si.core.inputs import as_real, as_scalar, as_vector, check_count, common_batch, to_working
 from jaxopt_si.core.limits import check_size
+from jaxopt_si.core.program import with_rank
 from jaxopt_si.core.result import Answer
 from jaxopt_si.core.status import Status
+from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.execution.batching import map_members, plan_for
+from jaxopt_si.execution.compiling import compiled, effort_for
 from jaxopt_si.projection.derivatives import follow
-from jaxopt_si.projection.sets import Data, Kind, Task, projector
+from jaxopt_si.projection.sets import Kind, ProjectionData, ProjectionTask, projector
 
 
 @jax.tree_util.register_dataclass
@@ -36,14 +38,14 @@ def project_cone(
     >>> project_cone([[1, 0], [0, 1]], [2, -3]).x.tolist()
     [2.0, 0.0]
     """
-    return _project("cone", "generators", Data(generators, point), tol, max_iter, warm_start)
+    return _project("cone", "generators", ProjectionData(generators, point), tol, max_iter, warm_start)
 
 
 def project_hull(
     vertices: Any, point: Any, *, tol: Any = None, max_iter: int | None = None, warm_start: Projection | None = None
 ) -> Projection:
     """The nearest convex combination of the columns of `vertices`, by Wolfe's algorithm."""
-    return _project("hull", "vertices", Data(vertices, point), tol, max_iter, warm_start)
+    return _project("hull", "vertices", ProjectionData(vertices, point), tol, max_iter, warm_start)
 
 
 def project_zonotope(
@@ -57,10 +59,12 @@ def project_zonotope(
     warm_start: Projection | None = None,
 ) -> Projection:
     """The nearest `generators @ weights` with finite bounds lower <= weights <= upper, by Wolfe's algorithm."""
-    return _project("zonotope", "generators", Data(generators, point, lower, upper), tol, max_iter, warm_start)
+    return _project(
+        "zonotope", "generators", ProjectionData(generators, point, lower, upper), tol, max_iter, warm_start
+    )
 
 
-def _project(kind: Kind, name: str, given: Data, tol: Any, max_iter: int | None, earlier: Any) -> Projection:
+def _project(kind: Kind, name: str, given: ProjectionData, tol: Any, max_iter: int | None, earlier: Any) -> Projection:
     columns = as_real(name, given.columns)
     if columns.ndim < 2 or 0 in columns.shape[-2:]:
         raise ValueError(f"{name} has shape {columns.shape}; expected (..., dimension, count), neither of them zero")
@@ -79,10 +83,10 @@ def _project(kind: Kind, name: str, given: Data, tol: Any, max_iter: int | None,
     rank = len(batch)
     vectors = {key: with_rank(to_working(v), 1, rank) for key, v in vectors.items()}
     guess = vectors.pop("warm_start", None)
-    data = Data(with_rank(to_working(columns), 2, rank), **vectors)
+    data = ProjectionData(with_rank(to_working(columns), 2, rank), **vectors)
     tol = as_scalar("tol", (1e-10 if data.point.dtype == np.float64 else 1e-4) if tol is None else tol)
     steps = np.int32(200 + 20 * (dimension + count) if max_iter is None else check_count("max_iter", max_iter))
-    task = Task(data, guess, with_rank(tol, 0, rank), with_rank(steps, 0, rank))
+    task = ProjectionTask(data, guess, with_rank(tol, 0, rank), with_rank(steps, 0, rank))
     task = lax.stop_gradient(task) if is_traced(task) else task
     effort = effort_for(math.prod(batch) * dimension * (dimension + count), is_traced(task))
     found = _solve[effort](kind, task)
@@ -92,12 +96,12 @@ def _project(kind: Kind, name: str, given: Data, tol: Any, max_iter: int | None,
     return Projection(x, objective, found.status, found.iterations, weights, found.gap)
 
 
-def _plan(data: Data) -> Any:
+def _plan(data: ProjectionData) -> Any:
     return plan_for(data.columns.shape[-2], data.columns.shape[-1], data.columns.dtype.itemsize)
 
 
 @compiled(static=1)
-def _solve(kind: Kind, task: Task) -> Projection:
+def _solve(kind: Kind, task: ProjectionTask) -> Projection:
     x, weights, status, iterations, gap = map_members(projector(kind), _plan(task.data), task.tol.ndim, task)
     objective = jnp.where(status == Status.INFEASIBLE, jnp.inf, jnp.sum((x - task.data.point) ** 2, axis=-1) / 2)
     return Projection(x, objective, status, iterations, weights, gap)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.core.frame import STEPS_BETWEEN_REPAIRS, Frame, directions_for, is_consistent, step
-from jaxopt_si.core.lanes import argmax, contract, each_lane, positions
-from jaxopt_si.core.linalg import matvec, on_diagonal, outer_sum, vecmat
+from jaxopt_si.execution.lanes import argmax, dot, each_lane, positions
+from jaxopt_si.execution.linalg import matvec, on_diagonal, outer_sum, vecmat
+from jaxopt_si.projection.working_set import STEPS_BETWEEN_REPAIRS, WorkingSet, directions_for, is_consistent, step
 
 Oracle = Callable[[Array], Array]
 """Given scores M'r, the edge of K that scores highest."""
@@ -21,7 +21,7 @@ _INSIDE = 20  # in units of round-off: a shorter residual is zero
 
 
 class Corral(NamedTuple):
-    frame: Frame  # its x is the residual, and its y weighs the edges
+    working_set: WorkingSet  # its x is the residual, and its y weighs the edges
     edges: Array  # (slots, entries of K), scaled so that their images have unit length
     entering: Array  # an edge on its way in
     entering_weight: Array
@@ -35,7 +35,7 @@ def best_column(scores: Array) -> Array:
 
 
 def _length(v: Array) -> Array:
-    return jnp.sqrt(contract(v, v))
+    return jnp.sqrt(dot(v, v))
 
 
 def _reciprocal(length: Array) -> Array:
@@ -44,9 +44,11 @@ def _reciprocal(length: Array) -> Array:
 
 def empty(M: Array, target: Array) -> Corral:
     square = jnp.broadcast_to(target, (len(target), *target.shape))
-    frame = Frame(on_diagonal(square).astype(M.dtype), jnp.zeros_like(target, bool), jnp.zeros_like(target), target)
+    working_set = WorkingSet(
+        on_diagonal(square).astype(M.dtype), jnp.zeros_like(target, bool), jnp.zeros_like(target), target
+    )
     zero = jnp.zeros_like(target[0])
-    return Corral(frame, jnp.zeros_like(M), jnp.zeros_like(M[0]), zero, zero > 0, zero.astype(jnp.int32))
+    return Corral(working_set, jnp.zeros_like(M), jnp.zeros_like(M[0]), zero, zero > 0, zero.astype(jnp.int32))
 
 
 def rebuilt(M: Array, target: Array, edges: Array, held: Array, steps: Array) -> Corral:
@@ -60,37 +62,40 @@ def rebuilt(M: Array, target: Array, edges: Array, held: Array, steps: Array) ->
 
     T, held, edges = each_lane(factor, target.ndim > 1)(M, edges, held)
     along = matvec(T, target)
-    frame = Frame(T, held, jnp.where(held, along, 0), vecmat(jnp.where(held, 0, along), T))
-    return empty(M, target)._replace(frame=frame, edges=edges, steps=steps)
+    working_set = WorkingSet(T, held, jnp.where(held, along, 0), vecmat(jnp.where(held, 0, along), T))
+    return empty(M, target)._replace(working_set=working_set, edges=edges, steps=steps)
 
 
 def is_inside(corral: Corral, target: Array) -> Array:
-    return _length(corral.frame.x) <= _INSIDE * jnp.finfo(target.dtype).eps * _length(target)
+    return _length(corral.working_set.x) <= _INSIDE * jnp.finfo(target.dtype).eps * _length(target)
 
 
-def approach(M: Array, target: Array, oracle: Oracle, corral: Corral, max_steps: Array, wanted: Array) -> Corral:
+def advance(M: Array, target: Array, oracle: Oracle, corral: Corral, max_steps: Array, wanted: Array) -> Corral:
     """Steps until the corral is `done`, out of steps, or due to be rebuilt."""
-    eps, most = jnp.finfo(M.dtype).eps, max(STEPS_BETWEEN_REPAIRS, 2 * len(M))
+    eps = jnp.finfo(M.dtype).eps
+    most = max(STEPS_BETWEEN_REPAIRS, 2 * len(M))
 
     def one_step(carry: tuple[Array, Array, Corral]) -> tuple[Array, Array, Corral]:
         count, running, corral = carry
-        frame, pending = corral.frame, corral.entering_weight > 0
-        unlocked = jnp.zeros_like(frame.held)
-        edge = jnp.where(pending, corral.entering, oracle(vecmat(frame.x, M)))
+        working_set = corral.working_set
+        pending = corral.entering_weight > 0
+        unlocked = jnp.zeros_like(working_set.held)
+        edge = jnp.where(pending, corral.entering, oracle(vecmat(working_set.x, M)))
         image = matvec(M, edge)
         scale = _reciprocal(_length(image))
-        gain = contract(image, frame.x) * scale
-        improves = (gain > _ALIGNED * eps * _length(frame.x)) & ~is_inside(corral, target)
-        unfinished = pending | improves | ~is_consistent(frame, unlocked)
+        gain = dot(image, working_set.x) * scale
+        improves = (gain > _ALIGNED * eps * _length(working_set.x)) & ~is_inside(corral, target)
+        unfinished = pending | improves | ~is_consistent(working_set, unlocked)
         moves = running & unfinished & (corral.steps < max_steps)
-        move = step(frame, None, unlocked, image * scale, gain, jnp.ones_like(gain), moves)
+        move = step(working_set, None, unlocked, image * scale, gain, jnp.ones_like(gain), moves)
 
-        weight, placed = corral.entering_weight + move.length, move.slot & move.entered
-        T, held, y, x = move.frame
+        weight = corral.entering_weight + move.length
+        placed = move.slot & move.entered
+        T, held, y, x = move.working_set
         # Projected again, a short residual keeps its direction to full precision.
         x = vecmat(jnp.where(held, 0, matvec(T, x)), T)
         corral = Corral(
-            Frame(T, held, jnp.where(placed, weight, y), jnp.where(moves, x, frame.x)),
+            WorkingSet(T, held, jnp.where(placed, weight, y), jnp.where(moves, x, working_set.x)),
             jnp.where(placed[:, None], (edge * scale)[None], corral.edges),
             edge,
             jnp.where(move.entered, 0, weight),
@@ -105,6 +110,6 @@ def approach(M: Array, target: Array, oracle: Oracle, corral: Corral, max_steps:
 
 def combination(M: Array, target: Array, corral: Corral) -> Array:
     """The point of K whose image is nearest, refined against the data."""
-    T, held, y, _ = corral.frame
+    T, held, y, _ = corral.working_set
     defect = target - matvec(M, vecmat(y, corral.edges))
     return vecmat(jnp.where(held, jnp.maximum(y + matvec(T, defect), 0), 0), corral.edges)

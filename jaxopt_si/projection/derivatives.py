@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.core.batching import vmap_members
-from jaxopt_si.core.lanes import choose
-from jaxopt_si.core.linalg import matvec, vecmat
-from jaxopt_si.projection.sets import Data, Kind
+from jaxopt_si.execution.batching import vmap_members
+from jaxopt_si.execution.lanes import choose
+from jaxopt_si.execution.linalg import matvec, vecmat
+from jaxopt_si.projection.sets import Kind, ProjectionData
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def follow(kind: Kind, data: Data, found: tuple[Array, Array, Array], solved: Array) -> tuple[Array, Array, Array]:
+def follow(
+    kind: Kind, data: ProjectionData, found: tuple[Array, Array, Array], solved: Array
+) -> tuple[Array, Array, Array]:
     """`found` is (x, weights, objective), returned as a function of `data`."""
     return found
 
@@ -25,11 +27,12 @@ def _follow_jvp(kind: Kind, primals: tuple, tangents: tuple) -> tuple:
     return found, vmap_members(functools.partial(_tangent, kind), solved.ndim, (data, tangents[0], found[1], solved))
 
 
-def _tangent(kind: Kind, member: tuple[Data, Data, Array, Array]) -> tuple[Array, Array, Array]:
+def _tangent(kind: Kind, member: tuple[ProjectionData, ProjectionData, Array, Array]) -> tuple[Array, Array, Array]:
     solved = member[3]
     data, d, weights = choose(solved, member[:3], jax.tree.map(jnp.zeros_like, member[:3]))
     residual = data.point - matvec(data.columns, weights)
-    free, pinned = weights > 0, jnp.zeros_like(weights)
+    free = weights > 0
+    pinned = jnp.zeros_like(weights)
     if data.lower is not None and data.upper is not None and d.lower is not None and d.upper is not None:
         free = (weights > data.lower) & (weights < data.upper)
         at_upper = jnp.where(data.lower == data.upper, vecmat(residual, data.columns) > 0, weights >= data.upper)

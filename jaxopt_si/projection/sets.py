@@ -7,23 +7,23 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.core.lanes import choose, contract, each_lane, largest, peak, positions, total
-from jaxopt_si.core.linalg import matvec, vecmat
 from jaxopt_si.core.status import Status
+from jaxopt_si.execution.lanes import choose, dot, each_lane, inf_norm, largest, positions, total
+from jaxopt_si.execution.linalg import matvec, vecmat
 from jaxopt_si.projection import corral
 
 Kind = Literal["cone", "hull", "zonotope"]
 
 
-class Data(NamedTuple):
+class ProjectionData(NamedTuple):
     columns: Array
     point: Array
     lower: Array | None = None
     upper: Array | None = None
 
 
-class Task(NamedTuple):
-    data: Data
+class ProjectionTask(NamedTuple):
+    data: ProjectionData
     guess: Array | None  # earlier weights
     tol: Array
     max_iter: Array
@@ -65,15 +65,16 @@ def _heaviest(slots: int, weights: Array) -> tuple[Array, Array]:
     return (order[:, None] == jnp.arange(len(weights))).astype(weights.dtype), padded[order] > 0
 
 
-def _cone(data: Data) -> _Lifted:
-    lengths, size = _positive(_column_lengths(data.columns)), _positive(peak(data.point))
+def _cone(data: ProjectionData) -> _Lifted:
+    lengths = _positive(_column_lengths(data.columns))
+    size = _positive(inf_norm(data.point))
     near = each_lane(functools.partial(_heaviest, len(data.point)), size.ndim > 0)
     return _Lifted(
         data.columns / lengths[None], data.point / size, corral.best_column, lambda k: k * size / lengths, near
     )
 
 
-def _hull(data: Data) -> _Lifted:
+def _hull(data: ProjectionData) -> _Lifted:
     offsets = data.columns - data.point[:, None]
     lengths = _column_lengths(offsets)
     M, target = _homogenised(offsets / _positive(largest(lengths)), jnp.ones_like(lengths))
@@ -81,10 +82,12 @@ def _hull(data: Data) -> _Lifted:
     return _Lifted(M, target, corral.best_column, lambda k: k / total(k), near)
 
 
-def _zonotope(data: Data) -> _Lifted:
+def _zonotope(data: ProjectionData) -> _Lifted:
     """K is the cone over the unit cube."""
     assert data.lower is not None and data.upper is not None
-    lower, upper, width = data.lower, data.upper, data.upper - data.lower
+    lower = data.lower
+    upper = data.upper
+    width = data.upper - data.lower
     spans = jnp.concatenate([data.columns * width[None], (matvec(data.columns, lower) - data.point)[:, None]], axis=1)
     is_last = positions(spans[0]) == len(width)
     M, target = _homogenised(spans / _positive(total(_column_lengths(spans))), is_last.astype(width.dtype))
@@ -105,10 +108,11 @@ def _zonotope(data: Data) -> _Lifted:
     return _Lifted(M, target, lambda scores: ((scores > 0) | is_last).astype(M.dtype), weights, near)
 
 
-def _gap(kind: Kind, data: Data, weights: Array, x: Array) -> Array:
+def _gap(kind: Kind, data: ProjectionData, weights: Array, x: Array) -> Array:
     """How much a move within the set could still gain, against the sizes of the terms."""
-    columns, point = data.columns, data.point
-    size = _positive(jnp.maximum(peak(point), peak(matvec(jnp.abs(columns), jnp.abs(weights)))))
+    columns = data.columns
+    point = data.point
+    size = _positive(jnp.maximum(inf_norm(point), inf_norm(matvec(jnp.abs(columns), jnp.abs(weights)))))
     residual = (point - x) / size
     if kind == "hull":
         offsets = columns - x[:, None]
@@ -121,8 +125,8 @@ def _gap(kind: Kind, data: Data, weights: Array, x: Array) -> Array:
 
 
 @functools.cache
-def projector(kind: Kind) -> Callable[[Task], Nearest]:
-    def project(task: Task) -> Nearest:
+def projector(kind: Kind) -> Callable[[ProjectionTask], Nearest]:
+    def project(task: ProjectionTask) -> Nearest:
         data = task.data
         valid = jnp.isfinite(total(total(0 * data.columns)) + sum(total(0 * v) for v in data[1:] if v is not None))
         empty = (
@@ -138,11 +142,11 @@ def projector(kind: Kind) -> Callable[[Task], Nearest]:
             return usable & ~found.done & (found.steps < task.max_iter)
 
         def stretch(carry: tuple[Array, corral.Corral]) -> tuple[Array, corral.Corral]:
-            found = corral.approach(M, target, oracle, carry[1], task.max_iter, usable)
+            found = corral.advance(M, target, oracle, carry[1], task.max_iter, usable)
             again = running(found)
 
             def afresh() -> corral.Corral:
-                return choose(again, corral.rebuilt(M, target, found.edges, found.frame.held, found.steps), found)
+                return choose(again, corral.rebuilt(M, target, found.edges, found.working_set.held, found.steps), found)
 
             return jnp.any(again), lax.cond(jnp.any(again), afresh, lambda: found)
 
@@ -151,7 +155,7 @@ def projector(kind: Kind) -> Callable[[Task], Nearest]:
         x = matvec(data.columns, weights)
         gap = _gap(kind, data, weights, x)
         unproved = jnp.where(found.done, Status.INACCURATE, Status.ITERATION_LIMIT)
-        status = jnp.where((gap <= task.tol) & jnp.isfinite(contract(x, 0 * x)), Status.OPTIMAL, unproved)
+        status = jnp.where((gap <= task.tol) & jnp.isfinite(dot(x, 0 * x)), Status.OPTIMAL, unproved)
         status = jnp.where(usable, status, jnp.where(valid, Status.INFEASIBLE, Status.INVALID_INPUT))
         return Nearest(x, weights, status.astype(jnp.int32), found.steps, gap)
 

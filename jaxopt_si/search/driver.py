@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxopt_si.core.result import Answer
 from jaxopt_si.core.status import RUNNING, Status
-from jaxopt_si.search.ledger import Ledger
+from jaxopt_si.search.incumbents import Incumbents
 from jaxopt_si.search.nodes import Nodes, Pool, rank_within
 
 MEMORY_BUDGET = 2**29  # bytes of open nodes, past which the deepest go first
@@ -51,50 +51,58 @@ class SearchResult(Answer):
     history: Progress
 
 
-def search(strategy: Strategy, ledger: Ledger, max_nodes: float) -> SearchResult:
-    watch, history, waves = ledger.watch, [], 0
+def search(strategy: Strategy, incumbents: Incumbents, max_nodes: float) -> SearchResult:
+    monitor = incumbents.monitor
+    history = []
+    waves = 0
     pool = Pool(strategy.roots())
     while True:
-        slots, now = _review(pool, ledger, max_nodes)
+        slots, now = _review(pool, incumbents, max_nodes)
         if waves % 2 ** (waves // _MOST_RECORDS).bit_length() == 0 or not len(slots):
             history.append(now)
-        if watch.is_observed and waves:
-            watch.report(now, int(now.nodes.sum()), **_summary(now))
+        if monitor.is_observed and waves:
+            monitor.report(now, int(now.nodes.sum()), **_summary(now))
         if not len(slots):
-            return conclude(ledger, Progress(*(np.stack(column, axis=-1) for column in zip(*history, strict=True))))
-        if watch.stop:
-            ledger.status[ledger.running] = watch.stop
+            return conclude(incumbents, Progress(*(np.stack(column, axis=-1) for column in zip(*history, strict=True))))
+        if monitor.stop:
+            incumbents.status[incumbents.running] = monitor.stop
             continue
-        chosen = slots[_choose(pool, slots, strategy, max_nodes - ledger.nodes)]
+        chosen = slots[_choose(pool, slots, strategy, max_nodes - incumbents.nodes)]
         wave = pool.slots[chosen]
         pool.release(chosen)
-        np.add.at(ledger.nodes, wave.member, 1)
+        np.add.at(incumbents.nodes, wave.member, 1)
         pool.add(strategy.expand(wave))
         waves += 1
 
 
-def _review(pool: Pool, ledger: Ledger, max_nodes: float) -> tuple[np.ndarray, Progress]:
+def _review(pool: Pool, incumbents: Incumbents, max_nodes: float) -> tuple[np.ndarray, Progress]:
     """Prunes the pool and ends the members that are done. Returns the slots still open."""
     slots = pool.open
-    member, bound = pool.slots.member[slots], pool.slots.bound[slots]
-    has_work = np.bincount(member[bound < ledger.cutoff[member]], minlength=len(ledger.nodes)) > 0
-    ledger.status[(ledger.status == RUNNING) & has_work & (ledger.nodes >= max_nodes)] = Status.ITERATION_LIMIT
-    stays = ledger.prune(member, bound)
+    member = pool.slots.member[slots]
+    bound = pool.slots.bound[slots]
+    has_work = np.bincount(member[bound < incumbents.cutoff[member]], minlength=len(incumbents.nodes)) > 0
+    incumbents.status[(incumbents.status == RUNNING) & has_work & (incumbents.nodes >= max_nodes)] = (
+        Status.ITERATION_LIMIT
+    )
+    stays = incumbents.prune(member, bound)
     pool.release(slots[~stays])
-    least = np.minimum(ledger.floor, ledger.objective)
+    least = np.minimum(incumbents.floor, incumbents.objective)
     np.minimum.at(least, member[stays], bound[stays])
 
-    found, done = np.isfinite(ledger.objective), (ledger.status == RUNNING) & ~has_work
+    found = np.isfinite(incumbents.objective)
+    done = (incumbents.status == RUNNING) & ~has_work
     unproved = np.where(found, Status.INACCURATE, Status.NUMERICAL_ERROR)
-    proved = np.where(found, np.where(ledger.has_ray, Status.UNBOUNDED, Status.OPTIMAL), Status.INFEASIBLE)
-    ledger.status[done] = np.where(least >= ledger.cutoff, proved, unproved)[done]
-    return slots[stays], _standing(ledger, least)
+    proved = np.where(found, np.where(incumbents.has_ray, Status.UNBOUNDED, Status.OPTIMAL), Status.INFEASIBLE)
+    incumbents.status[done] = np.where(least >= incumbents.cutoff, proved, unproved)[done]
+    return slots[stays], _standing(incumbents, least)
 
 
-def _standing(ledger: Ledger, least: np.ndarray) -> Progress:
-    objective = np.where(ledger.has_ray & np.isfinite(ledger.objective), -np.inf, ledger.objective)
-    bound = np.where(ledger.has_ray & (ledger.status != Status.INFEASIBLE), -np.inf, np.minimum(least, objective))
-    return Progress(np.full(len(bound), ledger.watch.elapsed), ledger.nodes.copy(), objective, bound)
+def _standing(incumbents: Incumbents, least: np.ndarray) -> Progress:
+    objective = np.where(incumbents.has_ray & np.isfinite(incumbents.objective), -np.inf, incumbents.objective)
+    bound = np.where(
+        incumbents.has_ray & (incumbents.status != Status.INFEASIBLE), -np.inf, np.minimum(least, objective)
+    )
+    return Progress(np.full(len(bound), incumbents.monitor.elapsed), incumbents.nodes.copy(), objective, bound)
 
 
 def _choose(pool: Pool, slots: np.ndarray, strategy: Strategy, room: np.ndarray) -> np.ndarray:
@@ -105,7 +113,9 @@ def _choose(pool: Pool, slots: np.ndarray, strategy: Strategy, room: np.ndarray)
     near = np.arange(len(slots))
     if len(room) == 1 and len(slots) > size:
         near = np.union1d(np.argpartition(bound, size)[:size], np.argpartition(-depth, size)[:size])
-    member, bound, depth = member[near], bound[near], depth[near]
+    member = member[near]
+    bound = bound[near]
+    depth = depth[near]
     turn = rank_within(member, -depth, bound).astype(float)
     if not crowded:
         turn = np.minimum(
@@ -131,8 +141,10 @@ def _summary(now: Progress) -> dict[str, str]:
     }
 
 
-def conclude(ledger: Ledger, history: Progress) -> SearchResult:
-    last, invalid = _standing(ledger, ledger.floor), ledger.status == Status.INVALID_INPUT
-    x, objective = np.where(invalid[:, None], np.nan, ledger.x), np.where(invalid, np.nan, last.objective)
-    arrays: tuple = x, objective, ledger.status, ledger.nodes, last.bound, _gap(last), history
+def conclude(incumbents: Incumbents, history: Progress) -> SearchResult:
+    last = _standing(incumbents, incumbents.floor)
+    invalid = incumbents.status == Status.INVALID_INPUT
+    x = np.where(invalid[:, None], np.nan, incumbents.x)
+    objective = np.where(invalid, np.nan, last.objective)
+    arrays: tuple = x, objective, incumbents.status, incumbents.nodes, last.bound, _gap(last), history
     return SearchResult(*arrays)

@@ -57,7 +57,8 @@ class Pool:
     """Slots for open nodes. Freed slots are used again, so adding and taking copy only the nodes concerned."""
 
     def __init__(self, first: Nodes) -> None:
-        self.slots, self._open = first[np.arange(len(first))], np.ones(len(first), bool)
+        self.slots = first[np.arange(len(first))]
+        self._open = np.ones(len(first), bool)
         self.node_bytes = sum(array[:1].nbytes for array in first.arrays())
 
     @property

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, TypedDict, TypeVar
 import numpy as np
 
 from jaxopt_si.convex.options import check_names
-from jaxopt_si.core.compiling import is_staging
-from jaxopt_si.core.control import Watch
 from jaxopt_si.core.functions import Params, make_params
-from jaxopt_si.core.inputs import as_scalar, check_count, concrete
+from jaxopt_si.core.inputs import as_scalar, check_count
+from jaxopt_si.core.monitor import Monitor
+from jaxopt_si.core.tracing import concrete, is_staging
 from jaxopt_si.search.driver import Progress
-from jaxopt_si.search.ledger import Ledger
+from jaxopt_si.search.incumbents import Incumbents
 
 Tree = TypeVar("Tree")
 
@@ -37,29 +37,30 @@ class SearchOptions(TypedDict, total=False):
 class Settings(NamedTuple):
     gap: float
     max_nodes: float
-    watch: Watch
+    monitor: Monitor
     params: Params
     n: int | None
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         """Infinite bounds and the NaN of unsolved nodes are ordinary values in a tree, so NumPy keeps quiet."""
-        with self.watch.watching("nodes"), np.errstate(all="ignore"):
+        with self.monitor.active("nodes"), np.errstate(all="ignore"):
             yield
 
-    def ledger(self, batch: tuple[int, ...], variables: int) -> Ledger:
-        return Ledger(math.prod(batch), variables, self.gap, self.watch, is_family=batch != ())
+    def incumbents(self, batch: tuple[int, ...], variables: int) -> Incumbents:
+        return Incumbents(math.prod(batch), variables, self.gap, self.monitor, is_family=batch != ())
 
 
 def make_settings(options: SearchOptions) -> Settings:
     check_names(options, SearchOptions.__annotations__)
     if is_staging():
         raise TypeError(_NOT_TRACEABLE)
-    max_nodes, n = options.get("max_nodes"), options.get("n")
+    max_nodes = options.get("max_nodes")
+    n = options.get("n")
     return Settings(
         float(as_scalar("gap", options.get("gap", 1e-6), may_be_zero=True)),
         math.inf if max_nodes is None else check_count("max_nodes", max_nodes),
-        Watch(options.get("time_limit"), options.get("progress", False), options.get("callback")),
+        Monitor(options.get("time_limit"), options.get("progress", False), options.get("callback")),
         make_params(options.get("params"), options.get("batched", False)),
         None if n is None else check_count("n", n, 1),
     )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxopt_si.core.program import Program
-from jaxopt_si.search.region import of, stacked
+from jaxopt_si.search.region import for_members, stacked
 
 INTEGRALITY = 1e-6  # a value this near a whole number counts as one
 _MARGIN = 1e-11  # of a row's terms, for round-off
@@ -19,7 +19,9 @@ class Propagator:
         arrays = program.arrays()
         A, b = (stacked(arrays[f"{k}_ub"], arrays[f"{k}_eq"], -arrays[f"{k}_eq"]) for k in "Ab")
         used = A.any(axis=(0, 2))
-        A, self._b, self._integer = A[:, used], b[:, used], integer
+        A = A[:, used]
+        self._b = b[:, used]
+        self._integer = integer
         self._row, self._column = np.nonzero(A.any(axis=0))
         self._a = A[:, self._row, self._column]
         self._row_starts = np.unique(self._row, return_index=True)[1]
@@ -30,7 +32,8 @@ class Propagator:
         self, member: np.ndarray, lower: np.ndarray, upper: np.ndarray, rounds: int = 4
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The tighter boxes, and whether each still holds a point."""
-        lower, upper = lower.copy(), upper.copy()
+        lower = lower.copy()
+        upper = upper.copy()
         busy = np.arange(len(member) if len(self._row) else 0)
         for _ in range(rounds):
             if not len(busy):
@@ -44,7 +47,10 @@ class Propagator:
         return np.any(lower - upper > _CROSSED * (1 + np.minimum(abs(lower), abs(upper))), axis=1)
 
     def _one_round(self, member: np.ndarray, lower: np.ndarray, upper: np.ndarray, busy: np.ndarray) -> np.ndarray:
-        a, b, low, high = of(self._a, member[busy]), of(self._b, member[busy]), lower[busy], upper[busy]
+        a = for_members(self._a, member[busy])
+        b = for_members(self._b, member[busy])
+        low = lower[busy]
+        high = upper[busy]
         least = a * np.where(a > 0, low[:, self._column], np.where(a < 0, high[:, self._column], 0))
         endless = np.isinf(least)
         least[endless] = 0
@@ -57,7 +63,8 @@ class Propagator:
         new_low, new_high = rounded_in(np.fmax(low, -implied[0]), np.fmin(high, implied[1]), self._integer)
         gain = np.where(self._integer, 0, _WORTHWHILE * np.nan_to_num(high - low, posinf=1))
         changed = np.any((new_low > low + gain) | (new_high < high - gain), axis=1)
-        lower[busy], upper[busy] = new_low, new_high
+        lower[busy] = new_low
+        upper[busy] = new_high
         return changed & ~self._crossed(new_low, new_high)
 
 

@@ -5,24 +5,24 @@ import numpy as np
 
 from jaxopt_si.core.program import Data, Program, cone_heads
 from jaxopt_si.core.status import Status
-from jaxopt_si.search.ledger import Ledger
+from jaxopt_si.search.incumbents import Incumbents
 
 FEASIBILITY = 5e-9  # an incumbent's violation, relative to the continuous terms of the row if they exceed `scale`
 _ROUND_OFF = 1e-14
 
 
-def of(array: Data, member: np.ndarray) -> np.ndarray:
+def for_members(array: Data, member: np.ndarray) -> np.ndarray:
     """The members' entries; a shared one is not repeated."""
     return array if len(array) == 1 else array[member]
 
 
-def each(array: Data, member: np.ndarray) -> np.ndarray:
+def copy_for_members(array: Data, member: np.ndarray) -> np.ndarray:
     """The members' entries, as a new array."""
     return array[member if len(array) > 1 else 0 * member]
 
 
 def select(program: Program, member: np.ndarray) -> Program:
-    return jax.tree.map(lambda array: of(array, member), program)
+    return jax.tree.map(lambda array: for_members(array, member), program)
 
 
 def stacked(*parts: np.ndarray, axis: int = 1) -> np.ndarray:
@@ -45,25 +45,28 @@ def box(program: Program) -> tuple[np.ndarray, np.ndarray]:
     return program.lower, program.upper
 
 
-def tidied(program: Program, ledger: Ledger) -> Program:
+def normalised(program: Program, incumbents: Incumbents) -> Program:
     """Both bounds are present, rows with one entry have become bounds, and members with bad values have ended."""
     n = program.variables
     absent = {"lower": np.full((1, n), -np.inf), "upper": np.full((1, n), np.inf)}
     arrays = absent | program.arrays()
     for name, array in arrays.items():
         bad = np.isnan(array) if name in ("b_ub", "lower", "upper") else ~np.isfinite(array)
-        ledger.end(np.flatnonzero(bad.any(axis=tuple(range(1, bad.ndim))) & (ledger.nodes == 0)), Status.INVALID_INPUT)
+        incumbents.end(
+            np.flatnonzero(bad.any(axis=tuple(range(1, bad.ndim))) & (incumbents.nodes == 0)), Status.INVALID_INPUT
+        )
         arrays[name] = np.where(bad, 0, array)
     lower, upper, A, b = (arrays[name] for name in ("lower", "upper", "A_ub", "b_ub"))
     hopeless = (b == -np.inf).any(axis=1) | (lower == np.inf).any(axis=1) | (upper == -np.inf).any(axis=1)
-    ledger.end(np.flatnonzero(hopeless & (ledger.nodes == 0)), Status.INFEASIBLE)
+    incumbents.end(np.flatnonzero(hopeless & (incumbents.nodes == 0)), Status.INFEASIBLE)
 
     is_single = (np.count_nonzero(A.any(axis=0), axis=1) == 1) & A.any(axis=2).all(axis=0)
     count = np.broadcast_shapes(*(a.shape[:1] for a in (lower, upper, *((A, b) if is_single.any() else ()))))
     lower, upper = (np.broadcast_to(side, (*count, n)).copy() for side in (lower, upper))
     for i in np.flatnonzero(is_single):
         j = np.argmax(A[:, i].any(axis=0))
-        a, limit = A[:, i, j], b[:, i] / A[:, i, j] + 0.0
+        a = A[:, i, j]
+        limit = b[:, i] / A[:, i, j] + 0.0
         lower[:, j] = np.maximum(lower[:, j], np.where(a < 0, limit, -np.inf))
         upper[:, j] = np.minimum(upper[:, j], np.where(a > 0, limit, np.inf))
     upper = np.where((lower > upper) & np.isclose(lower, upper, _ROUND_OFF, _ROUND_OFF), lower, upper)
@@ -82,7 +85,8 @@ def cost(program: Program, x: np.ndarray) -> np.ndarray:
 
 def is_feasible(program: Program, x: np.ndarray, scale: float, exact: np.ndarray | bool = False) -> np.ndarray:
     """Terms in `exact` variables do not loosen a row's test, so a big-M row is judged by what is left of it."""
-    fixed, loose = np.where(exact, x, 0), np.where(exact, 0, x)
+    fixed = np.where(exact, x, 0)
+    loose = np.where(exact, 0, x)
 
     def slack_and_allowance(A: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rest = b - times(A, fixed)

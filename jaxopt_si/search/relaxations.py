@@ -8,25 +8,25 @@ from jax import Array
 
 from jaxopt_si.convex.driver import Task
 from jaxopt_si.convex.family import is_unproved, plan_for_method
-from jaxopt_si.convex.form import Layout
-from jaxopt_si.convex.interior_point import INTERIOR_POINT
-from jaxopt_si.convex.method import METHOD_DEFAULT, Guess, Method, Stopping
+from jaxopt_si.convex.interior_point.steps import INTERIOR_POINT
+from jaxopt_si.convex.method import METHOD_DEFAULT, Method, Stopping, WarmStart
 from jaxopt_si.convex.methods import methods_for
-from jaxopt_si.core.batching import redo_members
-from jaxopt_si.core.compiling import compiled
-from jaxopt_si.core.control import Watch
+from jaxopt_si.convex.structure.form import Layout
 from jaxopt_si.core.limits import check_size
+from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.padding import blank, common_sizes
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
-from jaxopt_si.search.bounding import Relaxed, bounder
+from jaxopt_si.execution.batching import redo_members
+from jaxopt_si.execution.compiling import compiled
+from jaxopt_si.search.bounding import NodeBound, bounder
 
 _TOLERANCE = 1e-9
 _CALL_BYTES = 2**20  # of matrices in one call, which bounds both its time and the cost of its padding
 
 
-class Answers(NamedTuple):
-    """As `Relaxed`, in NumPy. `guess` restarts a relaxation of the same `Relaxer`."""
+class Relaxations(NamedTuple):
+    """As `NodeBound`, in NumPy. `guess` restarts a relaxation of the same `RelaxationSolver`."""
 
     x: np.ndarray
     dual_ub: np.ndarray
@@ -38,30 +38,33 @@ class Answers(NamedTuple):
 
 
 @compiled(static=1)
-def _bound_wanted(method: Method, task: Task, wanted: Array, earlier: Relaxed) -> Relaxed:
+def _bound_wanted(method: Method, task: Task, wanted: Array, earlier: NodeBound) -> NodeBound:
     return redo_members(bounder(method), plan_for_method(method, task.program), 1, task, wanted, earlier)
 
 
-class Relaxer:
+class RelaxationSolver:
     """Takes programs up to the given size. Their arrays have a first axis of nodes, or of length one if shared."""
 
     def __init__(
-        self, variables: int, inequalities: int, equalities: int, watch: Watch, cones: tuple[int, ...] = ()
+        self, variables: int, inequalities: int, equalities: int, monitor: Monitor, cones: tuple[int, ...] = ()
     ) -> None:
         n, m, e = common_sizes(variables, inequalities, equalities)
         check_size(n, m + e + sum(cones), e)
-        self._layout, self._watch = Layout(n, n, n, m, cones, e), watch
+        self._layout = Layout(n, n, n, m, cones, e)
+        self._monitor = monitor
         self.width = int(2 ** np.log2(_CALL_BYTES / (8 * n * (n + m + e + sum(cones)))).clip(3, 8).round())
 
     def cold(self, count: int) -> np.ndarray:
         return np.full((count, self._layout.variables + self._layout.cone.rows), np.nan)
 
-    def solve(self, program: Program, guess: np.ndarray | None = None, shared: tuple[str, ...] = ()) -> Answers:
+    def solve(self, program: Program, guess: np.ndarray | None = None, shared: tuple[str, ...] = ()) -> Relaxations:
         """Only the arrays named in `shared` may reach the device unrepeated, so that shapes never vary.
 
         Once the watch says stop, the remaining nodes come back unsolved.
         """
-        (count,), layout, n = program.batch, self._layout, self._layout.variables
+        (count,) = program.batch
+        layout = self._layout
+        n = self._layout.variables
         guess = self.cold(count) if guess is None else guess
         methods = methods_for("auto", program, warm=True) if _is_definite(program.P) else (INTERIOR_POINT,)
         parts = [
@@ -77,18 +80,19 @@ class Relaxer:
         dual_eq = z[:, z.shape[1] - layout.equalities :][:, : program.b_eq.shape[1]]
         own = program.variables
         guess = np.where((status <= Status.INACCURATE)[:, None], np.concatenate([x, z], axis=1), guess)
-        return Answers(x[:, :own], dual_ub, dual_eq, bound, reduced[:, :own], status, guess)
+        return Relaxations(x[:, :own], dual_ub, dual_eq, bound, reduced[:, :own], status, guess)
 
-    def _one_call(self, methods: tuple[Method, ...], program: Program, guess: np.ndarray) -> Relaxed:
-        count, n = len(guess), self._layout.variables
+    def _one_call(self, methods: tuple[Method, ...], program: Program, guess: np.ndarray) -> NodeBound:
+        count = len(guess)
+        n = self._layout.variables
         start = self.cold(self.width)
-        found = Relaxed(*_unsolved(start, n))
+        found = NodeBound(*_unsolved(start, n))
         start[:count] = guess
         stopping = Stopping(np.array([_TOLERANCE]), np.array([METHOD_DEFAULT], np.int32))
         wanted = np.arange(self.width) < count
         for method in methods + methods[-1:] * (len(methods) == 1):
-            if wanted.any() and not self._watch.stop:
-                task = Task(program, stopping, Guess(start[:, :n], start[:, n:]))
+            if wanted.any() and not self._monitor.stop:
+                task = Task(program, stopping, WarmStart(start[:, :n], start[:, n:]))
                 again = jax.tree.map(
                     np.asarray, _bound_wanted["full" if method is methods[0] else "quick"](method, task, wanted, found)
                 )
@@ -100,10 +104,11 @@ class Relaxer:
                     method.pivots | ((found.status != Status.INACCURATE) & ~np.isnan(start[:, 0]))
                 )
                 start = self.cold(self.width)
-        return Relaxed(*(leaf[:count] for leaf in found))
+        return NodeBound(*(leaf[:count] for leaf in found))
 
     def _padded(self, program: Program, nodes: slice, shared: tuple[str, ...]) -> Program:
-        sizes, arrays = (self._layout.variables, self._layout.inequalities, self._layout.equalities), {}
+        sizes = (self._layout.variables, self._layout.inequalities, self._layout.equalities)
+        arrays = {}
         for name, array in program.arrays().items():
             part = array if len(array) == 1 else array[nodes]
             arrays[name] = blank(name, (1 if name in shared else self.width,), *sizes, program.h.shape[1])

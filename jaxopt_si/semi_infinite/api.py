@@ -9,26 +9,27 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxopt_si.convex.interior_point import AFFINE_SCALING, INTERIOR_POINT
+from jaxopt_si.convex.interior_point.steps import AFFINE_SCALING, INTERIOR_POINT
 from jaxopt_si.convex.method import Method
 from jaxopt_si.convex.methods import methods_for
 from jaxopt_si.convex.tolerances import tolerances
-from jaxopt_si.core.batching import plan_for_any_function, vmap_members
-from jaxopt_si.core.compiling import compiled
-from jaxopt_si.core.control import Watch
 from jaxopt_si.core.functions import make_params
-from jaxopt_si.core.inputs import as_scalar, check_choice, check_count, common_batch, is_traced, make_program
+from jaxopt_si.core.inputs import as_scalar, check_choice, check_count, common_batch, make_program
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.members import flatten_leaves, flatten_program, unflatten
+from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.precision import in_float64, with_changes
 from jaxopt_si.core.program import Program
+from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.execution.batching import plan_for_any_function, vmap_members
+from jaxopt_si.execution.compiling import compiled
 from jaxopt_si.semi_infinite import rounds
 from jaxopt_si.semi_infinite.constraints import Constraints, ForAll, make_constraints
 from jaxopt_si.semi_infinite.derivatives import changes
 from jaxopt_si.semi_infinite.inexact import stopped_early
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult, conclude
 from jaxopt_si.semi_infinite.search import GRID_DIMENSIONS
-from jaxopt_si.semi_infinite.state import Design, Limits
+from jaxopt_si.semi_infinite.state import Discretisation, Limits
 
 _INNER_METHODS = {"interior_point": INTERIOR_POINT, "affine_scaling": AFFINE_SCALING}
 _FINE = {1: 4096, 2: 256, 3: 48}  # points on each axis
@@ -60,7 +61,7 @@ def solve_lsip(
     inner_method: str = "interior_point",
     time_limit: float | None = None,
     progress: bool = False,
-    callback: Callable[[rounds.Progress], Any] | None = None,
+    callback: Callable[[rounds.RoundProgress], Any] | None = None,
 ) -> SemiInfiniteResult:
     """Minimises x'Px/2 + c'x under `ForAll` constraints, beside those of `solve_lp`.
 
@@ -70,7 +71,7 @@ def solve_lsip(
     """
     check_choice("method", method, ("auto", "relaxed", "inexact"))
     check_choice("inner_method", inner_method, _INNER_METHODS)
-    watch = Watch(time_limit, progress, callback)
+    monitor = Monitor(time_limit, progress, callback)
     with in_float64():
         program = make_program(P=P, c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper)
         own = make_params(params, batched)
@@ -90,11 +91,11 @@ def solve_lsip(
             methods = stopped_early(_INNER_METHODS[inner_method]), INTERIOR_POINT
         schedule = _schedule(design, methods, program, staged, math.prod(batch))
         limits = jax.tree.map(lambda leaf: leaf + np.zeros(math.prod(batch), leaf.dtype), limits)
-        return unflatten(_solve(schedule, program, staged, limits, watch), batch)
+        return unflatten(_solve(schedule, program, staged, limits, monitor), batch)
 
 
 def _solve(
-    schedule: rounds.Schedule, program: Program, constraints: Constraints, limits: Limits, watch: Watch
+    schedule: rounds.Schedule, program: Program, constraints: Constraints, limits: Limits, monitor: Monitor
 ) -> SemiInfiniteResult:
     family = program, constraints, limits
     family = lax.stop_gradient(family) if is_traced(family) else family
@@ -104,7 +105,7 @@ def _solve(
             f"the function of constraint {np.argmax(np.any(bends, axis=0))} is not affine in x: it must have the form "
             "a(t) @ x - b(t). For abs(e) <= r, return the two entries r - e and r + e."
         )
-    state = rounds.run(schedule, problem, state, watch)
+    state = rounds.run(schedule, problem, state, monitor)
     result = _conclude["quick"]((family[0], problem, state))
     if not is_traced((program, constraints)):
         return result
@@ -118,8 +119,9 @@ def _conclude(family: Any) -> SemiInfiniteResult:
     return vmap_members(conclude, 1, family)
 
 
-def _design(method: str, program: Program, constraints: Constraints, resolution: int | None) -> Design:
-    n, dimensions = program.variables, [math.prod(one.box.lower.shape[1:]) for one in constraints.each]
+def _design(method: str, program: Program, constraints: Constraints, resolution: int | None) -> Discretisation:
+    n = program.variables
+    dimensions = [math.prod(one.box.lower.shape[1:]) for one in constraints.each]
     coarse = tuple(map(lambda d: _coarse_resolution(n, d), dimensions))
     fine = tuple(
         max(_FINE.get(d, _FINE_SAMPLE), (4 if d == 1 else 2) * own - 2)
@@ -136,7 +138,8 @@ def _design(method: str, program: Program, constraints: Constraints, resolution:
         raise ValueError(
             f"the last check would take {points:,} values; the limit is {_MOST_POINTS:,}: lower `resolution`"
         )
-    entries, minima = sum(constraints.entries), 2 * n + 8
+    entries = sum(constraints.entries)
+    minima = 2 * n + 8
     if method == "auto":
         least = (4 * n + 16) * (1 if max(dimensions) == 1 else 2)
         first = max(min(2 * n + 4, 3 * least // entries), -(-least // entries), 2)
@@ -145,7 +148,7 @@ def _design(method: str, program: Program, constraints: Constraints, resolution:
         first = n + 2
         capacity = first * entries + max(2 * n, 64)
     check_size(n, capacity + program.rows)
-    return Design(method, coarse, fine, minima, capacity, (first,) * len(fine))
+    return Discretisation(method, coarse, fine, minima, capacity, (first,) * len(fine))
 
 
 def _coarse_resolution(variables: int, dimension: int) -> int:
@@ -157,7 +160,7 @@ def _coarse_resolution(variables: int, dimension: int) -> int:
 
 
 def _schedule(
-    design: Design, methods: tuple[Method, ...], program: Program, constraints: Constraints, count: int
+    design: Discretisation, methods: tuple[Method, ...], program: Program, constraints: Constraints, count: int
 ) -> rounds.Schedule:
     dimensions = [math.prod(one.box.lower.shape[1:]) for one in constraints.each]
     points = sum(r ** (d if d <= GRID_DIMENSIONS else 1) for r, d in zip(design.coarse, dimensions, strict=True))

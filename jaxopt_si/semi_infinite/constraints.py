@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_si.core.batching import vmap_members
 from jaxopt_si.core.functions import Function, Params, in_working_precision, stage
-from jaxopt_si.core.inputs import as_real, is_traced, library_for, working_dtype
+from jaxopt_si.core.inputs import as_real, working_dtype
+from jaxopt_si.core.tracing import is_traced, library_for
+from jaxopt_si.execution.batching import vmap_members
 
 _INSET = 4  # in units of round-off
 
@@ -103,7 +104,8 @@ class Constraints(NamedTuple):
         """Moves the ends in by their last digits: round-off alone makes sqrt(2 pi t - t^2) NaN at 2 pi."""
 
         def moved(box: Box) -> Box:
-            share, half = wanted * _INSET * jnp.finfo(box.lower.dtype).eps, (box.upper - box.lower) / 2
+            share = wanted * _INSET * jnp.finfo(box.lower.dtype).eps
+            half = (box.upper - box.lower) / 2
             return Box(
                 *(end + sign * jnp.minimum(share * jnp.abs(end), half) for end, sign in zip(box, (1, -1), strict=True))
             )

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.core.lanes import choose
-from jaxopt_si.core.linalg import add_diagonal, cholesky, matvec, outer_sum, vecmat
+from jaxopt_si.execution.lanes import choose
+from jaxopt_si.execution.linalg import add_diagonal, cholesky, matvec, outer_sum, vecmat
 from jaxopt_si.semi_infinite.constraints import Constraints
-from jaxopt_si.semi_infinite.search import Spots, refine
+from jaxopt_si.semi_infinite.search import Minima, refine
 from jaxopt_si.semi_infinite.start import cost_and_slope
-from jaxopt_si.semi_infinite.state import CHECKING, Design, Point, Problem, State
+from jaxopt_si.semi_infinite.state import CHECKING, ContactSolution, Discretisation, RoundState, SemiInfiniteProblem
 
 _ROUND_OFF = 4
 _NEWTON_STEPS = 5
@@ -38,12 +38,14 @@ def _spacing(y: Array, across: bool) -> float:
     return min(50 * float(jnp.finfo(y.dtype).eps) ** (0.43 if across else 1 / 3), 0.03) / max(len(y), 8)
 
 
-def local_model(constraints: Constraints, basis: Array, point: Point, across: bool) -> Local:
+def local_model(constraints: Constraints, basis: Array, point: ContactSolution, across: bool) -> Local:
     """Slopes are differences across the contact point, so that a kink shows as a sharp bend that moves with the data.
 
     With `across`, so is the slack: the mean of both sides has derivatives where the kink itself has none.
     """
-    d, x, spacing = point.u.shape[1], matvec(basis, point.y), _spacing(point.y, across)
+    d = point.u.shape[1]
+    x = matvec(basis, point.y)
+    spacing = _spacing(point.y, across)
     offsets = spacing * jnp.concatenate([jnp.eye(d), -jnp.eye(d), jnp.zeros((int(not across), d))]).astype(x.dtype)
 
     def slack_and_slope(x: Array, u: Array, label: Array) -> Array:
@@ -76,7 +78,7 @@ def bending(multipliers: Array, W: Array) -> Array:
     return outer_sum(flat * jnp.repeat(multipliers, W.shape[1]), flat)
 
 
-def finish(design: Design, member: tuple[Problem, State]) -> State:
+def finish(design: Discretisation, member: tuple[SemiInfiniteProblem, RoundState]) -> RoundState:
     problem, state = member
     problem = problem._replace(constraints=problem.constraints.inset(state.is_inset))
     terms = matvec(jnp.abs(state.cuts.A), jnp.abs(state.point.y))
@@ -87,20 +89,24 @@ def finish(design: Design, member: tuple[Problem, State]) -> State:
     return state._replace(point=point, stage=jnp.int32(CHECKING))
 
 
-def _merged(problem: Problem, point: Point, precision: Array) -> Point:
+def _merged(problem: SemiInfiniteProblem, point: ContactSolution, precision: Array) -> ContactSolution:
     """Cuts that straddle one contact point slide down to it, and pool their multipliers."""
-    reach, bears = 0.03 / len(point.y), point.multipliers > 0
-    spots = Spots(point.u, point.label, jnp.where(bears, reach, 0).astype(point.y.dtype))
-    u, _ = refine(problem.constraints, matvec(problem.basis, point.y), spots, precision)
+    reach = 0.03 / len(point.y)
+    bears = point.multipliers > 0
+    minima = Minima(point.u, point.label, jnp.where(bears, reach, 0).astype(point.y.dtype))
+    u, _ = refine(problem.constraints, matvec(problem.basis, point.y), minima, precision)
     same = (jnp.abs(u[:, None] - u).max(axis=-1) < reach / 4) & (point.label[:, None] == point.label) & bears
     leader = jnp.argmax(same, axis=1)
     return point._replace(u=u, multipliers=jnp.zeros_like(point.y).at[leader].add(point.multipliers * bears))
 
 
-def _newton(problem: Problem, start: Point) -> tuple[Point, Array]:
+def _newton(problem: SemiInfiniteProblem, start: ContactSolution) -> tuple[ContactSolution, Array]:
     """Holds the active constraints as equalities. Also returns how far the result is from optimal, the search apart."""
-    program, n, eps = problem.ordinary, len(start.y), jnp.finfo(start.y.dtype).eps
-    A, b = jnp.concatenate([program.A_ub, program.A_eq]), jnp.concatenate([program.b_ub, program.b_eq])
+    program = problem.ordinary
+    n = len(start.y)
+    eps = jnp.finfo(start.y.dtype).eps
+    A = jnp.concatenate([program.A_ub, program.A_eq])
+    b = jnp.concatenate([program.b_ub, program.b_eq])
     is_equality = jnp.arange(len(b)) >= len(program.b_ub)
     weight = jnp.where(is_equality, jnp.inf, start.z * jnp.abs(A).max(axis=1))
     chosen = jnp.argsort(-weight)[: n + len(program.b_eq)]
@@ -108,14 +114,15 @@ def _newton(problem: Problem, start: Point) -> tuple[Point, Array]:
     held = jnp.concatenate([start.multipliers > 0, weight[chosen] > eps**0.5 * force])
     stiffness = jnp.where(force > 0, force, 1) / jnp.where(jnp.any(start.y != 0), jnp.abs(start.y).max(), 1)
 
-    def step(carry: tuple[Array, Array, Point, Array]) -> tuple[Array, Array, Point, Array]:
+    def step(carry: tuple[Array, Array, ContactSolution, Array]) -> tuple[Array, Array, ContactSolution, Array]:
         count, _, point, smooth = carry
         local = local_model(problem.constraints, problem.basis, point, across=False)
         r, W = whitened(local)
         # The search has found each minimum. Where the model promises more, there is a kink, which stays put.
         is_minimum = jnp.sum(r**2, axis=1) <= 100 * eps * matvec(jnp.abs(local.row), jnp.abs(point.y))
         smooth = jnp.where(count == 0, is_minimum, smooth)
-        r, W = r * smooth[:, None], W * smooth[:, None, None]
+        r = r * smooth[:, None]
+        W = W * smooth[:, None, None]
         rows = jnp.concatenate([jnp.einsum("kd,kdn->kn", r, W) - local.row, A[chosen]])
         slack = jnp.concatenate([local.slack - jnp.sum(r**2, axis=1) / 2, (b - matvec(A, point.y))[chosen]])
         rows, slack, z = (
@@ -136,8 +143,10 @@ def _newton(problem: Problem, start: Point) -> tuple[Point, Array]:
     )
 
     a, at_zero = problem.constraints.rows(n, point.u, point.label)
-    rows, rhs = jnp.concatenate([-outer_sum(a, problem.basis.T), A]), jnp.concatenate([at_zero, b])
-    z, (objective, slope) = jnp.append(point.multipliers, point.z), cost_and_slope(program, point.y)
+    rows = jnp.concatenate([-outer_sum(a, problem.basis.T), A])
+    rhs = jnp.concatenate([at_zero, b])
+    z = jnp.append(point.multipliers, point.z)
+    objective, slope = cost_and_slope(program, point.y)
     stationarity = slope + vecmat(z, jnp.where(z[:, None] != 0, rows, 0))
     slack = rhs - matvec(rows, point.y)
     dual = jnp.abs(stationarity).max() / jnp.where(force > 0, force, 1)
@@ -152,7 +161,8 @@ def _newton(problem: Problem, start: Point) -> tuple[Point, Array]:
 
 def _solve_kkt(H: Array, rows: Array, stationarity: Array, slack: Array, stiffness: Array) -> tuple[Array, Array]:
     """Lightly regularised, as contact points may repeat and optima may be many. Later steps undo the bias."""
-    n, shift = len(H), jnp.finfo(H.dtype).eps ** 0.65
+    n = len(H)
+    shift = jnp.finfo(H.dtype).eps ** 0.65
     size = jnp.abs(rows).max(axis=1)
     unit = 1 / jnp.where(size > 0, size, 1)
     K = jnp.block(

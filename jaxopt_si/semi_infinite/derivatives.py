@@ -4,27 +4,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.convex.derivatives import differentiable
+from jaxopt_si.convex.derivatives.implicit import differentiable
 from jaxopt_si.convex.driver import Solution
-from jaxopt_si.core.batching import vmap_members
-from jaxopt_si.core.lanes import choose
-from jaxopt_si.core.linalg import matvec
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
+from jaxopt_si.execution.batching import vmap_members
+from jaxopt_si.execution.lanes import choose
+from jaxopt_si.execution.linalg import matvec
 from jaxopt_si.semi_infinite.constraints import Constraints
 from jaxopt_si.semi_infinite.contacts import bending, local_model, whitened
 from jaxopt_si.semi_infinite.start import bounds_as_rows, cost_and_slope, in_basis
-from jaxopt_si.semi_infinite.state import Point
+from jaxopt_si.semi_infinite.state import ContactSolution
 
 
 @jax.jit
 def changes(
-    program: Program, constraints: Constraints, basis: Array, point: Point, status: Array
+    program: Program, constraints: Constraints, basis: Array, point: ContactSolution, status: Array
 ) -> tuple[Array, Array]:
     """Zeros that have the derivatives of x and of the objective."""
     solved = status == Status.OPTIMAL
     model, z, unit, cost = vmap_members(_model, 1, (program, constraints, basis, point, solved))
-    zero, nothing = jnp.zeros_like(point.y), jnp.zeros_like(point.objective)
+    zero = jnp.zeros_like(point.y)
+    nothing = jnp.zeros_like(point.objective)
     at = Solution(zero, z, nothing, zero, status, status, nothing, nothing, nothing, unit)
     moved = differentiable(model, at, 0.0)
     return jax.vmap(matvec)(basis, moved.x), jnp.where(solved, moved.objective + cost, 0)
@@ -34,7 +35,7 @@ def _change(value: Array) -> Array:
     return value - lax.stop_gradient(value)
 
 
-def _model(member: tuple[Program, Constraints, Array, Point, Array]) -> tuple[Program, Array, Array, Array]:
+def _model(member: tuple[Program, Constraints, Array, ContactSolution, Array]) -> tuple[Program, Array, Array, Array]:
     """The QP in the step from y, its multipliers, a unit for the step, and the change of cost that it leaves out."""
     basis, point, solved = member[2:]
     # A failed member's NaN must not flow back into data that it shares.

@@ -5,26 +5,37 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.convex.driver import Solution, Task
-from jaxopt_si.convex.method import METHOD_DEFAULT, Guess, Stopping, first_that_holds
+from jaxopt_si.convex.method import METHOD_DEFAULT, Stopping, WarmStart, select_status
 from jaxopt_si.convex.tolerances import tolerances
-from jaxopt_si.core.lanes import choose
-from jaxopt_si.core.linalg import matvec, outer_sum
 from jaxopt_si.core.status import RUNNING, Status
-from jaxopt_si.semi_infinite.search import Spots, refine, scan
+from jaxopt_si.execution.lanes import choose
+from jaxopt_si.execution.linalg import matvec, outer_sum
+from jaxopt_si.semi_infinite.search import Minima, refine, scan
 from jaxopt_si.semi_infinite.start import cost_and_slope, rows_in_basis
-from jaxopt_si.semi_infinite.state import CHECKING, CUTTING, FINISHING, Cuts, Design, Finding, Point, Problem, State
+from jaxopt_si.semi_infinite.state import (
+    CHECKING,
+    CUTTING,
+    FINISHING,
+    ContactSolution,
+    Cuts,
+    Discretisation,
+    RoundState,
+    SemiInfiniteProblem,
+    Violation,
+)
 
 _PATIENCE = 30  # rounds without a better point or bound
 _LEAST_SIZE = 1e-6  # a constraint whose terms are all smaller is judged as if they were this large
 _SEARCH_SHARE = 1e-2  # of the violation that is allowed, for the error of the search
 
 
-def _has_ray(state: State) -> Array:
+def _has_ray(state: RoundState) -> Array:
     return jnp.any(state.ray != 0)
 
 
-def _inner_tolerance(design: Design, problem: Problem, state: State) -> Array:
-    limits, usual = problem.limits, tolerances(problem.basis).optimal
+def _inner_tolerance(design: Discretisation, problem: SemiInfiniteProblem, state: RoundState) -> Array:
+    limits = problem.limits
+    usual = tolerances(problem.basis).optimal
     if design.method == "auto":
         return jnp.full_like(limits.tol, usual)
     floor = limits.tol / (2 * jnp.maximum(problem.largest_row * limits.rho, 1))
@@ -35,45 +46,56 @@ def _inner_tolerance(design: Design, problem: Problem, state: State) -> Array:
     )
 
 
-def relaxation(design: Design, member: tuple[Problem, State]) -> Task:
+def relaxation(design: Discretisation, member: tuple[SemiInfiniteProblem, RoundState]) -> Task:
     problem, state = member
-    program, cuts = problem.ordinary, state.cuts
+    program = problem.ordinary
+    cuts = state.cuts
     P, c = choose(_has_ray(state), jax.tree.map(jnp.zeros_like, (program.P, program.c)), (program.P, program.c))
-    A, b = jnp.concatenate([cuts.A, program.A_ub]), jnp.concatenate([cuts.b, program.b_ub])
+    A = jnp.concatenate([cuts.A, program.A_ub])
+    b = jnp.concatenate([cuts.b, program.b_ub])
     stopping = Stopping(_inner_tolerance(design, problem, state), jnp.int32(METHOD_DEFAULT))
-    guess = Guess(state.point.y, state.z) if design.method == "auto" else None
+    guess = WarmStart(state.point.y, state.z) if design.method == "auto" else None
     return Task(program.updated(P=P, c=c, A_ub=A, b_ub=b), stopping, guess)
 
 
-def _is_open(state: State, relaxed: Solution) -> Array:
+def _is_open(state: RoundState, relaxed: Solution) -> Array:
     """Whether this round is about the ray of an unbounded relaxation."""
     return (state.stage == CUTTING) & (relaxed.status == Status.UNBOUNDED)
 
 
-def _probe(problem: Problem, state: State, relaxed: Solution) -> Array:
+def _probe(problem: SemiInfiniteProblem, state: RoundState, relaxed: Solution) -> Array:
     """The y to search at. Far enough along a ray, the slack shows only the ray's own slope."""
     far = (1 + jnp.abs(relaxed.x).max()) * jnp.finfo(relaxed.x.dtype).eps ** -0.8
     return jnp.where(state.stage == CUTTING, relaxed.x + far * relaxed.ray, state.point.y)
 
 
-def seeds(design: Design, fine: bool, member: tuple[Problem, State, Solution]) -> Spots:
+def seeds(design: Discretisation, fine: bool, member: tuple[SemiInfiniteProblem, RoundState, Solution]) -> Minima:
     problem, state, relaxed = member
     x = matvec(problem.basis, _probe(problem, state, relaxed))
     return scan(problem.constraints.inset(state.is_inset), x, design.fine if fine else design.coarse, design.minima)
 
 
-def _point_of(problem: Problem, cuts: Cuts, relaxed: Solution) -> Point:
+def _point_of(problem: SemiInfiniteProblem, cuts: Cuts, relaxed: Solution) -> ContactSolution:
     """The relaxation's answer, with the cuts that bear most as its contact points."""
     on_cuts, z = jnp.split(jnp.nan_to_num(relaxed.z), [len(cuts.b)])
     bearing = lax.top_k((on_cuts * jnp.abs(cuts.A).max(axis=1, initial=1e-30)).astype(jnp.float32), len(relaxed.x))[1]
     objective = cost_and_slope(problem.ordinary, relaxed.x)[0]
     contacts = cuts.u[bearing], cuts.label[bearing], on_cuts[bearing]
-    return Point(relaxed.x, objective, z, *contacts, relaxed.dual_residual, relaxed.gap)
+    return ContactSolution(relaxed.x, objective, z, *contacts, relaxed.dual_residual, relaxed.gap)
 
 
-def _allowance(design: Design, problem: Problem, point: Point, x: Array, label: Array, a: Array, b: Array) -> Array:
+def _allowance(
+    design: Discretisation,
+    problem: SemiInfiniteProblem,
+    point: ContactSolution,
+    x: Array,
+    label: Array,
+    a: Array,
+    b: Array,
+) -> Array:
     """The violation that passes at each minimum: small beside the constraint's terms, and in its effect on the cost."""
-    tol, resolution = problem.limits.tol, tolerances(x).resolution
+    tol = problem.limits.tol
+    resolution = tolerances(x).resolution
     if design.method != "auto":
         return jnp.full_like(b, tol)
     terms = matvec(jnp.abs(a), jnp.abs(x)) + jnp.abs(b)
@@ -83,9 +105,12 @@ def _allowance(design: Design, problem: Problem, point: Point, x: Array, label: 
     return tol * jnp.minimum(own, jnp.maximum(jnp.abs(point.objective), 1) / price)
 
 
-def _exchanged(design: Design, state: State, y: Array, z: Array, fresh: Cuts, excess: Array) -> tuple[Cuts, Array]:
+def _exchanged(
+    design: Discretisation, state: RoundState, y: Array, z: Array, fresh: Cuts, excess: Array
+) -> tuple[Cuts, Array]:
     """Violated cuts take the slots of those that have gone unused for longest, the slackest first."""
-    cuts, now = state.cuts, state.rounds + 1
+    cuts = state.cuts
+    now = state.rounds + 1
     on_cuts, on_others = jnp.split(z, [len(cuts.b)])
     bears = on_cuts > tolerances(z).eps ** 0.6 * on_cuts.max()
     cuts = cuts._replace(used=jnp.where(bears, now, cuts.used))
@@ -103,37 +128,42 @@ def _exchanged(design: Design, state: State, y: Array, z: Array, fresh: Cuts, ex
     return cuts, jnp.concatenate([on_cuts, on_others])
 
 
-def exchange(design: Design, member: tuple[Problem, State, Solution, Spots]) -> State:
-    problem, state, relaxed, spots = member
-    constraints, tol = problem.constraints.inset(state.is_inset), problem.limits.tol
-    cutting, is_open, has_ray = state.stage == CUTTING, _is_open(state, relaxed), _has_ray(state)
+def exchange(design: Discretisation, member: tuple[SemiInfiniteProblem, RoundState, Solution, Minima]) -> RoundState:
+    problem, state, relaxed, minima = member
+    constraints = problem.constraints.inset(state.is_inset)
+    tol = problem.limits.tol
+    cutting = state.stage == CUTTING
+    is_open = _is_open(state, relaxed)
+    has_ray = _has_ray(state)
     point = choose(cutting, _point_of(problem, state.cuts, relaxed), state.point)
     probe = _probe(problem, state, relaxed)
     x = matvec(problem.basis, probe)
 
     typical = jnp.max(jnp.abs(outer_sum(state.cuts.A, probe[None])), initial=_LEAST_SIZE)
     precision = jnp.maximum(_SEARCH_SHARE * tol * jnp.minimum(typical, 1), jnp.finfo(x.dtype).eps * typical)
-    u, slack = refine(constraints, x, spots, precision)
-    a, b = constraints.rows(len(x), u, spots.label)
+    u, slack = refine(constraints, x, minima, precision)
+    a, b = constraints.rows(len(x), u, minima.label)
     usable = jnp.isfinite(a).all(axis=1) & jnp.isfinite(b)
-    a, b = jnp.where(usable[:, None], a, 0), jnp.where(usable, b, 0)
-    allowance = _allowance(design, problem, point, x, spots.label, a, b)
+    a = jnp.where(usable[:, None], a, 0)
+    b = jnp.where(usable, b, 0)
+    allowance = _allowance(design, problem, point, x, minima.label, a, b)
     A = -rows_in_basis(a, problem.basis, problem.unseen)
     # A ray may leave a constraint by a small share of the angle at which it descends.
     descent = -jnp.sum(problem.ordinary.c * probe) / jnp.abs(problem.ordinary.c).max()
     allowance = jnp.where(is_open, tolerances(x).certificate * descent * jnp.abs(A).max(initial=1e-30), allowance)
     excess = jnp.where(slack < 0, -slack / allowance, 0)
     worst = jnp.argmax(jnp.where(slack == -jnp.inf, jnp.inf, jnp.where(slack < 0, excess, -slack)))
-    finding = Finding(jnp.maximum(-slack.min(), 0), excess.max(), u[worst], spots.label[worst])
+    finding = Violation(jnp.maximum(-slack.min(), 0), excess.max(), u[worst], minima.label[worst])
 
-    fresh = Cuts(u, spots.label, A, jnp.where(usable, b, jnp.inf), jnp.full_like(spots.label, state.rounds + 1))
+    fresh = Cuts(u, minima.label, A, jnp.where(usable, b, jnp.inf), jnp.full_like(minima.label, state.rounds + 1))
     z = jnp.where(cutting, jnp.nan_to_num(relaxed.z), state.z)
     cuts, z = _exchanged(design, state, probe, z, fresh, jnp.where(usable, excess, 0))
 
     beta = _inner_tolerance(design, problem, state)
     exact = problem.largest_row * problem.limits.rho * beta <= tol if design.method == "inexact" else True
     solved = (relaxed.status == Status.OPTIMAL) & exact
-    clean, undefined = finding.excess <= 1, jnp.isinf(finding.violation) & jnp.isfinite(x).all()
+    clean = finding.excess <= 1
+    undefined = jnp.isinf(finding.violation) & jnp.isfinite(x).all()
     found_ray = is_open & clean & (state.failed_checks > 0)
     # A ray is trusted only after the fine scan has found nothing against it.
     failed_checks = state.failed_checks + (~cutting & ~clean) + (is_open & clean)
@@ -149,7 +179,7 @@ def exchange(design: Design, member: tuple[Problem, State, Solution, Spots]) -> 
     patience = _PATIENCE if design.method == "auto" else _PATIENCE + 4 * len(x)
     rounds = state.rounds + cutting
     converged = cutting & clean & solved
-    status = first_that_holds(
+    status = select_status(
         jnp.where(ends, relaxed.status, RUNNING),
         (undefined & state.is_inset, Status.INVALID_INPUT),
         (~cutting & clean & has_ray, Status.UNBOUNDED),
@@ -159,7 +189,7 @@ def exchange(design: Design, member: tuple[Problem, State, Solution, Spots]) -> 
     )
     replaces = better | ends | (status == Status.INVALID_INPUT) | jnp.isnan(state.best.y[0])
     best, finding = choose(replaces, (point, finding), (state.best, state.finding))
-    return State(
+    return RoundState(
         cuts=cuts,
         z=z,
         point=point,

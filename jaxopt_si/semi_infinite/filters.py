@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.core.batching import map_members, plan_for_any_function
-from jaxopt_si.core.compiling import compiled
-from jaxopt_si.core.inputs import as_real, as_vector, check_count, common_batch, is_traced, library_for, to_working
+from jaxopt_si.core.inputs import as_real, as_vector, check_count, common_batch, to_working
 from jaxopt_si.core.limits import check_size
-from jaxopt_si.core.linalg import matvec
 from jaxopt_si.core.members import unflatten
 from jaxopt_si.core.precision import in_float64
+from jaxopt_si.core.tracing import is_traced, library_for
+from jaxopt_si.execution.batching import map_members, plan_for_any_function
+from jaxopt_si.execution.compiling import compiled
+from jaxopt_si.execution.linalg import matvec
 from jaxopt_si.semi_infinite.api import solve_lsip
 from jaxopt_si.semi_infinite.constraints import ForAll
 from jaxopt_si.semi_infinite.fitting import without_error_variable
@@ -65,7 +66,9 @@ def design_fir(
 
 
 def _specification(bands: Any, desired: Any, weight: Any, fs: Any) -> tuple[tuple[int, ...], Any, _Bands]:
-    edges, gain, rate = as_real("bands", bands), as_real("desired", desired), as_real("fs", fs)
+    edges = as_real("bands", bands)
+    gain = as_real("desired", desired)
+    rate = as_real("fs", fs)
     if edges.ndim == 0 or gain.ndim == 0 or edges.shape[-1] != 2 * gain.shape[-1] or not gain.shape[-1]:
         raise ValueError(f"bands has shape {edges.shape} and desired {gain.shape}; expected two edges for each gain")
     weights = as_vector("weight", as_real("weight", 1 if weight is None else weight), gain.shape[-1], "band")

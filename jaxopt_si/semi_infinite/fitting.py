@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.core.batching import vmap_members
 from jaxopt_si.core.functions import Function, in_working_precision, make_params, stage
-from jaxopt_si.core.inputs import as_real, check_count, is_traced, library_for, working_dtype
+from jaxopt_si.core.inputs import as_real, check_count, working_dtype
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.members import unflatten
 from jaxopt_si.core.precision import in_float64
+from jaxopt_si.core.tracing import is_traced, library_for
+from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.semi_infinite.api import solve_lsip
 from jaxopt_si.semi_infinite.constraints import ForAll, make_box
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult
@@ -35,7 +36,8 @@ class Approximation(SemiInfiniteResult):
     def __call__(self, t: Any) -> Any:
         """The fit at `t`, whose last axis is the variables' if the box's ends are vectors; batch axes come first."""
         with in_float64():
-            rank, t = self.status.ndim, in_working_precision(as_real("t", t)).astype(working_dtype())
+            rank = self.status.ndim
+            t = in_working_precision(as_real("t", t)).astype(working_dtype())
             core = self.lower.shape[rank:]
             if core and t.shape[-1:] != core:
                 raise ValueError(f"t has shape {t.shape}; expected (..., {core[0]})")
@@ -95,7 +97,8 @@ def minimax(
         found = solve_lsip(
             np.eye(count + 1)[-1], ForAll(slacks, lower, upper), params=params, batched=batched, **options
         )
-        batch, extras = found.status.shape, (*box, stage("basis", fit, ((count,), shape), own))
+        batch = found.status.shape
+        extras = (*box, stage("basis", fit, ((count,), shape), own))
         extras = unflatten(jax.tree.map(lambda leaf: _repeated(leaf, math.prod(batch)), extras), batch)
         error = without_error_variable(found)
         return Approximation(*(getattr(error, field.name) for field in fields(error)), *extras)

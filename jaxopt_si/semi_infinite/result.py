@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_si.convex.tolerances import tolerances
-from jaxopt_si.core.linalg import matvec
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
-from jaxopt_si.semi_infinite.state import Problem, State
+from jaxopt_si.execution.linalg import matvec
+from jaxopt_si.semi_infinite.state import RoundState, SemiInfiniteProblem
 
 
 @jax.tree_util.register_dataclass
@@ -33,21 +33,27 @@ class SemiInfiniteResult(Result):
     inner_iterations: Array
 
 
-def conclude(member: tuple[Program, Problem, State]) -> SemiInfiniteResult:
+def conclude(member: tuple[Program, SemiInfiniteProblem, RoundState]) -> SemiInfiniteResult:
     program, problem, state = member
-    best, finding, constraints = state.best, state.finding, problem.constraints
+    best = state.best
+    finding = state.finding
+    constraints = problem.constraints
     usable = finding.excess * problem.limits.tol <= tolerances(best.y).inaccurate
     status = jnp.where((state.status == Status.NUMERICAL_ERROR) & usable, jnp.int32(Status.INACCURATE), state.status)
     infeasible, unbounded, invalid = (status == s for s in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT))
     objective = jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, best.objective))
-    objective, ray = jnp.where(invalid, jnp.nan, objective), matvec(problem.basis, state.ray)
+    objective = jnp.where(invalid, jnp.nan, objective)
+    ray = matvec(problem.basis, state.ray)
 
-    z, duals = best.z, {"dual_lower": jnp.zeros_like(ray), "dual_upper": jnp.zeros_like(ray), "dual_cone": ray[:0]}
+    z = best.z
+    duals = {"dual_lower": jnp.zeros_like(ray), "dual_upper": jnp.zeros_like(ray), "dual_cone": ray[:0]}
     for name, rhs in (("ub", program.b_ub), ("lower", program.lower), ("upper", program.upper), ("eq", program.b_eq)):
         if rhs is not None:
-            duals[f"dual_{name}"], z = z[: len(rhs)], z[len(rhs) :]
+            duals[f"dual_{name}"] = z[: len(rhs)]
+            z = z[len(rhs) :]
     order = jnp.argsort(jnp.where(best.multipliers > 0, jnp.abs(best.u[:, 0]), jnp.inf))
-    label, multipliers = best.label[order], best.multipliers[order]
+    label = best.label[order]
+    multipliers = best.multipliers[order]
     points = jax.vmap(constraints.point)(best.u[order], label)
     owners, entries = jax.vmap(constraints.owner)(label)
     return SemiInfiniteResult(

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.core.kernels import own_loop
-from jaxopt_si.core.linalg import add_diagonal, cholesky
+from jaxopt_si.execution.kernels import own_loop
+from jaxopt_si.execution.linalg import add_diagonal, cholesky
 from jaxopt_si.semi_infinite.constraints import Constraint, Constraints, into_cube
 
 GRID_DIMENSIONS = 3  # boxes of more dimensions are sampled by a low-discrepancy sequence
@@ -22,7 +22,7 @@ _MODEL_ERROR = 0.01  # of the stencil's relief
 _GROUP = 8
 
 
-class Spots(NamedTuple):
+class Minima(NamedTuple):
     u: Array  # (count, dimension)
     label: Array
     reach: Array  # how far from u the minimum may be
@@ -38,27 +38,29 @@ def spread(count: int, dimension: int, skip: int = 0) -> np.ndarray:
     return np.clip(1.1 * u - 0.05, 0, 1)
 
 
-def scan(constraints: Constraints, x: Array, resolutions: tuple[int, ...], count: int) -> Spots:
+def scan(constraints: Constraints, x: Array, resolutions: tuple[int, ...], count: int) -> Minima:
     """The `count` most promising points, with NaN the most promising of all."""
     firsts = itertools.accumulate(constraints.entries, initial=0)
     parts = []
     for one, first, resolution in zip(constraints.each, firsts, resolutions, strict=False):
         depth, (u, label, reach) = _scan_one(one, x, resolution, count)
         parts.append(
-            (depth, Spots(jnp.pad(u, ((0, 0), (0, constraints.dimension - u.shape[1]))), label + first, reach))
+            (depth, Minima(jnp.pad(u, ((0, 0), (0, constraints.dimension - u.shape[1]))), label + first, reach))
         )
-    depth, spots = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+    depth, minima = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
     chosen = lax.top_k(depth, count)[1]
-    return jax.tree.map(lambda leaf: leaf[chosen], spots)
+    return jax.tree.map(lambda leaf: leaf[chosen], minima)
 
 
-def _scan_one(constraint: Constraint, x: Array, resolution: int, count: int) -> tuple[Array, Spots]:
+def _scan_one(constraint: Constraint, x: Array, resolution: int, count: int) -> tuple[Array, Minima]:
     d = constraint.box.lower.size
     if d <= GRID_DIMENSIONS:
         axes = jnp.meshgrid(*[jnp.arange(resolution, dtype=x.dtype) / (resolution - 1)] * d, indexing="ij")
-        u, reach = jnp.stack([axis.ravel() for axis in axes], axis=1), 1 / (resolution - 1)
+        u = jnp.stack([axis.ravel() for axis in axes], axis=1)
+        reach = 1 / (resolution - 1)
     else:
-        u, reach = jnp.asarray(spread(resolution, d, resolution), x.dtype), resolution ** (-1 / d)
+        u = jnp.asarray(spread(resolution, d, resolution), x.dtype)
+        reach = resolution ** (-1 / d)
     blocks = math.ceil(len(u) / _SCAN_BLOCK)
     padded = jnp.pad(u, ((0, -len(u) % blocks), (0, 0))).reshape(blocks, -1, d)
     values = lax.map(jax.vmap(lambda at: constraint.slacks(x, at), out_axes=1), padded)
@@ -67,7 +69,7 @@ def _scan_one(constraint: Constraint, x: Array, resolution: int, count: int) -> 
     depth = depth.ravel()
     depth, index = lax.top_k(jnp.pad(depth, (0, max(count - len(depth), 0)), constant_values=-jnp.inf), count)
     label = jnp.minimum(index // len(u), len(values) - 1)
-    return depth, Spots(u[index % len(u)], label, jnp.where(depth > -jnp.inf, reach, 0).astype(x.dtype))
+    return depth, Minima(u[index % len(u)], label, jnp.where(depth > -jnp.inf, reach, 0).astype(x.dtype))
 
 
 def _ranked(values: Array, depth: Array) -> Array:
@@ -78,7 +80,8 @@ def _ranked(values: Array, depth: Array) -> Array:
 @own_loop  # or XLA evaluates the user's function anew for each neighbour
 def _dips(values: Array) -> Array:
     """For a grid's local minima, a generous guess of how far below zero each goes; elsewhere minus infinity."""
-    lowest, rise = jnp.ones_like(values, bool), jnp.zeros_like(values)
+    lowest = jnp.ones_like(values, bool)
+    rise = jnp.zeros_like(values)
     for axis in range(1, values.ndim):
         size = values.shape[axis]
         widths = [(int(k == axis),) * 2 for k in range(values.ndim)]
@@ -90,13 +93,14 @@ def _dips(values: Array) -> Array:
     return _ranked(values, jnp.where(lowest, rise - values, -jnp.inf))
 
 
-def refine(constraints: Constraints, x: Array, spots: Spots, precision: Array) -> tuple[Array, Array]:
+def refine(constraints: Constraints, x: Array, minima: Minima, precision: Array) -> tuple[Array, Array]:
     """Positions and slacks of the local minima, to within `precision` of their value.
 
     A pattern search, which kinks and infinite slopes do not trouble, hastened by the minimum of a quadratic through
     its stencil.
     """
-    d, eps = constraints.dimension, jnp.finfo(x.dtype).eps
+    d = constraints.dimension
+    eps = jnp.finfo(x.dtype).eps
     axes = np.eye(d)
     half = np.array([*axes, *(axes[i] + axes[j] for i, j in itertools.combinations(range(d), 2))])
     stencil = np.concatenate([half, -half]).astype(x.dtype)
@@ -108,7 +112,9 @@ def refine(constraints: Constraints, x: Array, spots: Spots, precision: Array) -
     def move(u: Array, value: Array, width: Array, label: Array, reach: Array) -> tuple[Array, Array, Array]:
         around = jax.vmap(slacks, (0, None))(u + stencil[..., None] * width, label) - value
         step, predicted = _quadratic_minimum(around, d)
-        rise, least, relief = slacks(u + step * width, label) - value, around.min(axis=0), jnp.abs(around).max(axis=0)
+        rise = slacks(u + step * width, label) - value
+        least = around.min(axis=0)
+        relief = jnp.abs(around).max(axis=0)
         step = jnp.where(rise <= least, step, jnp.asarray(stencil).T[:, jnp.argmin(around, axis=0)])
         drop = jnp.minimum(rise, least)
         moves = (width > 0) & (drop < 0)
@@ -125,16 +131,17 @@ def refine(constraints: Constraints, x: Array, spots: Spots, precision: Array) -
         )
 
     # A few spots, such as kinks, take many moves. So each pass takes only a group of the unsettled ones.
-    count = len(spots.label)
+    count = len(minima.label)
     group = min(count, _GROUP)
 
     def one_pass(state: tuple[Array, tuple[Array, Array, Array]]) -> tuple[Array, tuple[Array, Array, Array]]:
         passes, searches = state
-        chosen = lax.top_k((searches[2] / spots.reach.max()).astype(jnp.float32), group)[1]
-        moved = move(*(leaf[..., chosen] for leaf in (*searches, spots.label, spots.reach)))
+        chosen = lax.top_k((searches[2] / minima.reach.max()).astype(jnp.float32), group)[1]
+        moved = move(*(leaf[..., chosen] for leaf in (*searches, minima.label, minima.reach)))
         return passes + 1, jax.tree.map(lambda whole, part: whole.at[..., chosen].set(part), searches, moved)
 
-    start, most = (spots.u.T, slacks(spots.u.T, spots.label), spots.reach), _MOST_MOVES * -(-count // group)
+    start = (minima.u.T, slacks(minima.u.T, minima.label), minima.reach)
+    most = _MOST_MOVES * -(-count // group)
     u, value, _ = lax.while_loop(lambda s: (s[0] < most) & jnp.any(s[1][2] > 0), one_pass, (jnp.int32(0), start))[1]
     return into_cube(u).T, jnp.where(jnp.isnan(value), start[1], value)
 
@@ -142,7 +149,8 @@ def refine(constraints: Constraints, x: Array, spots: Spots, precision: Array) -
 def _quadratic_minimum(around: Array, d: int) -> tuple[Array, Array]:
     """The step, in stencil widths, and the change that it should bring; zero and NaN if the model has no minimum."""
     ahead, behind = jnp.split(around, 2)
-    slope, bend = (ahead - behind)[:d] / 2, ahead + behind
+    slope = (ahead - behind)[:d] / 2
+    bend = ahead + behind
     pair = {ij: d + k for k, ij in enumerate(itertools.combinations(range(d), 2))}
 
     def second(i: int, j: int) -> Array:

@@ -5,38 +5,54 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_si.core.linalg import matvec, outer_sum
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import RUNNING, Status
+from jaxopt_si.execution.linalg import matvec, outer_sum
 from jaxopt_si.semi_infinite.constraints import Constraints
 from jaxopt_si.semi_infinite.search import spread
-from jaxopt_si.semi_infinite.state import CUTTING, Cuts, Design, Finding, Limits, Point, Problem, State
+from jaxopt_si.semi_infinite.state import (
+    CUTTING,
+    ContactSolution,
+    Cuts,
+    Discretisation,
+    Limits,
+    RoundState,
+    SemiInfiniteProblem,
+    Violation,
+)
 
 _ORDINARY_WEIGHT = 1e-4  # ordinary rows may bind or may be far away; this bounds the condition in both cases
 _INVISIBLE = 10  # in units of round-off
 _NOISE = 500
 
 
-def begin(design: Design, member: tuple[Program, Constraints, Limits]) -> tuple[Problem, State, Array]:
+def begin(
+    design: Discretisation, member: tuple[Program, Constraints, Limits]
+) -> tuple[SemiInfiniteProblem, RoundState, Array]:
     """Also tells, for each constraint, whether it was seen to bend in x."""
     program, constraints, limits = member
-    n, dtype = program.variables, program.c.dtype
+    n = program.variables
+    dtype = program.c.dtype
     u, label, present = _first_points(design, constraints, dtype)
     a, b = constraints.rows(n, u, label)
     present &= jnp.isfinite(a).all(axis=1) & jnp.isfinite(b)
-    a, b = jnp.where(present[:, None], a, 0), jnp.where(present, b, jnp.inf)
+    a = jnp.where(present[:, None], a, 0)
+    b = jnp.where(present, b, jnp.inf)
     bends = _bends(constraints, u, label, a, b)
 
     program = bounds_as_rows(program)
-    basis, unseen = jnp.eye(n, dtype=dtype), jnp.zeros(n, bool)
+    basis = jnp.eye(n, dtype=dtype)
+    unseen = jnp.zeros(n, bool)
     if design.method == "auto":
         basis, unseen = _orthonormalising(a, program)
     largest_row = jnp.linalg.norm(a, axis=1).max()
-    problem = Problem(constraints, limits, basis, unseen, in_basis(program, basis, unseen), largest_row)
+    problem = SemiInfiniteProblem(constraints, limits, basis, unseen, in_basis(program, basis, unseen), largest_row)
 
-    zero, count, unknown = jnp.zeros(n, dtype), jnp.int32(0), jnp.array(jnp.inf, dtype)
+    zero = jnp.zeros(n, dtype)
+    count = jnp.int32(0)
+    unknown = jnp.array(jnp.inf, dtype)
     ordinary = jnp.zeros(program.rows, dtype)
-    point = Point(
+    point = ContactSolution(
         zero + jnp.nan,
         unknown,
         ordinary,
@@ -46,12 +62,12 @@ def begin(design: Design, member: tuple[Program, Constraints, Limits]) -> tuple[
         unknown,
         unknown,
     )
-    state = State(
+    state = RoundState(
         cuts=Cuts(u, label, -rows_in_basis(a, basis, unseen), b, jnp.zeros_like(label)),
         z=jnp.zeros(design.capacity + program.rows, dtype),
         point=point,
         best=point,
-        finding=Finding(unknown, unknown, u[0] + jnp.nan, count),
+        finding=Violation(unknown, unknown, u[0] + jnp.nan, count),
         bound=-unknown,
         ray=zero,
         stage=jnp.int32(CUTTING),
@@ -65,7 +81,7 @@ def begin(design: Design, member: tuple[Program, Constraints, Limits]) -> tuple[
     return problem, state, bends
 
 
-def _first_points(design: Design, constraints: Constraints, dtype: np.dtype) -> tuple[Array, Array, Array]:
+def _first_points(design: Discretisation, constraints: Constraints, dtype: np.dtype) -> tuple[Array, Array, Array]:
     u = []
     labels: list[int] = []
     for one, entries, count in zip(constraints.each, constraints.entries, design.first_points, strict=True):
@@ -119,7 +135,8 @@ def _orthonormalising(a: Array, program: Program) -> tuple[Array, Array]:
 
     blocks = [jnp.where(jnp.isfinite(program.b_ub)[:, None], program.A_ub, 0), program.A_eq]
     others = jnp.concatenate(blocks if program.P is None else [*blocks, program.P]) / sizes(a, 0)
-    others, rows = jnp.where(jnp.isfinite(others), others, 0), a / sizes(a, 0)
+    others = jnp.where(jnp.isfinite(others), others, 0)
+    rows = a / sizes(a, 0)
     sample = jnp.concatenate([rows / sizes(rows, 1), _ORDINARY_WEIGHT * others / sizes(others, 1)])
     _, singular, Vt = jnp.linalg.svd(jnp.linalg.qr(sample, mode="r"))
     unseen = singular <= _INVISIBLE * jnp.finfo(a.dtype).eps * singular[0]

@@ -14,7 +14,7 @@ CUTTING, FINISHING, CHECKING = range(3)
 
 
 @dataclass(frozen=True)
-class Design:
+class Discretisation:
     """The choices that fix shapes and code."""
 
     method: str
@@ -33,7 +33,7 @@ class Limits(NamedTuple):
     beta_decay: Array
 
 
-class Problem(NamedTuple):
+class SemiInfiniteProblem(NamedTuple):
     """The variables are y, with x = basis @ y, chosen so that the rows are well conditioned."""
 
     constraints: Constraints
@@ -54,7 +54,7 @@ class Cuts(NamedTuple):
     used: Array  # the last round in which the cut was added or had a multiplier
 
 
-class Point(NamedTuple):
+class ContactSolution(NamedTuple):
     """A candidate. The contact points have one slot for each variable, with a zero multiplier where it is empty."""
 
     y: Array
@@ -67,7 +67,7 @@ class Point(NamedTuple):
     gap: Array
 
 
-class Finding(NamedTuple):
+class Violation(NamedTuple):
     """The worst that a search found at a point."""
 
     violation: Array
@@ -76,12 +76,12 @@ class Finding(NamedTuple):
     label: Array
 
 
-class State(NamedTuple):
+class RoundState(NamedTuple):
     cuts: Cuts
     z: Array  # the relaxation's multipliers, kept in step with the cuts
-    point: Point
-    best: Point
-    finding: Finding  # at `best`
+    point: ContactSolution
+    best: ContactSolution
+    finding: Violation  # at `best`
     bound: Array
     ray: Array  # once it is nonzero, the cost is dropped to learn whether any point is feasible
     stage: Array

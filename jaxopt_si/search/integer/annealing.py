@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.core.compiling import compiled
-from jaxopt_si.core.lanes import choose
 from jaxopt_si.core.program import cone_heads
-from jaxopt_si.search.integer.problem import Problem
+from jaxopt_si.execution.compiling import compiled
+from jaxopt_si.execution.lanes import choose
+from jaxopt_si.search.integer.problem import IntegerProblem
 from jaxopt_si.search.nodes import rank_within
-from jaxopt_si.search.region import box, each, stacked
+from jaxopt_si.search.region import box, copy_for_members, stacked
 
 _CHAINS = 32  # in one call, and for one member unless the family is large
 _MOVES_A_VARIABLE = 40
-_HOTTEST, _COLDEST = 1.0, 0.01  # in units of a typical move's cost
+_HOTTEST = 1.0  # in units of a typical move's cost
+_COLDEST = 0.01
 
 
 class _Landscape(NamedTuple):
@@ -83,27 +84,31 @@ def _chains(landscapes: _Landscape, sweeps: Array) -> Array:
 
 
 class Annealer:
-    def __init__(self, problem: Problem, member: np.ndarray, x: np.ndarray) -> None:
+    def __init__(self, problem: IntegerProblem, member: np.ndarray, x: np.ndarray) -> None:
         """Starts each member's chains at its point `x`."""
         each_gets = int(np.clip(8 * _CHAINS // max(len(member), 1), 2, _CHAINS))
-        self._problem, self._rng = problem, np.random.default_rng(0)
-        self._member, self._x = np.repeat(member, each_gets), np.repeat(x, each_gets, axis=0)
+        self._problem = problem
+        self._rng = np.random.default_rng(0)
+        self._member = np.repeat(member, each_gets)
+        self._x = np.repeat(x, each_gets, axis=0)
 
     def epoch(self) -> None:
-        problem, ledger = self._problem, self._problem.ledger
-        chains = np.flatnonzero(np.isin(self._member, ledger.running))
+        problem = self._problem
+        incumbents = self._problem.incumbents
+        chains = np.flatnonzero(np.isin(self._member, incumbents.running))
         # Every other chain starts again from the incumbent.
-        restarts = chains[(chains % 2 == 1) & np.isfinite(ledger.objective[self._member[chains]])]
-        self._x[restarts] = problem.incumbents(self._member[restarts])
+        restarts = chains[(chains % 2 == 1) & np.isfinite(incumbents.objective[self._member[chains]])]
+        self._x[restarts] = problem.best_points(self._member[restarts])
         if not len(problem.columns):
-            problem.complete(ledger.running, np.zeros((len(ledger.running), 0)))
+            problem.complete(incumbents.running, np.zeros((len(incumbents.running), 0)))
             return
         sweeps = max(8, _MOVES_A_VARIABLE * len(problem.columns) // 64)
         for first in range(0, len(chains), _CHAINS):
-            if ledger.watch.stop:
+            if incumbents.monitor.stop:
                 return
             group = np.resize(chains[first : first + _CHAINS], _CHAINS)
-            values, member = np.asarray(_chains["full"](self._landscapes(group), sweeps)), self._member[group]
+            values = np.asarray(_chains["full"](self._landscapes(group), sweeps))
+            member = self._member[group]
             self._x[np.ix_(group, problem.columns)] = values
             distinct = np.flatnonzero(
                 rank_within(np.unique(np.c_[member, values], axis=0, return_inverse=True)[1], group) == 0
@@ -112,12 +117,11 @@ class Annealer:
             self._x[group[distinct[np.isfinite(value)]]] = x[np.isfinite(value)]
 
     def _landscapes(self, chains: np.ndarray) -> _Landscape:
-        problem, member = self._problem, self._member[chains]
-        integer, arrays, (lower, upper) = (
-            problem.integer,
-            problem.program.arrays(),
-            (side[member] for side in box(problem.program)),
-        )
+        problem = self._problem
+        member = self._member[chains]
+        integer = problem.integer
+        arrays = problem.program.arrays()
+        lower, upper = (side[member] for side in box(problem.program))
         x = self._x[chains]
         x = np.where(integer, np.clip(np.floor(x + self._rng.uniform(0.01, 0.99, x.shape)), lower, upper), x)
         # A cone counts as the linear rows that it implies: no entry exceeds the first.
@@ -135,8 +139,8 @@ class Annealer:
         freed = held + np.sum(
             A * np.where(integer | (A == 0), 0, x[:, None] - np.where(A > 0, lower[:, None], upper[:, None])), axis=2
         )
-        P = each(arrays["P"], member) if "P" in arrays else None
-        slope = each(arrays["c"], member) + (0 if P is None else np.einsum("kij,kj->ki", P, x))
+        P = copy_for_members(arrays["P"], member) if "P" in arrays else None
+        slope = copy_for_members(arrays["c"], member) + (0 if P is None else np.einsum("kij,kj->ki", P, x))
         unit = np.mean(abs(slope[:, integer]), axis=1, keepdims=True)
         unit = np.where(unit > 0, unit, 1 + abs(slope).max(axis=1, keepdims=True))
         penalty, strain = (10 ** self._rng.uniform(*span, len(x)) for span in ((-0.5, 2), (-1.5, 1)))

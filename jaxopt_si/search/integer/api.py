@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.convex.api import solve_program
-from jaxopt_si.core.batching import vmap_members
-from jaxopt_si.core.inputs import as_real, check_choice, is_traced, make_program
+from jaxopt_si.convex.pipeline import solve_program
+from jaxopt_si.core.inputs import as_real, check_choice, make_program
 from jaxopt_si.core.members import flatten_program, unflatten
 from jaxopt_si.core.precision import in_float64, with_changes
 from jaxopt_si.core.program import Program
+from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.search.bounding import substituted
 from jaxopt_si.search.driver import SearchResult, Strategy, search
-from jaxopt_si.search.integer.problem import Problem
+from jaxopt_si.search.integer.problem import IntegerProblem
 from jaxopt_si.search.integer.tree import HEURISTICS, AnnealingAlone, Tree
 from jaxopt_si.search.options import SearchOptions, make_settings, values_of
 
@@ -57,15 +58,17 @@ def solve_mip(
         settings = make_settings(options)
         rows = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper, "G": G, "h": h}
         program = make_program(cones, P=P, c=c, **rows)
-        integer, batch = _mask(integrality, program.variables), program.batch
+        integer = _mask(integrality, program.variables)
+        batch = program.batch
         program = flatten_program(program, batch)
-        ledger, max_nodes = settings.ledger(batch, program.variables), settings.max_nodes
+        incumbents = settings.incumbents(batch, program.variables)
+        max_nodes = settings.max_nodes
         with settings.running():
-            problem = Problem(values_of(program), integer, ledger)
+            problem = IntegerProblem(values_of(program), integer, incumbents)
             strategy: Strategy = Tree(problem, heuristics) if method == "auto" else AnnealingAlone(problem)
-            if method == "annealing" and max_nodes == settings.watch.remaining == math.inf:
+            if method == "annealing" and max_nodes == settings.monitor.remaining == math.inf:
                 max_nodes = _EPOCHS
-            result = search(strategy, ledger, max_nodes)
+            result = search(strategy, incumbents, max_nodes)
         if is_traced(program):
             changes = functools.partial(_changes, integer, np.asarray(result.x), np.isfinite(result.objective))
             x, objective = with_changes((result.x, result.objective), changes, program)

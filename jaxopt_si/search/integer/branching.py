@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxopt_si.search.integer.problem import Problem
+from jaxopt_si.search.integer.problem import IntegerProblem
 from jaxopt_si.search.nodes import Nodes, rank_within
 
 _RELIABLE = 2  # observations in each direction, over the whole family, after which a variable is not probed
@@ -13,9 +13,12 @@ _LEAST_GAIN = 1e-6  # of the largest, so that one idle side does not hide the ot
 class PseudoCosts:
     """The mean rise of the bound for a unit move of each variable, down and up. Members share a first guess."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, shape = problem, (len(problem.ledger.status), 2, len(problem.columns))
-        self._sum, self._count, self._probed = np.zeros(shape), np.zeros(shape), np.zeros(shape[2], int)
+    def __init__(self, problem: IntegerProblem) -> None:
+        self._problem = problem
+        shape = (len(problem.incumbents.status), 2, len(problem.columns))
+        self._sum = np.zeros(shape)
+        self._count = np.zeros(shape)
+        self._probed = np.zeros(shape[2], int)
 
     def observe(
         self, member: np.ndarray, side: np.ndarray, column: np.ndarray, moved: np.ndarray, gain: np.ndarray
@@ -39,7 +42,9 @@ class PseudoCosts:
         kept = np.flatnonzero(rank_within(node, -scores[node, column]) < _PROBES_A_NODE)
         kept = kept[rank_within(column[kept], nodes.bound[node[kept]]) < _RELIABLE]
         if len(kept):
-            node, column, side = np.tile(node[kept], 2), np.tile(column[kept], 2), np.repeat([0, 1], len(kept))
+            node = np.tile(node[kept], 2)
+            column = np.tile(column[kept], 2)
+            side = np.repeat([0, 1], len(kept))
             probes = split(nodes[node], column, side, values[node, column])
             proved[node, side, column] = self._problem.relax(
                 probes.member, *(probes.data[k] for k in ("lower", "upper", "guess"))
@@ -58,7 +63,8 @@ class PseudoCosts:
         return column, proved[np.arange(len(nodes)), :, column]
 
     def _rates(self, member: np.ndarray) -> np.ndarray:
-        total, count = self._sum.sum(axis=0), self._count.sum(axis=0)
+        total = self._sum.sum(axis=0)
+        count = self._count.sum(axis=0)
         typical = total.sum() / count.sum() if total.any() else 1.0
         prior = np.where(count > 0, total / np.maximum(count, 1), typical)
         return (self._sum[member] + prior) / (self._count[member] + 1)
@@ -71,7 +77,8 @@ def _scores(gains: np.ndarray) -> np.ndarray:
 
 def split(nodes: Nodes, column: np.ndarray, side: np.ndarray, value: np.ndarray) -> Nodes:
     """Changes the nodes, which must be copies: side 0 keeps what is below `value`, and side 1 what is above."""
-    down, up = np.flatnonzero(side == 0), np.flatnonzero(side == 1)
+    down = np.flatnonzero(side == 0)
+    up = np.flatnonzero(side == 1)
     nodes.data["upper"][down, column[down]] = np.floor(value[down])
     nodes.data["lower"][up, column[up]] = np.floor(value[up]) + 1
     return nodes

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
-from jaxopt_si.search.integer.problem import Problem
+from jaxopt_si.search.integer.problem import IntegerProblem
 from jaxopt_si.search.region import box
-from jaxopt_si.search.relaxations import Answers
+from jaxopt_si.search.relaxations import Relaxations
 
 _ROUNDS = 30
 _MOST_TRIED = 100  # rows of the tableau in a round
@@ -21,17 +21,20 @@ _SAFETY = 1e-9  # of a cut's terms
 _PAYS = 1e-4  # the relative rise of the bound for which cuts are kept
 
 
-def with_root_cuts(problem: Problem) -> None:
+def with_root_cuts(problem: IntegerProblem) -> None:
     """Gives the problem a fixed number of further rows, and fills them. Cuts that lose their multiplier make room."""
-    member, plain = np.zeros(1, int), problem.program
-    m, slots = plain.b_ub.shape[1], int(np.clip(len(problem.columns), 8, 128))
+    member = np.zeros(1, int)
+    plain = problem.program
+    m = plain.b_ub.shape[1]
+    slots = int(np.clip(len(problem.columns), 8, 128))
     cuts = np.zeros((slots, plain.variables + 1))
     cuts[:, -1] = np.inf
     problem.use(_with_rows(plain, cuts))
     found = problem.relax(member, *problem.first_box(member))
     bounds = [found.bound[0]]
     while len(bounds) <= _ROUNDS and found.status[0] == Status.OPTIMAL and problem.fractions(found.x).any():
-        fresh, idle = _best_cuts(problem.program, problem.integer, found), np.flatnonzero(found.dual_ub[0, m:] <= 0)
+        fresh = _best_cuts(problem.program, problem.integer, found)
+        idle = np.flatnonzero(found.dual_ub[0, m:] <= 0)
         idle = idle[np.argsort(cuts[idle, :-1] @ found.x[0] - cuts[idle, -1], kind="stable")][: len(fresh)]
         cuts[idle] = fresh[: len(idle)]
         problem.program = _with_rows(plain, cuts)
@@ -55,11 +58,14 @@ def _with_rows(program: Program, cuts: np.ndarray) -> Program:
     return program.updated(**rows)
 
 
-def _best_cuts(program: Program, integer: np.ndarray, found: Answers) -> np.ndarray:
-    x, (lower, upper) = found.x[0], (side[0] for side in box(program))
+def _best_cuts(program: Program, integer: np.ndarray, found: Relaxations) -> np.ndarray:
+    x = found.x[0]
+    lower, upper = (side[0] for side in box(program))
     present = np.isfinite(program.b_ub[0])
-    A, b = np.r_[program.A_ub[0][present], program.A_eq[0]], np.r_[program.b_ub[0][present], program.b_eq[0]]
-    has_slack, inner = np.arange(len(b)) < present.sum(), (x > lower + 1e-9) & (x < upper - 1e-9)
+    A = np.r_[program.A_ub[0][present], program.A_eq[0]]
+    b = np.r_[program.b_ub[0][present], program.b_eq[0]]
+    has_slack = np.arange(len(b)) < present.sum()
+    inner = (x > lower + 1e-9) & (x < upper - 1e-9)
     tight = np.flatnonzero(b - A @ x <= 1e-9 * (abs(A) @ abs(x) + abs(b) + 1))
     lengths = np.linalg.norm(A[tight], axis=1) + 1e-300
     fraction = (abs(x - np.round(x)) * integer)[inner]
@@ -95,24 +101,31 @@ def _rounded(
 ) -> np.ndarray:
     """The cut of each combination of the rows, with every variable measured from its nearer bound."""
     from_upper = upper - x < x - lower
-    origin, sign = np.where(from_upper, upper, lower), np.where(from_upper, -1, 1)
+    origin = np.where(from_upper, upper, lower)
+    sign = np.where(from_upper, -1, 1)
     is_free = np.isinf(origin)
-    origin, a = np.where(is_free, 0, origin), weights @ A
+    origin = np.where(is_free, 0, origin)
+    a = weights @ A
     a[abs(a) < 1e-13 * (abs(weights) @ abs(A))] = 0
-    beta, a = weights @ b - a @ origin, a * sign
+    beta = weights @ b - a @ origin
+    a = a * sign
     f = (beta - np.floor(beta))[:, None]
     usable = (
         (abs(f[:, 0] - 0.5) < 0.5 - _FRACTION_MARGIN)
         & ~a[:, is_free].any(axis=1)
         & (abs(weights) @ abs(b) + abs(a) @ abs(origin) < 1e8)
     )
-    weights, a, beta, f = weights[usable], a[usable], beta[usable], f[usable]
+    weights = weights[usable]
+    a = a[usable]
+    beta = beta[usable]
+    f = f[usable]
 
     own = (
         np.where(integer, np.floor(a) + np.maximum(a - np.floor(a) - f, 0) / (1 - f), np.minimum(a, 0) / (1 - f)) * sign
     )
     on_slacks = has_slack * np.minimum(weights, 0) / (1 - f)
-    row, rhs = own - on_slacks @ A, np.floor(beta) + own @ origin - on_slacks @ b
+    row = own - on_slacks @ A
+    rhs = np.floor(beta) + own @ origin - on_slacks @ b
     # A tiny coefficient is traded for its worst case.
     size = abs(row).max(axis=1, keepdims=True, initial=0)
     tiny = (abs(row) < size / _WIDEST_RANGE) & (row != 0)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopt_si.core.program import Program
-from jaxopt_si.search.region import FEASIBILITY, box, cost, of, stacked, times
+from jaxopt_si.search.region import FEASIBILITY, box, cost, for_members, stacked, times
 
 _STABLE = 0.1  # a pivot's least share of its row's largest continuous entry,
 _STABLE_OVERALL = 1e-4  # and of its largest entry
@@ -21,7 +21,7 @@ class Reduction(NamedTuple):
     constant: np.ndarray  # the cost at the origin
 
     def restored(self, member: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return of(self.origin, member) + y @ self.spread
+        return for_members(self.origin, member) + y @ self.spread
 
 
 def _product(A: np.ndarray, B: np.ndarray, start: np.ndarray | float = 0.0) -> np.ndarray:
@@ -31,7 +31,9 @@ def _product(A: np.ndarray, B: np.ndarray, start: np.ndarray | float = 0.0) -> n
 
 
 def eliminated(program: Program, integer: np.ndarray) -> tuple[Program, Reduction]:
-    (lower, upper), n, arrays = box(program), program.variables, program.arrays()
+    lower, upper = box(program)
+    n = program.variables
+    arrays = program.arrays()
     is_fixed = (lower == upper).all(axis=0)
     is_fixed[0] &= not is_fixed.all()
     origin = np.where(is_fixed, lower, 0) if is_fixed.any() else np.zeros((1, n))
@@ -39,10 +41,13 @@ def eliminated(program: Program, integer: np.ndarray) -> tuple[Program, Reductio
     pivots, rows, rhs = _solved_for(
         arrays["A_eq"], arrays["b_eq"] - times(arrays["A_eq"], origin), integer, is_fixed, lower, upper
     )
-    columns, kept = list(pivots.values()), ~is_fixed
+    columns = list(pivots.values())
+    kept = ~is_fixed
     kept[columns] = False
-    origin, spread = origin + np.zeros((len(rhs), 1)), np.eye(n)[kept]
-    origin[:, columns], spread[:, columns] = rhs[:, list(pivots)], -rows[list(pivots)][:, kept].T
+    origin = origin + np.zeros((len(rhs), 1))
+    spread = np.eye(n)[kept]
+    origin[:, columns] = rhs[:, list(pivots)]
+    spread[:, columns] = -rows[list(pivots)][:, kept].T
 
     # The bounds of a variable that is gone become rows.
     sides = np.r_[-np.eye(n)[columns], np.eye(n)[columns]], np.c_[-lower[:, columns], upper[:, columns]]
@@ -58,7 +63,8 @@ def eliminated(program: Program, integer: np.ndarray) -> tuple[Program, Reductio
     }
     new: dict[str, Any] = {"lower": lower[:, kept], "upper": upper[:, kept]}
     for (matrix, vector), (A, b) in blocks.items():
-        new[matrix], new[vector] = _product(A, spread.T), _product(A, -origin[..., None], b[..., None])[..., 0]
+        new[matrix] = _product(A, spread.T)
+        new[vector] = _product(A, -origin[..., None], b[..., None])[..., 0]
         if matrix != "G":  # a redundant row must not turn into a contradiction by the data's last digits
             slack = FEASIBILITY * np.maximum(1, abs(np.nan_to_num(b, posinf=0)))
             new[vector] = np.where(~new[matrix].any(axis=2) & (abs(new[vector]) <= slack), 0, new[vector])
@@ -82,7 +88,8 @@ def _solved_for(
         pivots[i] = j = usable[
             np.lexsort((-sizes[usable], np.count_nonzero(rows[:, usable], axis=0), bounds[usable]))[0]
         ]
-        b[:, i], rows[i] = b[:, i] / rows[i, j], rows[i] / rows[i, j]
+        b[:, i] = b[:, i] / rows[i, j]
+        rows[i] = rows[i] / rows[i, j]
         others = np.setdiff1d(np.flatnonzero(rows[:, j]), i)
         b[:, others] = _product(-b[:, i, None], rows[None, others, j], b[:, others])
         rows[others] = _product(-rows[others, j, None], rows[None, i], rows[others])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxopt_si.core.status import Status
-from jaxopt_si.search.integer.problem import Problem
+from jaxopt_si.search.integer.problem import IntegerProblem
 from jaxopt_si.search.nodes import Nodes
 
 _DIVE_STEPS = 60
@@ -11,10 +11,11 @@ _DIVE_SHARE = 0.25  # of the fractional variables, fixed in one step
 _DIVE_FAILURES = 6
 
 
-def round_off(problem: Problem, nodes: Nodes, x: np.ndarray) -> None:
+def round_off(problem: IntegerProblem, nodes: Nodes, x: np.ndarray) -> None:
     """Holds the continuous variables, and rounds each integer towards what the rows then leave it."""
     k = np.flatnonzero(np.isfinite(x).all(axis=1))
-    member, x = nodes.member[k], x[k]
+    member = nodes.member[k]
+    x = x[k]
     lower, upper, holds = problem.propagate(member, *problem.first_box(member), x)
     member, x, lower, upper = (a[holds] for a in (member, x, lower, upper))
     values = x[:, problem.columns]
@@ -23,21 +24,25 @@ def round_off(problem: Problem, nodes: Nodes, x: np.ndarray) -> None:
         problem.offer(member, x)
 
 
-def dive(problem: Problem, nodes: Nodes, x: np.ndarray, upward: np.ndarray) -> None:
+def dive(problem: IntegerProblem, nodes: Nodes, x: np.ndarray, upward: np.ndarray) -> None:
     """Bounds a few variables and solves again, until all are whole. A step that fails is tried with one, then reversed.
 
     An `upward` dive raises the variables nearest their ceilings; the others round those nearest to whole numbers.
     """
     member, lower, upper, guess = nodes.member, *(nodes.data[name].copy() for name in ("lower", "upper", "guess"))
-    x, retry, failures = x.copy(), np.zeros(len(x), int), np.zeros(len(x), int)
-    busy, order = np.flatnonzero(np.isfinite(x).all(axis=1)), np.arange(len(problem.columns))
+    failures = np.zeros(len(x), int)
+    retry = np.zeros(len(x), int)
+    x = x.copy()
+    busy = np.flatnonzero(np.isfinite(x).all(axis=1))
+    order = np.arange(len(problem.columns))
     for _ in range(_DIVE_STEPS):
         fractions = problem.fractions(x[busy])
         whole = busy[~fractions.any(axis=1)]
         missed = whole[np.isinf(problem.offer(member[whole], x[whole]))]
         problem.complete(member[missed], np.round(x[missed][:, problem.columns]), guess[missed])
-        busy, fractions = busy[fractions.any(axis=1)], fractions[fractions.any(axis=1)]
-        if not len(busy) or problem.ledger.watch.stop:
+        busy = busy[fractions.any(axis=1)]
+        fractions = fractions[fractions.any(axis=1)]
+        if not len(busy) or problem.incumbents.monitor.stop:
             return
         values = x[busy][:, problem.columns]
         target = np.where(upward[busy, None], np.ceil(values), np.round(values))
@@ -51,21 +56,23 @@ def dive(problem: Problem, nodes: Nodes, x: np.ndarray, upward: np.ndarray) -> N
             * _DIVE_SHARE
             * np.count_nonzero(fractions, axis=1)
         )
-        chosen, up = rank < np.maximum(count, 1)[:, None], (target > values) ^ (retry[busy] == 2)[:, None]
-        low, high = (
-            np.where(chosen & up, np.ceil(values), lower[busy]),
-            np.where(chosen & ~up, np.floor(values), upper[busy]),
-        )
+        chosen = rank < np.maximum(count, 1)[:, None]
+        up = (target > values) ^ (retry[busy] == 2)[:, None]
+        low = np.where(chosen & up, np.ceil(values), lower[busy])
+        high = np.where(chosen & ~up, np.floor(values), upper[busy])
 
         low, high, works = problem.propagate(member[busy], low, high)
         found = problem.relax(member[busy[works]], low[works], high[works], guess[busy[works]])
-        good = (found.status <= Status.INACCURATE) & (found.bound < problem.ledger.cutoff[member[busy[works]]])
+        good = (found.status <= Status.INACCURATE) & (found.bound < problem.incumbents.cutoff[member[busy[works]]])
         works[works] = good
         moved = busy[works]
-        x[moved], guess[moved], lower[moved], upper[moved] = found.x[good], found.guess[good], low[works], high[works]
+        x[moved] = found.x[good]
+        guess[moved] = found.guess[good]
+        lower[moved] = low[works]
+        upper[moved] = high[works]
         retry[busy] = np.where(works, 0, np.maximum(retry[busy] + 1, 2 * (chosen.sum(axis=1) == 1)))
         failures[busy] += ~works
         busy = busy[
             (retry[busy] < 3)
-            & (failures[busy] <= _DIVE_FAILURES + 20 * np.isinf(problem.ledger.objective[member[busy]]))
+            & (failures[busy] <= _DIVE_FAILURES + 20 * np.isinf(problem.incumbents.objective[member[busy]]))
         ]

@@ -6,20 +6,20 @@ import numpy as np
 
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
-from jaxopt_si.search.ledger import Ledger
+from jaxopt_si.search.incumbents import Incumbents
 from jaxopt_si.search.propagation import Propagator, rounded_in
-from jaxopt_si.search.region import each
+from jaxopt_si.search.region import copy_for_members
 
 _ROUNDS = 20
 _MARGIN = 1e-9  # of a row's terms
 
 
-def presolved(program: Program, integer: np.ndarray, ledger: Ledger) -> Program:
+def presolved(program: Program, integer: np.ndarray, incumbents: Incumbents) -> Program:
     """Every member gets bounds of its own. Continuous variables keep theirs: implied ones only add degeneracy."""
-    everyone = np.arange(len(ledger.status))
-    first = rounded_in(each(program.lower, everyone), each(program.upper, everyone), integer)
+    everyone = np.arange(len(incumbents.status))
+    first = rounded_in(copy_for_members(program.lower, everyone), copy_for_members(program.upper, everyone), integer)
     lower, upper, holds = Propagator(program, integer)(everyone, *first, _ROUNDS)
-    ledger.end(everyone[~holds], Status.INFEASIBLE)
+    incumbents.end(everyone[~holds], Status.INFEASIBLE)
     A, b = _with_smaller_coefficients(program, integer, lower, upper)
     arrays = {"lower": np.where(integer, lower, first[0]), "upper": np.where(integer, upper, first[1])}
     if A is not program.A_ub:  # the new rows rest on the implied bounds, but never cut off a point within them
@@ -39,9 +39,11 @@ def _with_smaller_coefficients(
     program: Program, integer: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[Any, Any]:
     """Shrinks big-M: if an integer's first step from its worst end makes a row idle, it need only just do that."""
-    A, b = program.A_ub, program.b_ub
+    A = program.A_ub
+    b = program.b_ub
     if len(A) == 1:  # a shared matrix stays shared, so it must suit every member
-        lower, upper = lower.min(axis=0, keepdims=True), upper.max(axis=0, keepdims=True)
+        lower = lower.min(axis=0, keepdims=True)
+        upper = upper.max(axis=0, keepdims=True)
     worst = np.where(A > 0, upper[:, None], np.where(A < 0, lower[:, None], 0))
     excess = np.sum(A * worst, axis=2) - b
     excess = (excess.max(axis=0, keepdims=True) if len(A) == 1 else excess)[..., None]

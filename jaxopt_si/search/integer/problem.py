@@ -4,12 +4,12 @@ import numpy as np
 
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
+from jaxopt_si.search.incumbents import Incumbents
 from jaxopt_si.search.integer.elimination import eliminated
 from jaxopt_si.search.integer.presolve import cost_step, presolved
-from jaxopt_si.search.ledger import Ledger
 from jaxopt_si.search.propagation import INTEGRALITY, Propagator
-from jaxopt_si.search.region import box, cost, is_feasible, of, select, tidied, times
-from jaxopt_si.search.relaxations import Answers, Relaxer
+from jaxopt_si.search.region import box, cost, for_members, is_feasible, normalised, select, times
+from jaxopt_si.search.relaxations import Relaxations, RelaxationSolver
 
 _ROW_SCALE = 1.0  # cone rows come from the interior-point method, whose accuracy is relative
 _STEP_MARGIN = 1e-6
@@ -23,24 +23,28 @@ def _loose(program: Program, columns: np.ndarray) -> np.ndarray:
     return np.flatnonzero(~np.any([tie.any(axis=(0, 1)) for tie in ties], axis=0)[columns])
 
 
-class Problem:
+class IntegerProblem:
     """All but `offer` works in the variables that presolving has left. A node is a box in the integer `columns`."""
 
-    def __init__(self, program: Program, integer: np.ndarray, ledger: Ledger) -> None:
-        self.ledger, self._original, self._was_integer = ledger, tidied(program, ledger), integer
+    def __init__(self, program: Program, integer: np.ndarray, incumbents: Incumbents) -> None:
+        self.incumbents = incumbents
+        self._original = normalised(program, incumbents)
+        self._was_integer = integer
         self._step = cost_step(self._original, integer)
-        program, self._reduction = eliminated(presolved(self._original, integer, ledger), integer)
+        program, self._reduction = eliminated(presolved(self._original, integer, incumbents), integer)
         self.integer = integer[self._reduction.kept]
         self.columns = np.flatnonzero(self.integer)
-        self.use(presolved(tidied(program, ledger), self.integer, ledger))
-        self._propagate, self._loose = Propagator(self.program, self.integer), _loose(self.program, self.columns)
+        self.use(presolved(normalised(program, incumbents), self.integer, incumbents))
+        self._propagate = Propagator(self.program, self.integer)
+        self._loose = _loose(self.program, self.columns)
 
-    def incumbents(self, member: np.ndarray) -> np.ndarray:
-        return self.ledger.x[member][:, self._reduction.kept]
+    def best_points(self, member: np.ndarray) -> np.ndarray:
+        return self.incumbents.x[member][:, self._reduction.kept]
 
     def use(self, program: Program) -> None:
-        self.program, sizes = program, (program.variables, program.b_ub.shape[1], program.b_eq.shape[1])
-        self.relaxer = Relaxer(*sizes, self.ledger.watch, program.cones)
+        self.program = program
+        sizes = (program.variables, program.b_ub.shape[1], program.b_eq.shape[1])
+        self.relaxations = RelaxationSolver(*sizes, self.incumbents.monitor, program.cones)
 
     def first_box(self, member: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = box(self.program)
@@ -48,7 +52,8 @@ class Problem:
 
     def _whole_box(self, member: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         low, high = (side[member] for side in box(self.program))
-        low[:, self.columns], high[:, self.columns] = lower, upper
+        low[:, self.columns] = lower
+        high[:, self.columns] = upper
         return low, high
 
     def propagate(
@@ -65,15 +70,17 @@ class Problem:
 
     def relax(
         self, member: np.ndarray, lower: np.ndarray, upper: np.ndarray, guess: np.ndarray | None = None
-    ) -> Answers:
+    ) -> Relaxations:
         boxes = dict(zip(("lower", "upper"), self._whole_box(member, lower, upper), strict=True))
         shared = tuple(name for name in ("P", "A_ub", "A_eq", "G") if len(self.program.arrays().get(name, ())) == 1)
-        found = self.relaxer.solve(select(self.program, member).updated(**boxes), guess, shared)
-        return found._replace(bound=found.bound + of(self._reduction.constant, member) * ~self.ledger.has_ray[member])
+        found = self.relaxations.solve(select(self.program, member).updated(**boxes), guess, shared)
+        return found._replace(
+            bound=found.bound + for_members(self._reduction.constant, member) * ~self.incumbents.has_ray[member]
+        )
 
     def rounded_up(self, member: np.ndarray, bound: np.ndarray) -> np.ndarray:
         """To the next cost that a feasible point can have."""
-        step = np.where(self.ledger.has_ray[member], 0, of(self._step, member))
+        step = np.where(self.incumbents.has_ray[member], 0, for_members(self._step, member))
         multiples = bound / np.where(step > 0, step, 1)
         return np.where(
             step > 0,
@@ -85,12 +92,12 @@ class Problem:
 
     def ceiling(self) -> np.ndarray:
         """The highest cost that would still be an improvement."""
-        return self.ledger.objective - self._step * (1 - 1e3 * _STEP_MARGIN) * ~self.ledger.has_ray
+        return self.incumbents.objective - self._step * (1 - 1e3 * _STEP_MARGIN) * ~self.incumbents.has_ray
 
     def drop_cost(self, member: np.ndarray) -> None:
         """Their relaxations are unbounded, so they are unbounded if they are feasible."""
-        self.ledger.has_ray[member] = True
-        c = np.where(self.ledger.has_ray[:, None], 0, self.program.c)
+        self.incumbents.has_ray[member] = True
+        c = np.where(self.incumbents.has_ray[:, None], 0, self.program.c)
         self.program = self.program.updated(c=c)
 
     def fractions(self, x: np.ndarray) -> np.ndarray:
@@ -100,11 +107,14 @@ class Problem:
 
     def play(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
         """How far each integer variable alone can go down and up at no cost, before a row stops it."""
-        play, A = np.zeros((len(member), 2, len(self.columns))), self.program.A_ub
+        play = np.zeros((len(member), 2, len(self.columns)))
+        A = self.program.A_ub
         if len(self._loose):
-            slack = np.maximum(of(self.program.b_ub, member) - times(of(A, member), np.nan_to_num(x)), 0)
+            slack = np.maximum(
+                for_members(self.program.b_ub, member) - times(for_members(A, member), np.nan_to_num(x)), 0
+            )
             for k in self._loose:
-                rate = of(A[..., self.columns[k]], member)[:, None] * [[-1], [1]]
+                rate = for_members(A[..., self.columns[k]], member)[:, None] * [[-1], [1]]
                 play[..., k] = np.where(rate > 0, slack[:, None] / rate, np.inf).min(axis=2, initial=np.inf)
         return play
 
@@ -113,16 +123,17 @@ class Problem:
         original = select(self._original, member)
         x = self._reduction.restored(member, np.where(self.integer, np.round(x), x))
         x = np.where(self._was_integer, x, np.clip(x, *box(original))) + 0.0
-        value = np.where(self.ledger.has_ray[member], 0, cost(original, x))
+        value = np.where(self.incumbents.has_ray[member], 0, cost(original, x))
         value = np.where(is_feasible(original, x, _ROW_SCALE, self._was_integer), value, np.inf)
-        self.ledger.offer(member, x, value)
+        self.incumbents.offer(member, x, value)
         return value
 
     def complete(
         self, member: np.ndarray, values: np.ndarray, guess: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Solves for the continuous variables with the integers at `values`; offers and returns points and costs."""
-        x, value = np.full((len(member), len(self.integer)), np.nan), np.full(len(member), np.inf)
+        x = np.full((len(member), len(self.integer)), np.nan)
+        value = np.full(len(member), np.inf)
         k = np.flatnonzero(self.propagate(member, values, values)[2] & np.isfinite(values).all(axis=1))
         if self.integer.all():
             x[k] = values[k]

@@ -9,7 +9,7 @@ from jaxopt_si.search.integer.annealing import Annealer
 from jaxopt_si.search.integer.branching import PseudoCosts, split
 from jaxopt_si.search.integer.cuts import with_root_cuts
 from jaxopt_si.search.integer.heuristics import dive, round_off
-from jaxopt_si.search.integer.problem import Problem
+from jaxopt_si.search.integer.problem import IntegerProblem
 from jaxopt_si.search.nodes import Nodes, joined, rank_within
 from jaxopt_si.search.propagation import by_reduced_costs, rounded_in
 from jaxopt_si.search.region import box
@@ -20,15 +20,16 @@ _LEAST_MOVE = 1e-3  # as a share of the distance, for a branch that the parent's
 _EFFORT_GROWTH = 2  # heuristics run again when the tree has grown by this factor
 
 
-def _first_nodes(problem: Problem) -> Nodes:
-    member = problem.ledger.running
+def _first_nodes(problem: IntegerProblem) -> Nodes:
+    member = problem.incumbents.running
     lower, upper = problem.first_box(member)
-    none, zero = np.zeros(len(member), np.int32), np.zeros(len(member))
+    none = np.zeros(len(member), np.int32)
+    zero = np.zeros(len(member))
     return Nodes.roots(
         member,
         lower=lower,
         upper=upper,
-        guess=problem.relaxer.cold(len(member)),
+        guess=problem.relaxations.cold(len(member)),
         column=none,
         side=none,
         moved=zero,
@@ -36,10 +37,10 @@ def _first_nodes(problem: Problem) -> Nodes:
     )
 
 
-def _settle_roots(problem: Problem, nodes: Nodes, status: np.ndarray) -> np.ndarray:
+def _settle_roots(problem: IntegerProblem, nodes: Nodes, status: np.ndarray) -> np.ndarray:
     """Acts on what only a root can show. Tells which must be solved again, having lost their cost."""
-    problem.ledger.end(nodes.member[(nodes.depth == 0) & (status == Status.INVALID_INPUT)], Status.INVALID_INPUT)
-    again = (nodes.depth == 0) & (status == Status.UNBOUNDED) & ~problem.ledger.has_ray[nodes.member]
+    problem.incumbents.end(nodes.member[(nodes.depth == 0) & (status == Status.INVALID_INPUT)], Status.INVALID_INPUT)
+    again = (nodes.depth == 0) & (status == Status.UNBOUNDED) & ~problem.incumbents.has_ray[nodes.member]
     if again.any():
         problem.drop_cost(nodes.member[again])
     return again
@@ -48,28 +49,35 @@ def _settle_roots(problem: Problem, nodes: Nodes, status: np.ndarray) -> np.ndar
 class Tree:
     plunge = 0.25
 
-    def __init__(self, problem: Problem, heuristics: Collection[str]) -> None:
-        self._problem, self._ledger, self._heuristics = problem, problem.ledger, heuristics
+    def __init__(self, problem: IntegerProblem, heuristics: Collection[str]) -> None:
+        self._problem = problem
+        self._incumbents = problem.incumbents
+        self._heuristics = heuristics
         if (
-            len(problem.ledger.status) == len(problem.ledger.running) == 1
+            len(problem.incumbents.status) == len(problem.incumbents.running) == 1
             and problem.program.P is None
             and not problem.program.cones
         ):
             with_root_cuts(problem)
-        self.wave, self._costs = problem.relaxer.width, PseudoCosts(problem)
+        self.wave = problem.relaxations.width
+        self._costs = PseudoCosts(problem)
         self._annealer: Annealer | None = None
-        self._next_dive, self._next_annealing = 0.0, float(_FIRST_ANNEALING)
+        self._next_dive = 0.0
+        self._next_annealing = float(_FIRST_ANNEALING)
 
     def roots(self) -> Nodes:
         return _first_nodes(self._problem)
 
     def expand(self, nodes: Nodes) -> Nodes:
-        problem, ledger, columns = self._problem, self._ledger, self._problem.columns
+        problem = self._problem
+        incumbents = self._incumbents
+        columns = self._problem.columns
         lower, upper, holds = problem.propagate(nodes.member, nodes.data["lower"], nodes.data["upper"])
         nodes = nodes.updated(lower=lower, upper=upper)[holds]
-        member, data = nodes.member, nodes.data
+        member = nodes.member
+        data = nodes.data
         found = problem.relax(member, data["lower"], data["upper"], data["guess"])
-        if ledger.watch.stop:
+        if incumbents.monitor.stop:
             return nodes.updated(problem.rounded_up(member, found.bound))
         again = _settle_roots(problem, nodes, found.status)
         self._costs.observe(
@@ -86,17 +94,18 @@ class Tree:
         nodes = nodes.updated(lower=lower, upper=upper)
         # A box that has just shrunk to a point has not been solved as one.
         again |= (lower == upper).all(axis=1) & (data["lower"] < data["upper"]).any(axis=1)
-        stays = ledger.keep(nodes, again | (lower < upper).any(axis=1))
+        stays = incumbents.keep(nodes, again | (lower < upper).any(axis=1))
         k = np.flatnonzero(stays & ~again)
         return joined(
             nodes.updated(moved=0 * data["moved"])[stays & again], self._branch(nodes[k], found.x[k], found.bound[k])
         )
 
     def _find_incumbents(self, nodes: Nodes, x: np.ndarray) -> None:
-        problem, ledger = self._problem, self._ledger
+        problem = self._problem
+        incumbents = self._incumbents
 
         def hopeful() -> np.ndarray:
-            return np.flatnonzero((nodes.bound < ledger.cutoff[nodes.member]) & np.isfinite(x).all(axis=1))
+            return np.flatnonzero((nodes.bound < incumbents.cutoff[nodes.member]) & np.isfinite(x).all(axis=1))
 
         k = hopeful()
         k = k[~problem.fractions(x[k]).any(axis=1)]
@@ -106,9 +115,10 @@ class Tree:
         if "rounding" in self._heuristics:
             round_off(problem, nodes[hopeful()], x[hopeful()])
 
-        size, k = ledger.nodes.sum() / len(ledger.nodes), hopeful()
+        size = incumbents.nodes.sum() / len(incumbents.nodes)
+        k = hopeful()
         if "diving" in self._heuristics and size >= self._next_dive and len(k):
-            alone = len(ledger.nodes) < 8
+            alone = len(incumbents.nodes) < 8
             best = k[rank_within(nodes.member[k], nodes.bound[k]) < (2 if alone else 1)]
             upward = np.arange(len(best) * (1 + alone)) < len(best)
             dive(problem, nodes[np.resize(best, len(upward))], x[np.resize(best, len(upward))], upward)
@@ -122,7 +132,9 @@ class Tree:
     def _branch(self, nodes: Nodes, x: np.ndarray, bound: np.ndarray) -> Nodes:
         if not len(nodes):
             return nodes
-        lower, upper, node = nodes.data["lower"], nodes.data["upper"], np.arange(len(nodes))
+        lower = nodes.data["lower"]
+        upper = nodes.data["upper"]
+        node = np.arange(len(nodes))
         values = np.clip(np.nan_to_num(x[:, self._problem.columns]), lower, upper)
         distance = abs(values - np.round(values))
         fractional = distance > 1e-6
@@ -130,13 +142,16 @@ class Tree:
         forced = np.argmax(np.where(lower < upper, distance, -1), axis=1)
         k = np.flatnonzero(~fractional.any(axis=1))
         at = values[k, forced[k]]
-        values[k, forced[k]], fractional[k, forced[k]] = np.minimum(np.floor(at), upper[k, forced[k]] - 1) + 0.5, True
+        values[k, forced[k]] = np.minimum(np.floor(at), upper[k, forced[k]] - 1) + 0.5
+        fractional[k, forced[k]] = True
         moves = np.stack([values - np.floor(values), np.ceil(values) - values], axis=1)
         moves = np.maximum(moves - self._problem.play(nodes.member, x), _LEAST_MOVE * moves)
         column, proved = self._costs.choose(nodes, values, moves, fractional, bound)
 
-        parent, side = np.tile(node, 2), np.repeat([0, 1], len(nodes)).astype(np.int32)
-        value, column = values[node, column][parent], column[parent].astype(np.int32)
+        parent = np.tile(node, 2)
+        side = np.repeat([0, 1], len(nodes)).astype(np.int32)
+        value = values[node, column][parent]
+        column = column[parent].astype(np.int32)
         children = split(nodes.children(parent), column, side, value)
         moved = np.where(np.isfinite(bound[parent]), moves[parent, side, column], 0)
         proved = self._problem.rounded_up(children.member, proved[parent, side])
@@ -149,14 +164,16 @@ class Tree:
 class AnnealingAlone:
     """Each member's root stays open for ever, and each visit to it is one epoch: nothing is proved optimal."""
 
-    plunge, wave = 0.0, 1
+    plunge = 0.0
+    wave = 1
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: IntegerProblem) -> None:
         self._problem = problem
         self._annealer: Annealer | None = None
 
     def roots(self) -> Nodes:
-        problem, nodes = self._problem, _first_nodes(self._problem)
+        problem = self._problem
+        nodes = _first_nodes(self._problem)
         found = problem.relax(nodes.member, nodes.data["lower"], nodes.data["upper"])
         _settle_roots(problem, nodes, found.status)
         lower, upper = (side[nodes.member] for side in box(problem.program))

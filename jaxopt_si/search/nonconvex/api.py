@@ -6,16 +6,17 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxopt_si.core.inputs import check_choice, is_traced
+from jaxopt_si.core.inputs import check_choice
 from jaxopt_si.core.members import unflatten
 from jaxopt_si.core.precision import in_float64, with_changes
+from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.search.driver import SearchResult, conclude, search
-from jaxopt_si.search.nonconvex.local import Statement, changes, polished
+from jaxopt_si.search.nonconvex.local import UserProblem, changes, polished
 from jaxopt_si.search.nonconvex.oracles import Quadratic
 from jaxopt_si.search.nonconvex.planning import prepare, wrong_curvature
-from jaxopt_si.search.nonconvex.problem import Problem
+from jaxopt_si.search.nonconvex.presolve import presolve_root
+from jaxopt_si.search.nonconvex.problem import NonconvexProblem
 from jaxopt_si.search.nonconvex.statement import make_family
-from jaxopt_si.search.nonconvex.survey import survey
 from jaxopt_si.search.options import SearchOptions, Settings, make_settings, values_of
 
 METHODS = ("auto", "conical", "simplicial", "rectangular")
@@ -45,7 +46,7 @@ def minimize_concave(
     with in_float64():
         settings = make_settings(options)
         batch, program, functions = make_family(settings, arrays, {"f": f})
-        return _solve(Statement(program, plus=tuple(functions)), batch, settings, method, rule)
+        return _solve(UserProblem(program, plus=tuple(functions)), batch, settings, method, rule)
 
 
 def solve_reverse_convex(
@@ -69,7 +70,7 @@ def solve_reverse_convex(
     with in_float64():
         settings = make_settings(options)
         batch, program, functions = make_family(settings, arrays, {"g": g})
-        statement = Statement(program, at_least_zero=tuple(functions))
+        statement = UserProblem(program, at_least_zero=tuple(functions))
         return _solve(statement, batch, settings, method, rule, lagrangian_bound)
 
 
@@ -96,23 +97,24 @@ def minimize_dc(
     with in_float64():
         settings = make_settings(options)
         batch, program, (g, h, *constraints) = make_family(settings, arrays, named)
-        return _solve(Statement(program, (g,), (h,), tuple(constraints)), batch, settings, method, rule)
+        return _solve(UserProblem(program, (g,), (h,), tuple(constraints)), batch, settings, method, rule)
 
 
 def _solve(
-    statement: Statement,
+    statement: UserProblem,
     batch: tuple[int, ...],
     settings: Settings,
     method: str,
     rule: str,
     lagrangian_bound: bool = False,
 ) -> SearchResult:
-    values, n = values_of(statement), statement.program.variables
-    ledger = settings.ledger(batch, n)
+    values = values_of(statement)
+    n = statement.program.variables
+    incumbents = settings.incumbents(batch, n)
     with settings.running():
-        problem, strategy = prepare(values, ledger, method, rule, lagrangian_bound)
-        survey(problem)
-        result = search(strategy, ledger, settings.max_nodes)
+        problem, strategy = prepare(values, incumbents, method, rule, lagrangian_bound)
+        presolve_root(problem)
+        result = search(strategy, incumbents, settings.max_nodes)
         if not problem.is_reverse and (values.minus or _may_be_indefinite(values)):
             result = _polish(values, problem, result)
     if is_traced(statement):
@@ -122,17 +124,18 @@ def _solve(
     return unflatten(result, batch)
 
 
-def _may_be_indefinite(statement: Statement) -> bool:
+def _may_be_indefinite(statement: UserProblem) -> bool:
     (f,) = statement.plus
     return isinstance(f, Quadratic) and bool(wrong_curvature(np.nan_to_num(f.P + f.P.mT)).any())
 
 
-def _polish(statement: Statement, problem: Problem, result: SearchResult) -> SearchResult:
+def _polish(statement: UserProblem, problem: NonconvexProblem, result: SearchResult) -> SearchResult:
     """An optimum that is no vertex is found only to about the root of the gap."""
-    ledger, member = problem.ledger, np.flatnonzero(result.success)
+    incumbents = problem.incumbents
+    member = np.flatnonzero(result.success)
     if not len(member):
         return result
     for tolerance in _POLISH_TOLERANCES:
-        moved = np.asarray(polished["quick"](statement, ledger.x, tolerance))[member]
+        moved = np.asarray(polished["quick"](statement, incumbents.x, tolerance))[member]
         problem.offer(member, problem.lifted(member, moved))
-    return conclude(ledger, result.history)
+    return conclude(incumbents, result.history)

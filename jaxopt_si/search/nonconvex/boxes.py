@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxopt_si.core.program import Program
 from jaxopt_si.search.nodes import Nodes, joined
-from jaxopt_si.search.nonconvex.problem import Problem
+from jaxopt_si.search.nonconvex.problem import NonconvexProblem
 from jaxopt_si.search.propagation import Propagator, by_reduced_costs
-from jaxopt_si.search.region import box, of, select, stacked, widened
+from jaxopt_si.search.region import box, for_members, select, stacked, widened
 
 _PULL_TO_MIDDLE = {"omega": 0.0, "omega_bisection": 0.5, "bisection": 1.0}
 _LEAST_PULL = 1e-3
@@ -19,33 +19,39 @@ _NARROWEST = 1e-12  # of the first width
 class Boxes:
     plunge = 0.0
 
-    def __init__(self, problem: Problem, rule: str) -> None:
-        self._problem, self._ledger, self._curved = problem, problem.ledger, problem.curved
+    def __init__(self, problem: NonconvexProblem, rule: str) -> None:
+        self._problem = problem
+        self._incumbents = problem.incumbents
+        self._curved = problem.curved
         q = problem.f.quadratic
         self._i, self._j = np.nonzero(np.triu((q.P != 0).any(axis=0), 1) if q else np.zeros((0, 0)))
         self._products = q.P[:, self._i, self._j] if q else np.zeros((1, 0))
         self._pull = max(_PULL_TO_MIDDLE[rule], _LEAST_PULL_WITH_PRODUCTS if len(self._i) else _LEAST_PULL)
         problem.reserve(len(self._i), 2 * len(self._i))
-        self.wave = problem.relaxer.width
+        self.wave = problem.relaxations.width
         self._propagate = Propagator(problem.region, np.zeros(problem.n, bool))
 
     def roots(self) -> Nodes:
-        problem, member = self._problem, self._ledger.running
+        problem = self._problem
+        member = self._incumbents.running
         lower, upper = (side[member] for side in box(problem.region))
         for side, other in (lower, upper), (upper, lower):  # round-off may have put an end just outside f's domain
-            ends, toward = side[:, self._curved], other[:, self._curved]
+            ends = side[:, self._curved]
+            toward = other[:, self._curved]
             side[:, self._curved] = np.where(np.isnan(self._terms(member, side)), ends + 1e-14 * (toward - ends), ends)
             if (undefined := ~np.isfinite(self._terms(member, side))).any():
                 node, k = np.argwhere(undefined)[0]
                 at = f"x[{self._curved[k]}] = {side[node, self._curved[k]]:g}"
-                self._ledger.reject(
+                self._incumbents.reject(
                     member[undefined.any(axis=1)], f"{problem.f.name} is not finite at {at}, inside the region"
                 )
-        data = {"cuts": problem.first_cuts[member], "guess": problem.relaxer.cold(len(member))}
+        data = {"cuts": problem.first_cuts[member], "guess": problem.relaxations.cold(len(member))}
         return Nodes.roots(member, lower=lower, upper=upper, passes=np.full(len(member), _TIGHTENING_PASSES), **data)
 
     def expand(self, nodes: Nodes) -> Nodes:
-        problem, ledger, n = self._problem, self._ledger, self._problem.n
+        problem = self._problem
+        incumbents = self._incumbents
+        n = self._problem.n
         lower, upper, holds = self._propagate(nodes.member, nodes.data["lower"], nodes.data["upper"], rounds=1)
         lower, upper = (
             np.where(np.isinf(nodes.data[name]), nodes.data[name], side)
@@ -53,9 +59,9 @@ class Boxes:
         )
         nodes = nodes.updated(lower=lower, upper=upper)[holds]
         program, constant = self._relaxation(nodes)
-        found = problem.relaxer.solve(program, nodes.data["guess"])
+        found = problem.relaxations.solve(program, nodes.data["guess"])
         nodes, again = problem.learn(nodes.updated(found.bound + constant, guess=found.guess), found.x[:, :n])
-        room = ledger.objective[nodes.member] - np.where(np.isfinite(found.bound), found.bound + constant, 0)
+        room = incumbents.objective[nodes.member] - np.where(np.isfinite(found.bound), found.bound + constant, 0)
         errors = self._errors(nodes, found.x)
         lower, upper = by_reduced_costs(nodes.data["lower"], nodes.data["upper"], found.reduced[:, :n], room)
         nodes = nodes.updated(lower=lower, upper=upper)
@@ -63,7 +69,7 @@ class Boxes:
         first = np.subtract(*(side[nodes.member][:, self._curved] for side in box(problem.region)[::-1]))
         share = (upper - lower)[:, self._curved] / np.where(first > 0, first, 1)
         errors = np.where(share > _NARROWEST, errors + 1e-300 * share, 0)
-        stays = ledger.keep(nodes, again | errors.any(axis=1))
+        stays = incumbents.keep(nodes, again | errors.any(axis=1))
         tightens = stays & ~again & (nodes.data["passes"] > 0)
         splits = stays & ~again & ~tightens
         return joined(
@@ -80,41 +86,55 @@ class Boxes:
 
     def _terms(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The terms of f in one variable each."""
-        problem, q = self._problem, self._problem.f.quadratic
+        problem = self._problem
+        q = self._problem.f.quadratic
         if q is not None:
-            return of(q.P[:, self._curved, self._curved], member) * x[:, self._curved] ** 2 / 2
+            return for_members(q.P[:, self._curved, self._curved], member) * x[:, self._curved] ** 2 / 2
         centre = problem.centre[member]
         return problem.f.on_axes(member, centre, x, self._curved) - problem.f.values(member, centre)[:, None]
 
     def _secants(self, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
         """Their slopes, and their values at zero."""
-        lower, upper = nodes.data["lower"], nodes.data["upper"]
-        start, width = self._terms(nodes.member, lower), (upper - lower)[:, self._curved]
+        lower = nodes.data["lower"]
+        upper = nodes.data["upper"]
+        start = self._terms(nodes.member, lower)
+        width = (upper - lower)[:, self._curved]
         slope = (self._terms(nodes.member, upper) - start) / np.where(width > 0, width, 1)
         return slope, start - slope * lower[:, self._curved]
 
     def _relaxation(self, nodes: Nodes, tightening: bool = False) -> tuple[Program, np.ndarray]:
         """A program in x and one more variable for each product, and the constant that its cost leaves out."""
-        problem, member, n, count = self._problem, nodes.member, self._problem.n, len(self._i)
-        lower, upper, q = nodes.data["lower"], nodes.data["upper"], problem.f.quadratic
+        problem = self._problem
+        member = nodes.member
+        n = self._problem.n
+        count = len(self._i)
+        lower = nodes.data["lower"]
+        upper = nodes.data["upper"]
+        q = problem.f.quadratic
         if q is None:
-            slope, centre = problem.slope[member], problem.centre[member]
+            slope = problem.slope[member]
+            centre = problem.centre[member]
             constant = problem.f.values(member, centre) - np.sum(slope * centre, axis=1)
         else:
-            slope, constant = (
-                widened(of(q.c, member), n - q.c.shape[1]) + np.zeros((len(nodes), 1)),
-                of(q.constant, member),
-            )
+            slope = widened(for_members(q.c, member), n - q.c.shape[1]) + np.zeros((len(nodes), 1))
+            constant = for_members(q.constant, member)
         secants, at_zero = self._secants(nodes)
         slope[:, self._curved] += secants
-        under, constant = widened(slope, count, 1), constant + at_zero.sum(axis=1)
+        under = widened(slope, count, 1)
+        constant = constant + at_zero.sum(axis=1)
 
-        weight, i, j, term = of(self._products, member), self._i, self._j, np.arange(count)
+        weight = for_members(self._products, member)
+        i = self._i
+        j = self._j
+        term = np.arange(count)
         planes = np.zeros((len(nodes), 2, count, n + count + 1))
         for side, (near, far) in enumerate(((lower, upper), (upper, lower))):
-            at_i, at_j = near[:, i], np.where(weight > 0, near[:, j], far[:, j])
-            planes[:, side, term, i], planes[:, side, term, j] = weight * at_j, weight * at_i
-            planes[:, side, term, n + term], planes[:, side, term, -1] = -1, weight * at_i * at_j
+            at_i = near[:, i]
+            at_j = np.where(weight > 0, near[:, j], far[:, j])
+            planes[:, side, term, i] = weight * at_j
+            planes[:, side, term, j] = weight * at_i
+            planes[:, side, term, n + term] = -1
+            planes[:, side, term, -1] = weight * at_i * at_j
         extremes = np.stack([weight * a[:, i] * b[:, j] for a in (lower, upper) for b in (lower, upper)])
 
         base = problem.polytope(member, nodes.data["cuts"])
@@ -126,7 +146,7 @@ class Boxes:
         else:
             arrays["c"] = arrays["c"] + under
         if tightening:  # a convex term is never negative, so it may be left out
-            rows.append(stacked(arrays["c"], (self._ledger.objective[member] - constant)[:, None])[:, None])
+            rows.append(stacked(arrays["c"], (self._incumbents.objective[member] - constant)[:, None])[:, None])
         elif base.P is not None:
             arrays["P"] = np.pad(base.P, ((0, 0), (0, count), (0, count)))
         arrays["A_ub"] = stacked(arrays["A_ub"], *(part[..., :-1] for part in rows))
@@ -136,11 +156,14 @@ class Boxes:
 
     def _errors(self, nodes: Nodes, solution: np.ndarray) -> np.ndarray:
         """How much of the relaxation's error each curved variable answers for."""
-        lower, upper, n = nodes.data["lower"], nodes.data["upper"], self._problem.n
-        x, errors = np.clip(solution[:, :n], lower, upper), np.zeros_like(lower)
+        lower = nodes.data["lower"]
+        upper = nodes.data["upper"]
+        n = self._problem.n
+        x = np.clip(solution[:, :n], lower, upper)
+        errors = np.zeros_like(lower)
         slope, at_zero = self._secants(nodes)
         errors[:, self._curved] = self._terms(nodes.member, x) - slope * x[:, self._curved] - at_zero
-        of_products = of(self._products, nodes.member) * x[:, self._i] * x[:, self._j] - solution[:, n:]
+        of_products = for_members(self._products, nodes.member) * x[:, self._i] * x[:, self._j] - solution[:, n:]
         errors += of_products @ (np.eye(n)[self._i] + np.eye(n)[self._j]) / 2
         return np.fmax(errors[:, self._curved], 0)
 
@@ -148,16 +171,23 @@ class Boxes:
         """Pushes every curved variable both ways over what of the relaxation could still beat the incumbent."""
         if not len(nodes):
             return nodes
-        k, lower, upper = len(self._curved), nodes.data["lower"].copy(), nodes.data["upper"].copy()
-        before, at = (upper - lower)[:, self._curved], nodes.data["guess"][:, self._curved]
+        k = len(self._curved)
+        lower = nodes.data["lower"].copy()
+        upper = nodes.data["upper"].copy()
+        before = (upper - lower)[:, self._curved]
+        at = nodes.data["guess"][:, self._curved]
         # An end on which the relaxation's own point lies cannot move.
         node, end = np.nonzero(
             ~(np.c_[at - lower[:, self._curved], upper[:, self._curved] - at] <= 0.01 * np.tile(before, 2))
         )
-        problem, column, sign = self._problem, self._curved[end % k], np.where(end < k, 1, -1)
-        program, guess = self._relaxation(nodes, tightening=True)[0], nodes.data["guess"][node]
-        if problem.plain is not problem.relaxer:
-            program, guess = self._without_products(program, duals), problem.plain.cold(len(node))
+        problem = self._problem
+        column = self._curved[end % k]
+        sign = np.where(end < k, 1, -1)
+        program = self._relaxation(nodes, tightening=True)[0]
+        guess = nodes.data["guess"][node]
+        if problem.plain is not problem.relaxations:
+            program = self._without_products(program, duals)
+            guess = problem.plain.cold(len(node))
         program = select(program, node).updated(c=sign[:, None] * np.eye(program.variables)[column])
         bound = problem.plain.solve(program, guess).bound
         np.maximum.at(lower, (node, column), np.where(sign > 0, bound, -np.inf))
@@ -172,7 +202,9 @@ class Boxes:
 
     def _without_products(self, program: Program, duals: np.ndarray) -> Program:
         """Puts for each product a mixture of its two planes, weighted as in the relaxation's optimum."""
-        n, count, first = self._problem.n, len(self._i), self._problem.rows
+        n = self._problem.n
+        count = len(self._i)
+        first = self._problem.rows
         planes = slice(first, first + 2 * count)
         weights = np.fmax(duals[:, planes], 1e-100).reshape(-1, 2, count, 1)
         rows = stacked(program.A_ub, program.b_ub[..., None], axis=2)
@@ -185,9 +217,12 @@ class Boxes:
     def _split(self, nodes: Nodes, x: np.ndarray, errors: np.ndarray) -> Nodes:
         if not len(nodes):
             return nodes
-        node, column = np.arange(len(nodes)), self._curved[np.argmax(errors, axis=1)]
-        lower, upper = nodes.data["lower"][node, column], nodes.data["upper"][node, column]
-        at, middle = np.clip(x[node, column], lower, upper), (lower + upper) / 2
+        node = np.arange(len(nodes))
+        column = self._curved[np.argmax(errors, axis=1)]
+        lower = nodes.data["lower"][node, column]
+        upper = nodes.data["upper"][node, column]
+        at = np.clip(x[node, column], lower, upper)
+        middle = (lower + upper) / 2
         at = np.where((at > lower) & (at < upper), at + self._pull * (middle - at), middle)
         children = nodes.children(np.tile(node, 2))
         children.data["upper"][node, column] = children.data["lower"][node + len(nodes), column] = at

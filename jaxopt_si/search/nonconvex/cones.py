@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.nodes import Nodes, joined
-from jaxopt_si.search.nonconvex.problem import Problem
+from jaxopt_si.search.nonconvex.presolve import check_bend
+from jaxopt_si.search.nonconvex.problem import NonconvexProblem
 from jaxopt_si.search.nonconvex.subdivision import (
     SHORTEST_EDGE,
     edge_lengths,
@@ -18,9 +19,8 @@ from jaxopt_si.search.nonconvex.subdivision import (
     subdivided,
     with_row,
 )
-from jaxopt_si.search.nonconvex.survey import check_bend
 from jaxopt_si.search.nonconvex.vertices import edges_at, neighbours, padded_to_common_count
-from jaxopt_si.search.region import box, each, select, stacked, widened
+from jaxopt_si.search.region import box, copy_for_members, select, stacked, widened
 
 FARTHEST = 64  # widths of the box; an extension that reaches this far stops
 _SHORTEST_EXTENSION = 1e-13
@@ -32,18 +32,23 @@ class Cones:
 
     plunge = 0.0
 
-    def __init__(self, problem: Problem, rule: str) -> None:
-        self._problem, self._ledger, self._rule, self._curved = problem, problem.ledger, rule, problem.curved
+    def __init__(self, problem: NonconvexProblem, rule: str) -> None:
+        self._problem = problem
+        self._incumbents = problem.incumbents
+        self._rule = rule
+        self._curved = problem.curved
         problem.reserve(len(self._curved) + 1, 2 * len(self._curved), 1)
-        self.wave = problem.relaxer.width
+        self.wave = problem.relaxations.width
 
     def roots(self) -> Nodes:
-        problem, member, k = self._problem, self._ledger.running, len(self._curved)
+        problem = self._problem
+        member = self._incumbents.running
+        k = len(self._curved)
         everyone = np.arange(len(problem.centre))
-        self._affine = each(problem.region.c, everyone) + problem.slope
+        self._affine = copy_for_members(problem.region.c, everyone) + problem.slope
         lower, upper = (side[:, self._curved] for side in box(problem.region))
         self._apex = np.c_[problem.centre[:, self._curved], np.sum(self._affine * problem.centre, axis=1)]
-        spread = problem.value(everyone, problem.centre) - self._ledger.cutoff
+        spread = problem.value(everyone, problem.centre) - self._incumbents.cutoff
         height = np.where(np.isfinite(spread) & (spread > 0), spread, 1)
         self._unit = np.c_[np.where(upper > lower, upper - lower, 1), height]
         if k == problem.n:
@@ -65,17 +70,19 @@ class Cones:
                 self._in_x(np.concatenate([corners, self._apex[member, None]], axis=1)),
                 inside=False,
             )
-        data = {"cuts": problem.first_cuts[member], "guess": problem.relaxer.cold(len(member))}
+        data = {"cuts": problem.first_cuts[member], "guess": problem.relaxations.cold(len(member))}
         return Nodes.roots(member, directions=unit_length(directions), **data)
 
     def _best_vertices(self, member: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first phase: from each incumbent, along edges to a vertex that is no worse than its neighbours."""
-        points, cones = np.zeros((len(member), self._problem.n)), []
+        points = np.zeros((len(member), self._problem.n))
+        cones = []
         for point, one in zip(points, member[:, None], strict=True):
-            region, improved = select(self._problem.region, one), True
+            region = select(self._problem.region, one)
+            improved = True
             while improved:
                 point[:] = np.where(
-                    np.isnan(self._ledger.x[one[0]]), self._problem.centre[one[0]], self._ledger.x[one[0]]
+                    np.isnan(self._incumbents.x[one[0]]), self._problem.centre[one[0]], self._incumbents.x[one[0]]
                 )
                 edges = edges_at(region, point)
                 improved = len(self._problem.offer(np.repeat(one, len(edges)), neighbours(region, point, edges))[1]) > 0
@@ -83,17 +90,21 @@ class Cones:
         return points, padded_to_common_count(cones, self._problem.n)
 
     def expand(self, nodes: Nodes) -> Nodes:
-        problem, member, directions = self._problem, nodes.member, nodes.data["directions"]
-        apex, steps, size = self._apex[member], directions * self._unit[member, None], directions.shape[1]
+        problem = self._problem
+        member = nodes.member
+        directions = nodes.data["directions"]
+        apex = self._apex[member]
+        steps = directions * self._unit[member, None]
+        size = directions.shape[1]
         used = are_used(directions)
-        level = np.minimum(self._ledger.cutoff[member], self._values(member, apex))
+        level = np.minimum(self._incumbents.cutoff[member], self._values(member, apex))
         reach, at_domain_edge = self._extensions(member, directions, level)
 
         program = spanned(problem.polytope(member, nodes.data["cuts"]), self._curved, apex[:, :-1], steps[..., :-1])
         rest = np.delete(self._affine[member], self._curved, axis=1)
         program = with_row(program, "eq", stacked(-steps[..., -1], rest), apex[:, -1])
         c = widened(-1.0 * used / reach, rest.shape[1])
-        found = problem.relaxer.solve(program.updated(c=c), nodes.data["guess"])
+        found = problem.relaxations.solve(program.updated(c=c), nodes.data["guess"])
 
         stretch = np.where(found.status == Status.UNBOUNDED, np.inf, -found.bound)
         far = (
@@ -106,10 +117,10 @@ class Cones:
         )
         x = in_x(problem.n, self._curved, apex[:, :-1], steps[..., :-1], found.x)
         nodes, again = problem.learn(nodes.updated(bound, guess=found.guess), x)
-        again |= self._ledger.cutoff[member] < level  # a better incumbent lengthens the extensions
+        again |= self._incumbents.cutoff[member] < level  # a better incumbent lengthens the extensions
 
         lengths = edge_lengths(directions) * (used[:, None] & used[..., None])
-        stays = self._ledger.keep(nodes, again | (lengths.max(axis=(1, 2)) > SHORTEST_EDGE))
+        stays = self._incumbents.keep(nodes, again | (lengths.max(axis=(1, 2)) > SHORTEST_EDGE))
         weights = mixture(self._rule, lengths, found.x[:, :size])
         # Where the domain of f stops an extension, only a split through the region's own vertices can end.
         weights[at_domain_edge] = mixture("omega", lengths, found.x[:, :size])[at_domain_edge]
@@ -119,7 +130,8 @@ class Cones:
         return joined(nodes[stays & again], subdivided(nodes[splits], weights[splits], directions=new[splits]))
 
     def outlines(self, nodes: Nodes) -> np.ndarray:
-        apex, steps = self._apex[nodes.member, None], nodes.data["directions"] * self._unit[nodes.member, None]
+        apex = self._apex[nodes.member, None]
+        steps = nodes.data["directions"] * self._unit[nodes.member, None]
         return self._in_x(np.concatenate([apex, apex + FARTHEST * steps], axis=1))
 
     def _extensions(
@@ -127,9 +139,12 @@ class Cones:
     ) -> tuple[np.ndarray, np.ndarray]:
         """How far each direction goes, and whether the domain of f stopped any of a cone's."""
         count, size, _ = directions.shape
-        sideways, rise = np.linalg.norm(directions[..., :-1], axis=2).ravel(), directions[..., -1].ravel()
-        member, level = np.repeat(member, size), np.repeat(level, size)
-        apex, step = self._apex[member], directions.reshape(len(member), -1) * self._unit[member]
+        sideways = np.linalg.norm(directions[..., :-1], axis=2).ravel()
+        rise = directions[..., -1].ravel()
+        member = np.repeat(member, size)
+        level = np.repeat(level, size)
+        apex = self._apex[member]
+        step = directions.reshape(len(member), -1) * self._unit[member]
         farthest = FARTHEST / np.where(sideways > 0, sideways, 1e-6)
         end = apex + farthest[:, None] * step
         share = self._problem.f.crossings(
@@ -147,7 +162,7 @@ class Cones:
         points = self._apex[member] + np.einsum("kg,kgn->kn", weights, ends)
         if (sags := self._values(member, points) < level - 1e-7 * (1 + abs(level) + abs(points[:, -1]))).any():
             at = self._in_x(points[sags][0])[: self._problem.f.variables]
-            self._ledger.reject(member[sags], self._problem.f.wrong_bend(at))
+            self._incumbents.reject(member[sags], self._problem.f.wrong_bend(at))
 
     def _in_x(self, points: np.ndarray) -> np.ndarray:
         return self._problem.with_curved(points[..., :-1])

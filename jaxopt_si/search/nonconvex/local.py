@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.core.batching import vmap_members
-from jaxopt_si.core.compiling import compiled
-from jaxopt_si.core.lanes import choose
 from jaxopt_si.core.program import Program
+from jaxopt_si.execution.batching import vmap_members
+from jaxopt_si.execution.compiling import compiled
+from jaxopt_si.execution.lanes import choose
 
 _ACTIVE = 1e-8  # of a constraint's terms
 _INWARD = 1e-14  # towards the centre, where an infinite slope is merely steep
@@ -18,7 +18,7 @@ _RANK = 1e-10
 _NEWTON_STEPS = 5
 
 
-class Statement(NamedTuple):
+class UserProblem(NamedTuple):
     """The user's problem: the program's cost plus and minus functions, with others held to a side of zero."""
 
     program: Program
@@ -45,17 +45,18 @@ class _Linearised(NamedTuple):
     by_slope: Array
 
 
-def _active(statement: Statement, x: Array, tolerance: Array | float) -> Array:
-    rows, excess = jax.jacfwd(statement.excess)(x), statement.excess(x)
+def _active(statement: UserProblem, x: Array, tolerance: Array | float) -> Array:
+    rows = jax.jacfwd(statement.excess)(x)
+    excess = statement.excess(x)
     is_equality = jnp.arange(len(excess)) < len(statement.program.b_eq)
     return is_equality | (excess >= -tolerance * jnp.nan_to_num(jnp.abs(rows)) @ (1 + jnp.abs(x)))
 
 
-def _lagrangian(statement: Statement, multipliers: Array, x: Array) -> Array:
+def _lagrangian(statement: UserProblem, multipliers: Array, x: Array) -> Array:
     return statement.objective(x) + multipliers @ jnp.where(multipliers != 0, statement.excess(x), 0)
 
 
-def _linearised(statement: Statement, x: Array, active: Array) -> _Linearised:
+def _linearised(statement: UserProblem, x: Array, active: Array) -> _Linearised:
     rows = jnp.where(active[:, None], jax.jacfwd(statement.excess)(x), 0)
     lengths = jnp.linalg.norm(rows, axis=1)
     lengths = jnp.where(lengths > 0, lengths, 1)
@@ -71,16 +72,16 @@ def _linearised(statement: Statement, x: Array, active: Array) -> _Linearised:
     return _Linearised(active, multipliers, inverse - by_slope @ H @ inverse, by_slope)
 
 
-def _newton_step(statement: Statement, x: Array, at: _Linearised) -> Array:
+def _newton_step(statement: UserProblem, x: Array, at: _Linearised) -> Array:
     slope = jax.grad(functools.partial(_lagrangian, statement, at.multipliers))(x)
     return -at.by_excess @ jnp.where(at.active, statement.excess(x), 0) - at.by_slope @ slope
 
 
 @compiled()
-def polished(statement: Statement, x: Array, tolerance: Array) -> Array:
+def polished(statement: UserProblem, x: Array, tolerance: Array) -> Array:
     """Newton's method with the constraints within `tolerance` held. The caller judges the result."""
 
-    def polish(member: tuple[Statement, Array]) -> Array:
+    def polish(member: tuple[UserProblem, Array]) -> Array:
         statement, start = member
         active = _active(statement, start, tolerance)
         return lax.fori_loop(
@@ -91,12 +92,13 @@ def polished(statement: Statement, x: Array, tolerance: Array) -> Array:
 
 
 @jax.jit
-def changes(statement: Statement, x: Array, centre: Array, solved: Array) -> tuple[Array, Array]:
+def changes(statement: UserProblem, x: Array, centre: Array, solved: Array) -> tuple[Array, Array]:
     """Zeros that have the derivatives of x and of the objective."""
 
-    def of_member(member: tuple[Statement, Array, Array, Array]) -> tuple[Array, Array]:
+    def of_member(member: tuple[UserProblem, Array, Array, Array]) -> tuple[Array, Array]:
         statement, x, centre, solved = member
-        fixed, x = lax.stop_gradient(statement), x + _INWARD * (centre - x)
+        fixed = lax.stop_gradient(statement)
+        x = x + _INWARD * (centre - x)
         statement = choose(solved, statement, fixed)  # a failed member's NaN must not reach data that it shares
         at = _linearised(fixed, x, _active(fixed, x, _ACTIVE))
         moving = _newton_step(statement, x, at), _lagrangian(statement, at.multipliers, x)

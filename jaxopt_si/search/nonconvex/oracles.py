@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.core.compiling import compiled
 from jaxopt_si.core.functions import Function
-from jaxopt_si.core.inputs import is_traced
-from jaxopt_si.core.lanes import choose
+from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.execution.compiling import compiled
+from jaxopt_si.execution.lanes import choose
 from jaxopt_si.search.nonconvex.structure import Structure, structure_of
-from jaxopt_si.search.region import each, of, times
+from jaxopt_si.search.region import copy_for_members, for_members, times
 
 _CALL_WIDTH = 1024
 _HALVINGS = 60
@@ -32,7 +32,8 @@ class Quadratic:
 
     def __call__(self, x: Any) -> Any:
         library: Any = jnp if is_traced((self, x)) or isinstance(x, jax.Array) else np
-        x, P = library.asarray(x), library.asarray(self.P.toarray() if hasattr(self.P, "toarray") else self.P)
+        x = library.asarray(x)
+        P = library.asarray(self.P.toarray() if hasattr(self.P, "toarray") else self.P)
         slope = library.sum(P * x[..., None, :], axis=-1) / 2 + (0 if self.c is None else library.asarray(self.c))
         return library.sum(slope * x, axis=-1) + library.asarray(self.constant)
 
@@ -76,11 +77,14 @@ def _for_each(kernel: Callable, fn: Any, member: Array, *arguments: Array) -> Ar
     return jax.vmap(for_one)(member, *arguments)
 
 
-class Oracle:
+class FamilyFunction:
     """`sign` times a family's function, or times its largest entry. Every method takes a member for each point."""
 
     def __init__(self, name: str, fn: Function | Quadratic, variables: int, members: int, sign: int = 1) -> None:
-        self.name, self.sign, self.variables, self._fn = name, sign, variables, fn
+        self.name = name
+        self.sign = sign
+        self.variables = variables
+        self._fn = fn
         own_bytes = sum(leaf[0].nbytes for leaf in jax.tree.leaves(fn) if len(leaf) > 1)
         self._width = 2 ** int(np.log2(2**22 / (own_bytes + 8 * variables**2)).clip(3, np.log2(_CALL_WIDTH)))
         self.quadratic: Quadratic | None = None
@@ -113,7 +117,8 @@ class Oracle:
     def values(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
         """`x` may have further axes of points after the first."""
         x = x[..., : self.variables]
-        member, flat = np.repeat(member, np.prod(x.shape[1:-1], dtype=int)), x.reshape(-1, self.variables)
+        member = np.repeat(member, np.prod(x.shape[1:-1], dtype=int))
+        flat = x.reshape(-1, self.variables)
         found = self.slopes(member, flat)[0] if self.quadratic else self.sign * self._run(_value, member, flat)
         return found.reshape(x.shape[:-1])
 
@@ -123,23 +128,26 @@ class Oracle:
         if (q := self.quadratic) is None:
             both = self.sign * self._run(_value_and_slope, member, x)
             return both[:, -1], both[:, :-1]
-        Px, c = times(of(q.P, member), x), of(q.c, member)
-        return np.sum((Px / 2 + c) * x, axis=1) + of(q.constant, member), Px + c
+        Px = times(for_members(q.P, member), x)
+        c = for_members(q.c, member)
+        return np.sum((Px / 2 + c) * x, axis=1) + for_members(q.constant, member), Px + c
 
     def on_axes(self, member: np.ndarray, base: np.ndarray, x: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """For each of the `columns`, the value at `base` with that one entry taken from x."""
         n = self.variables
-        return self.sign * self._run(_on_axes, member, base[:, :n], x[:, :n], each(columns[None], member))
+        return self.sign * self._run(_on_axes, member, base[:, :n], x[:, :n], copy_for_members(columns[None], member))
 
     def crossings(
         self, member: np.ndarray, start: np.ndarray, end: np.ndarray, level: Any, rise: Any = 0
     ) -> np.ndarray:
         """How much of the way from `start` to `end` the function, plus a linear `rise`, stays at or above `level`."""
-        n, zero = self.variables, np.zeros(len(member))
+        n = self.variables
+        zero = np.zeros(len(member))
         return self._run(_CROSSINGS[self.sign], member, start[:, :n], end[:, :n], level + zero, rise + zero)
 
     def _run(self, kernel: Callable, *arguments: np.ndarray) -> np.ndarray:
-        count, width = len(arguments[0]), self._width
+        count = len(arguments[0])
+        width = self._width
         padded = [
             np.concatenate([a, np.zeros((-count % width or width * (not count), *a.shape[1:]), a.dtype)])
             for a in arguments

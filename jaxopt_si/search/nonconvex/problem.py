@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
-from jaxopt_si.search.ledger import Ledger
+from jaxopt_si.search.incumbents import Incumbents
 from jaxopt_si.search.nodes import Nodes, rank_within
-from jaxopt_si.search.nonconvex.oracles import Oracle
-from jaxopt_si.search.nonconvex.outer import Outer, exchanged, no_cuts
+from jaxopt_si.search.nonconvex.oracles import FamilyFunction
+from jaxopt_si.search.nonconvex.outer import OuterApproximation, exchanged, no_cuts
 from jaxopt_si.search.region import FEASIBILITY, box, cost, is_feasible, select, stacked, times, widened
-from jaxopt_si.search.relaxations import Relaxer
+from jaxopt_si.search.relaxations import RelaxationSolver
 
 _ROW_SCALE = 1e5  # rows with smaller terms are held to an absolute tolerance
 _SNAP = 1e-13  # of a variable's range; a fixed charge must not be paid for round-off
@@ -21,19 +21,19 @@ _STEEPEST = 1e6  # an infinite slope counts as this many times the steepest fini
 
 
 @dataclass
-class Problem:
+class NonconvexProblem:
     """Minimise the region's own convex cost plus the concave f; or, if `is_reverse`, that cost alone with f <= 0.
 
     The fields after `plain` are filled in by the survey.
     """
 
     region: Program
-    f: Oracle
-    ledger: Ledger
+    f: FamilyFunction
+    incumbents: Incumbents
     is_reverse: bool = False
-    outer: Outer | None = None
-    relaxer: Relaxer = field(init=False)  # for nodes
-    plain: Relaxer = field(init=False)  # for programs over the region itself; the same one unless far smaller
+    outer: OuterApproximation | None = None
+    relaxations: RelaxationSolver = field(init=False)  # for nodes
+    plain: RelaxationSolver = field(init=False)  # for programs over the region itself; the same one unless far smaller
     centre: np.ndarray = field(init=False)
     slope: np.ndarray = field(init=False)  # of f, in the variables where it is affine; zero in the others
     first_cuts: np.ndarray = field(init=False)
@@ -52,10 +52,14 @@ class Problem:
 
     def reserve(self, variables: int, rows: int, equalities: int = 0) -> None:
         """Makes the relaxers. That of the nodes has this much room beyond the region's own size."""
-        n, m, e = self.n, self.rows + 2, self.region.b_eq.shape[1]
-        self.relaxer = self.plain = Relaxer(n + variables, m + rows, e + equalities, self.ledger.watch)
+        n = self.n
+        m = self.rows + 2
+        e = self.region.b_eq.shape[1]
+        self.relaxations = self.plain = RelaxationSolver(
+            n + variables, m + rows, e + equalities, self.incumbents.monitor
+        )
         if variables > _WORTH_ANOTHER_PROGRAM * max(n, 16):
-            self.plain = Relaxer(n, m, e, self.ledger.watch)
+            self.plain = RelaxationSolver(n, m, e, self.incumbents.monitor)
 
     def no_cuts(self, count: int) -> np.ndarray:
         return no_cuts(count, self.outer.slots if self.outer else 0, self.n)
@@ -63,7 +67,8 @@ class Problem:
     def polytope(self, member: np.ndarray, cuts: np.ndarray) -> Program:
         """The members' regions with further rows, each given with its right-hand side last."""
         region = select(self.region, member)
-        A, b = stacked(region.A_ub, cuts[..., :-1]), stacked(region.b_ub, cuts[..., -1])
+        A = stacked(region.A_ub, cuts[..., :-1])
+        b = stacked(region.b_ub, cuts[..., -1])
         return region.updated(A_ub=A, b_ub=b)
 
     def with_curved(self, points: np.ndarray) -> np.ndarray:
@@ -74,7 +79,8 @@ class Problem:
 
     def lifted(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The user's x with the added variables: t, which an offer sets, or those that the last equalities define."""
-        more, A = self.n - x.shape[1], np.asarray(select(self.region, member).A_eq)
+        more = self.n - x.shape[1]
+        A = np.asarray(select(self.region, member).A_eq)
         return widened(x, more) if self.outer or not more else np.c_[x, times(A[:, -more:, :-more], x)]
 
     def value(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -94,8 +100,8 @@ class Problem:
         if self.is_reverse:
             feasible &= self.f.values(member, x) <= FEASIBILITY
         value = self.value(member, x)
-        value = np.where(feasible & np.isfinite(value), np.where(self.ledger.has_ray[member], 0, value), np.inf)
-        return value, self.ledger.offer(member, x, value)
+        value = np.where(feasible & np.isfinite(value), np.where(self.incumbents.has_ray[member], 0, value), np.inf)
+        return value, self.incumbents.offer(member, x, value)
 
     def descend(self, member: np.ndarray, x: np.ndarray, cuts: np.ndarray, hopeful: bool = False) -> None:
         """Local search: f is replaced by its tangent, which lies above it, and the point moves to that optimum.
@@ -103,7 +109,8 @@ class Problem:
         For a reverse problem this slides along an edge to where it crosses f = 0. Unless `hopeful`, a search goes on
         only while it holds the incumbent.
         """
-        last, guess = np.full(len(member), np.inf), self.plain.cold(len(member))
+        last = np.full(len(member), np.inf)
+        guess = self.plain.cold(len(member))
         for _ in range(_DESCENT_STEPS):
             if not len(member):
                 return
@@ -119,7 +126,7 @@ class Problem:
             found = self.plain.solve(program, guess)
             value, _ = self.offer(member, found.x)
             goes_on = (found.status == Status.OPTIMAL) & (value + 1e-10 * (1 + abs(value)) < last)
-            goes_on &= hopeful | (value <= self.ledger.objective[member])
+            goes_on &= hopeful | (value <= self.incumbents.objective[member])
             member, x, cuts, last, guess = (a[goes_on] for a in (member, found.x, cuts, value, found.guess))
 
     def learn(self, nodes: Nodes, x: np.ndarray) -> tuple[Nodes, np.ndarray]:
@@ -127,19 +134,21 @@ class Problem:
 
         Also tells which nodes would gain more from being solved again with those cuts than from being split.
         """
-        member, cuts = nodes.member, nodes.data["cuts"]
+        member = nodes.member
+        cuts = nodes.data["cuts"]
         true, starts = self.offer(member, x)
         solved = np.isfinite(x).all(axis=1)
         if self.is_reverse:
-            hopeful = solved & (nodes.bound < self.ledger.cutoff[member])
+            hopeful = solved & (nodes.bound < self.incumbents.cutoff[member])
             starts = np.flatnonzero(hopeful & (rank_within(member, ~hopeful, nodes.bound) < 2))
         self.descend(member[starts], x[starts], cuts[starts])
         if self.outer is None:
             return nodes, np.zeros(len(nodes), bool)
         x = np.where(solved[:, None], self.cleaned(member, x), self.centre[member])
-        relaxed, fresh = self.value(member, x), exchanged(cuts, self.outer.cuts_at(member, x), x)
+        relaxed = self.value(member, x)
+        fresh = exchanged(cuts, self.outer.cuts_at(member, x), x)
         has_new_cut = solved & (fresh != cuts).any(axis=(1, 2))
-        is_loose = (relaxed < self.ledger.cutoff[member]) & (
+        is_loose = (relaxed < self.incumbents.cutoff[member]) & (
             true - relaxed >= np.nan_to_num(relaxed - nodes.bound, posinf=0)
         )
         return nodes.updated(cuts=fresh), has_new_cut & is_loose

@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxopt_si.search.nodes import Nodes, joined, rank_within
-from jaxopt_si.search.nonconvex.problem import Problem
+from jaxopt_si.search.nonconvex.presolve import check_bend
+from jaxopt_si.search.nonconvex.problem import NonconvexProblem
 from jaxopt_si.search.nonconvex.subdivision import (
     SHORTEST_EDGE,
     edge_lengths,
@@ -13,7 +14,6 @@ from jaxopt_si.search.nonconvex.subdivision import (
     subdivided,
     with_row,
 )
-from jaxopt_si.search.nonconvex.survey import check_bend
 from jaxopt_si.search.region import box, stacked, widened
 
 _NO_WEIGHT = 1e-12
@@ -24,21 +24,22 @@ class Simplices:
 
     plunge = 0.0
 
-    def __init__(self, problem: Problem, rule: str) -> None:
-        self._problem, self._rule, self._curved = problem, rule, problem.curved
+    def __init__(self, problem: NonconvexProblem, rule: str) -> None:
+        self._problem = problem
+        self._rule = rule
+        self._curved = problem.curved
         problem.reserve(1, 2 * len(self._curved), 1)
-        self.wave = problem.relaxer.width
+        self.wave = problem.relaxations.width
 
     def roots(self) -> Nodes:
         """The corner of the box at its lower bounds, cut off as closely as the region allows."""
-        problem, member = self._problem, self._problem.ledger.running
-        lower, widths, cuts = (
-            box(problem.region)[0][member][:, self._curved],
-            self._widths(member),
-            problem.first_cuts[member],
-        )
+        problem = self._problem
+        member = self._problem.incumbents.running
+        lower = box(problem.region)[0][member][:, self._curved]
+        widths = self._widths(member)
+        cuts = problem.first_cuts[member]
         c = -self._problem.with_curved(1 / widths)
-        reach = -problem.relaxer.solve(problem.polytope(member, cuts).updated(c=c)).bound - np.sum(
+        reach = -problem.relaxations.solve(problem.polytope(member, cuts).updated(c=c)).bound - np.sum(
             lower / widths, axis=1
         )
         edges = np.clip(reach, 0, len(self._curved))[:, None] * np.minimum(
@@ -47,12 +48,16 @@ class Simplices:
         vertices = lower[:, None] + np.eye(len(self._curved) + 1, len(self._curved), -1) * edges[:, None]
         if problem.f.quadratic is None:
             check_bend(problem, problem.f, member, self._problem.with_curved(vertices), inside=False)
-        data = {"values": self._values(member, vertices), "guess": problem.relaxer.cold(len(member))}
+        data = {"values": self._values(member, vertices), "guess": problem.relaxations.cold(len(member))}
         return Nodes.roots(member, vertices=vertices, cuts=cuts, **data)
 
     def expand(self, nodes: Nodes) -> Nodes:
-        problem, member, vertices, values = self._problem, nodes.member, nodes.data["vertices"], nodes.data["values"]
-        size, origin = values.shape[1], vertices[:, 0]
+        problem = self._problem
+        member = nodes.member
+        vertices = nodes.data["vertices"]
+        values = nodes.data["values"]
+        size = values.shape[1]
+        origin = vertices[:, 0]
         region = problem.polytope(member, nodes.data["cuts"])
         program = spanned(
             region.updated(c=region.c + problem.slope[member]), self._curved, origin, vertices - origin[:, None]
@@ -60,11 +65,12 @@ class Simplices:
         program = with_row(program, "eq", widened(np.ones((1, size)), program.variables - size), np.ones(1))
         # With a vertex outside the domain, the question is only whether the region draws on it.
         outside = np.isnan(values)
-        is_open, least = outside.any(axis=1), np.min(values, axis=1, where=np.isfinite(values), initial=1e300)
+        is_open = outside.any(axis=1)
+        least = np.min(values, axis=1, where=np.isfinite(values), initial=1e300)
         heights = stacked(np.where(np.isfinite(values), values - least[:, None], 0), program.c[:, size:])
         arrays = {"c": np.where(is_open[:, None], widened(-1.0 * outside, program.variables - size), heights)}
         arrays["upper"] = stacked(1.0 * ~np.isinf(values), box(program)[1][:, size:])
-        found = problem.relaxer.solve(program.updated(**arrays), nodes.data["guess"])
+        found = problem.relaxations.solve(program.updated(**arrays), nodes.data["guess"])
 
         bound = np.where(is_open & (found.bound < np.inf), -np.inf, found.bound + least)
         x = in_x(problem.n, self._curved, origin, vertices - origin[:, None], found.x)
@@ -75,7 +81,7 @@ class Simplices:
             ~np.isinf(values[:, None]) & ~np.isinf(values[..., None])
         )
         again |= unused
-        stays = problem.ledger.keep(nodes, again | (lengths.max(axis=(1, 2)) > SHORTEST_EDGE))
+        stays = problem.incumbents.keep(nodes, again | (lengths.max(axis=(1, 2)) > SHORTEST_EDGE))
         splits = stays & ~again
         return joined(nodes[stays & again], self._split(nodes[splits], lengths[splits], found.x[splits, :size]))
 
@@ -83,7 +89,8 @@ class Simplices:
         return self._problem.with_curved(nodes.data["vertices"])
 
     def _split(self, nodes: Nodes, lengths: np.ndarray, weights: np.ndarray) -> Nodes:
-        vertices, values = nodes.data["vertices"], nodes.data["values"]
+        vertices = nodes.data["vertices"]
+        values = nodes.data["values"]
         weights = mixture(self._rule, lengths, weights)
         point = np.einsum("kg,kgn->kn", weights, vertices)
         is_open = np.flatnonzero(np.isnan(values).any(axis=1))
@@ -93,14 +100,16 @@ class Simplices:
         chord = np.sum(weights * np.where(weights > 0, values, 0), axis=1)
         if (sags := value < chord - 1e-7 * (1 + abs(np.where(weights > 0, values, 0)).max(axis=1))).any():
             at = self._problem.with_curved(point[sags][0])[: self._problem.f.variables]
-            self._problem.ledger.reject(nodes.member[sags], self._problem.f.wrong_bend(at))
+            self._problem.incumbents.reject(nodes.member[sags], self._problem.f.wrong_bend(at))
         return subdivided(nodes, weights, vertices=point, values=value)
 
     def _at_domain_edge(self, nodes: Nodes, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Splits an edge where it leaves the domain of f; failing that, the longest one in half."""
-        vertices, values = nodes.data["vertices"], nodes.data["values"]
+        vertices = nodes.data["vertices"]
+        values = nodes.data["values"]
         node, i, j = np.nonzero(np.isfinite(values)[..., None] & np.isnan(values)[:, None])
-        start, end = vertices[node, i], vertices[node, j]
+        start = vertices[node, i]
+        end = vertices[node, j]
         share = self._problem.f.crossings(
             nodes.member[node], self._problem.with_curved(start), self._problem.with_curved(end), -1e300
         ) * (1 - 1e-15)
@@ -108,13 +117,14 @@ class Simplices:
         best = np.flatnonzero((rank_within(node, -gain) == 0) & (gain > SHORTEST_EDGE))
         weights = mixture("bisection", lengths, np.zeros(values.shape))
         point = np.einsum("kg,kgn->kn", weights, vertices)
-        node, i, j, share = node[best], i[best], j[best], share[best]
+        node = node[best]
+        i = i[best]
+        j = j[best]
+        share = share[best]
         weights[node] = 0
-        weights[node, i], weights[node, j], point[node] = (
-            1 - share,
-            share,
-            start[best] + share[:, None] * (end - start)[best],
-        )
+        weights[node, i] = 1 - share
+        weights[node, j] = share
+        point[node] = start[best] + share[:, None] * (end - start)[best]
         return weights, point
 
     def _widths(self, member: np.ndarray) -> np.ndarray:

@@ -13,20 +13,22 @@ _FLAT = 1e-13  # of the largest eigenvalue
 
 def split_quadratic(region: Program, f: Quadratic) -> tuple[Program, Quadratic]:
     """The convex part becomes the region's `P`. Directions of negative curvature may become further variables."""
-    n, pattern = region.variables, (f.P != 0).any(axis=0)
-    products, (eigenvalues, vectors) = np.count_nonzero(np.triu(pattern, 1)), np.linalg.eigh(f.P)
+    n = region.variables
+    pattern = (f.P != 0).any(axis=0)
+    products = np.count_nonzero(np.triu(pattern, 1))
+    eigenvalues, vectors = np.linalg.eigh(f.P)
     eigenvalues = np.where(abs(eigenvalues) > _FLAT * abs(eigenvalues).max(axis=1, keepdims=True), eigenvalues, 0)
     r = int((eigenvalues < 0).sum(axis=1).max())
-    size, more = f.P.shape[1], 0
+    size = f.P.shape[1]
+    more = 0
     if products > _MOST_PRODUCTS or (products and r <= _FEW_DIRECTIONS and r < pattern.any(axis=0).sum()):
-        vectors, more = vectors * pattern.any(axis=0)[:, None], r
+        vectors = vectors * pattern.any(axis=0)[:, None]
+        more = r
         convex = vectors * np.maximum(eigenvalues, 0)[:, None] @ vectors.mT
         rest = np.zeros((len(f.P), n + r, n + r))
         rest[:, n:, n:] = np.eye(r) * np.minimum(eigenvalues, 0)[:, None, :r]
-        f, region = (
-            Quadratic(rest, widened(f.c, n + r - size), f.constant),
-            _with_directions(region, widened(vectors.mT[:, :r], n - size)),
-        )
+        f = Quadratic(rest, widened(f.c, n + r - size), f.constant)
+        region = _with_directions(region, widened(vectors.mT[:, :r], n - size))
     else:
         convex = np.eye(size) * np.maximum(f.P, 0)
         f = Quadratic(f.P - convex, f.c, f.constant)

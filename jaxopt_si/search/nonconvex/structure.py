@@ -60,7 +60,8 @@ def _interpret(closed: ClosedJaxpr, arguments: list[Any], n: int) -> list[Any]:
         return [v.val if isinstance(v, Literal) else known[v] for v in variables]
 
     for eqn in jaxpr.eqns:
-        values, name = read(eqn.invars), eqn.primitive.name
+        values = read(eqn.invars)
+        name = eqn.primitive.name
         if name in _CALLS:
             out = _interpret(eqn.params[_CALLS[name]], values, n)
         elif any(isinstance(value, _Traits) for value in values):
@@ -79,8 +80,10 @@ def _bind(eqn: Any, *values: Any) -> list[Any]:
 
 
 def _apply(eqn: Any, values: list[Any], n: int) -> list[_Traits]:
-    name, traits = eqn.primitive.name, [_traits(value, n) for value in values]
-    degrees, shape = [own.degree for own in traits], eqn.outvars[0].aval.shape
+    name = eqn.primitive.name
+    traits = [_traits(value, n) for value in values]
+    degrees = [own.degree for own in traits]
+    shape = eqn.outvars[0].aval.shape
     is_real = [np.issubdtype(v.aval.dtype, np.floating) for v in (*eqn.invars, eqn.outvars[0])]
     if (
         name in _MOVES

@@ -13,8 +13,10 @@ SHORTEST_EDGE = 1e-11
 
 def spanned(region: Program, columns: np.ndarray, origin: np.ndarray, generators: np.ndarray) -> Program:
     """The region in new variables: weights, with x[columns] = origin + weights @ generators, and the rest of x."""
-    rest, (count, size, _) = np.setdiff1d(np.arange(region.variables), columns), generators.shape
-    (lower, upper), arrays = box(region), region.arrays()
+    rest = np.setdiff1d(np.arange(region.variables), columns)
+    count, size, _ = generators.shape
+    lower, upper = box(region)
+    arrays = region.arrays()
     limits = np.concatenate([generators.mT, np.zeros((count, len(columns), len(rest)))], axis=2)
 
     def rows(A: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -25,7 +27,8 @@ def spanned(region: Program, columns: np.ndarray, origin: np.ndarray, generators
         left[abs(left) < 1e-14 * times(abs(A[..., columns]), abs(origin))] = 0
         return stacked(mixed, A[..., rest], axis=2), left
 
-    (A_ub, b_ub), (A_eq, b_eq) = rows(arrays["A_ub"], arrays["b_ub"]), rows(arrays["A_eq"], arrays["b_eq"])
+    A_ub, b_ub = rows(arrays["A_ub"], arrays["b_ub"])
+    A_eq, b_eq = rows(arrays["A_eq"], arrays["b_eq"])
     new = {
         "c": rows(arrays["c"][:, None], np.zeros((1, 1)))[0][:, 0],
         "A_ub": stacked(A_ub, limits, -limits),
@@ -46,7 +49,8 @@ def with_row(program: Program, kind: str, row: np.ndarray, rhs: np.ndarray) -> P
 
 def in_x(n: int, columns: np.ndarray, origin: np.ndarray, generators: np.ndarray, solution: np.ndarray) -> np.ndarray:
     """Undoes `spanned`."""
-    x, size = np.empty((len(solution), n)), generators.shape[1]
+    x = np.empty((len(solution), n))
+    size = generators.shape[1]
     x[:, columns] = origin + np.einsum("kg,kgn->kn", solution[:, :size], generators)
     x[:, np.setdiff1d(np.arange(n), columns)] = solution[:, size:]
     return x

@@ -12,8 +12,10 @@ _INDEPENDENT = 1e-9
 
 def _inequalities(region: Program) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Those that are present, of unit length, and their places among the rows, lower bounds and upper bounds."""
-    identity, (lower, upper) = np.eye(region.variables), box(region)
-    A, b = np.vstack([region.A_ub[0], -identity, identity]), np.r_[region.b_ub[0], -lower[0], upper[0]]
+    identity = np.eye(region.variables)
+    lower, upper = box(region)
+    A = np.vstack([region.A_ub[0], -identity, identity])
+    b = np.r_[region.b_ub[0], -lower[0], upper[0]]
     lengths = np.linalg.norm(A, axis=1)
     kept = np.isfinite(b) & (lengths > 0)
     return A[kept] / lengths[kept, None], b[kept] / lengths[kept], np.flatnonzero(kept)
@@ -29,7 +31,8 @@ def edges_at(region: Program, x: np.ndarray, duals: np.ndarray | None = None) ->
     within = null_space(region.A_eq[0]) if region.b_eq.shape[1] else np.eye(len(x))
     order = np.arange(len(rows)) if duals is None else np.argsort(-duals[rows], kind="stable")
     tight = A[order][(b - A @ x <= _TIGHT * (1 + abs(A) @ abs(x)))[order]] @ within
-    basis, rest = np.zeros((0, within.shape[1])), np.eye(within.shape[1])
+    basis = np.zeros((0, within.shape[1]))
+    rest = np.eye(within.shape[1])
     for row in tight:
         if np.linalg.norm(row @ rest) > _INDEPENDENT:
             basis = np.vstack([basis, row])

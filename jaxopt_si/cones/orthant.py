@@ -1,0 +1,47 @@
+"""Linear inequalities: s >= 0."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_si.cones.protocol import Diagonal
+
+
+@dataclass(frozen=True)
+class Orthant:
+    rows: int
+
+    @property
+    def degree(self) -> int:
+        return self.rows
+
+    def identity(self, like: Array) -> Array:
+        return jnp.ones_like(like)
+
+    def product(self, u: Array, v: Array) -> Array:
+        return u * v
+
+    def divide(self, v: Array, by: Array) -> Array:
+        return v / by
+
+    def scaling(self, s: Array, z: Array) -> tuple[Diagonal, Diagonal, Array]:
+        inverse = jnp.sqrt(z / s)
+        return Diagonal(1 / inverse), Diagonal(inverse), s * inverse
+
+    def inverse_step_to_boundary(self, point: Array, direction: Array) -> Array:
+        return -direction / point
+
+    def violation(self, s: Array) -> Array:
+        return jnp.maximum(-s, 0)
+
+    def project_dual(self, v: Array) -> Array:
+        return jnp.maximum(v, 0)
+
+    def pool(self, v: Array, reduce: Callable[[Array], Array]) -> Array:
+        return v
+
+    def face(self, s: Array, z: Array, z_minus_s: Array, margin: Array) -> tuple[Diagonal, Array]:
+        active = (z_minus_s > margin).astype(z.dtype)
+        return Diagonal(active), 1 - active

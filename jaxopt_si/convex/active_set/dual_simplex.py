@@ -1,0 +1,156 @@
+"""The dual simplex method on a dense inverse of n rows.
+
+A slot that holds no row of the problem holds an artificial one, far away, so that every start is dual feasible.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.convex.active_set import pivoting
+from jaxopt_si.convex.active_set.pivoting import NO_ROW, PivotState, entries, entry, is_equality, normal
+from jaxopt_si.convex.method import Method, Outcome, Stopping, WarmStart, select_status
+from jaxopt_si.convex.optimality import check_optimality
+from jaxopt_si.convex.structure.form import StandardForm
+from jaxopt_si.convex.structure.scaling import ScaledProblem
+from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.core.status import RUNNING, Status
+from jaxopt_si.execution.kernels import computed_once
+from jaxopt_si.execution.lanes import argmax, choose, dot, each_lane, inf_norm, pick, positions, total
+from jaxopt_si.execution.linalg import matvec, on_diagonal, updated, vecmat
+from jaxopt_si.projection.working_set import WorkingSet, least_pivot
+
+
+def _start(problem: ScaledProblem, guess: WarmStart | None) -> PivotState:
+    form = problem.form
+    if guess is None:
+        T, rows = _box_corner(form)
+    else:
+        T, rows = _dual_feasible(form, *each_lane(_basis_near, form.c.ndim > 1)(form, guess))
+    rhs = jnp.where(rows == NO_ROW, tolerances(T).far, entries(form, form.b, rows))
+    working_set = WorkingSet(T, rows != NO_ROW, -matvec(T, form.c), vecmat(rhs, T))
+    return pivoting.first_state(problem, working_set, rows, rhs)
+
+
+def _usable_bounds(form: StandardForm) -> Array:
+    return (form.A.edge != 0) & (jnp.abs(form.b[: len(form.A.edge)]) < tolerances(form.b).far)
+
+
+def _box_corner(form: StandardForm) -> tuple[Array, Array]:
+    """Each variable at the bound towards which its cost pushes it."""
+    n = len(form.c)
+    c = form.c
+    usable = _usable_bounds(form)
+    rows = jnp.full_like(c, NO_ROW, jnp.int32)
+    slope = jnp.where(c > 0, -1, 1).astype(c.dtype)
+    for first in reversed(range(0, len(usable), n)):
+        edge = form.A.edge[first : first + n]
+        fits = usable[first : first + n] & (edge * c <= 0)
+        rows = jnp.where(fits, first + positions(c), rows)
+        slope = jnp.where(fits, edge, slope)
+    square = jnp.broadcast_to(1 / slope, (n, *c.shape))
+    return jnp.where(on_diagonal(square), square, 0), rows
+
+
+def _basis_near(form: StandardForm, guess: WarmStart) -> tuple[Array, Array]:
+    """Independent rows by elimination with weighted pivots: those with multipliers, then tight ones, then bounds."""
+    n = len(form.c)
+    rows = jnp.arange(len(form.b), dtype=jnp.int32)
+    eps = tolerances(form.c).eps
+    bears = (guess.z > eps**0.5 * inf_norm(guess.z)) | is_equality(form, rows)
+    tight = jnp.abs(form.b - form.A.times(guess.x)) <= eps**0.6 * (jnp.abs(form.b) + inf_norm(guess.x))
+    is_bound = jnp.pad(_usable_bounds(form), (0, form.A.dense.shape[1]))
+    weight = jnp.where(bears, 1, jnp.where(tight, eps**0.25, is_bound * eps**0.5))
+    weight = jnp.concatenate([weight, jnp.full(n, eps**0.65)]).astype(form.c.dtype)
+    identity = jnp.eye(n, dtype=form.c.dtype)
+    columns = jnp.concatenate([jnp.tile(identity, form.A.sides) * form.A.edge, form.A.dense, identity], axis=1)
+    LU, _, order = lax.linalg.lu((columns * weight).T)
+    solve = functools.partial(lax.linalg.triangular_solve, LU[:n], left_side=True)
+    inverse = solve(solve(identity * weight[order[:n]], lower=True, unit_diagonal=True), lower=False)
+    return inverse.T, jnp.where(order[:n] < len(rows), order[:n], NO_ROW)
+
+
+def _dual_feasible(form: StandardForm, T: Array, rows: Array) -> tuple[Array, Array]:
+    """A row with a negative multiplier gives way to its opposite: the variable's other bound, or an artificial row."""
+    n = len(form.c)
+    bounds = len(form.A.edge)
+    y = -matvec(T, form.c)
+    wrong = (y < jnp.where(rows == NO_ROW, 0, -tolerances(y).pivot_feasible * inf_norm(y))) & ~is_equality(form, rows)
+    opposite = jnp.full_like(rows, NO_ROW)
+    if bounds == 2 * n:
+        other = (rows + n) % bounds
+        usable = jax.vmap(lambda row: pick(_usable_bounds(form), row))(other)
+        opposite = jnp.where((rows != NO_ROW) & (rows < bounds) & usable, other, NO_ROW)
+    return jnp.where(wrong[:, None], -T, T), jnp.where(wrong, opposite, rows)
+
+
+def _pivot(form: StandardForm, weights: Array, state: PivotState, allowed: Array) -> PivotState:
+    T, held, y, x = state.working_set
+    limits = tolerances(form.c)
+    entering, violated = pivoting.most_violated(form, weights, x)
+    r = matvec(T, normal(form, entering))
+
+    # An artificial row that is no longer far away has a zero multiplier, and may leave in either direction.
+    rate = jnp.where(is_equality(form, state.rows), 0, jnp.where(~held & (state.rhs < limits.far), jnp.abs(r), r))
+    # Every step is at least the nudge long, so none can cycle, and ties go to the largest pivot.
+    nudged = jnp.abs(y) + limits.pivot_nudge
+    k, limited = argmax(jnp.where(rate > least_pivot(r) * inf_norm(r), rate / nudged, 0))
+    running = state.status == RUNNING
+    k, moves = computed_once(k, running & violated & allowed & limited)
+
+    slot = (positions(y) == k) & moves
+    reciprocal = jnp.where(moves, 1 / pick(r, k), 0)
+    length = pick(nudged, k) * jnp.abs(reciprocal)
+    T_k = pick(T, k) * reciprocal
+    T = updated(T, (~slot).astype(T.dtype), jnp.where(slot, -1, r), T_k)
+    rhs = jnp.where(slot, entry(form, form.b, entering), state.rhs)
+    y = jnp.where(slot, length, jnp.maximum(y - length * r, 0))
+    status = pivoting.status_after(state, violated, allowed, ~limited)
+    return state._replace(
+        working_set=WorkingSet(T, held | slot, y, vecmat(rhs, T)),
+        rows=jnp.where(slot, entering, state.rows),
+        rhs=rhs,
+        entering=jnp.where(running, entering, state.entering),
+        status=status,
+        iterations=state.iterations + moves,
+    )
+
+
+def _advance(problem: ScaledProblem, stopping: Stopping, state: PivotState) -> PivotState:
+    form = problem.form
+    pivot = functools.partial(_pivot, form, pivoting.row_weights(form.A))
+    state = pivoting.burst(form, stopping, pivot, state)
+    unsettled = (state.status == Status.OPTIMAL) & (inf_norm(jnp.where(state.working_set.held, 0, state.rhs)) > 0)
+    return lax.cond(jnp.any(unsettled), lambda: choose(unsettled, _draw_in(form, state), state), lambda: state)
+
+
+def _draw_in(form: StandardForm, state: PivotState) -> PivotState:
+    """Artificial rows are still in an optimal basis. If they bear weight, there is a ray.
+
+    If not, they cross to the far side, which meets a vertex if there is one, and at last come to rest at zero.
+    """
+    limits = tolerances(form.c)
+    T, held, y, _ = state.working_set
+    is_far = ~held & (state.rhs == limits.far)
+    outward = vecmat(is_far.astype(T.dtype), T)
+    descends = -dot(form.c, outward) > limits.certificate / 100 * inf_norm(form.c) * inf_norm(outward)
+    rhs = jnp.where(held, state.rhs, jnp.where(is_far & ~descends, -limits.far, 0))
+    working_set = WorkingSet(T, held, jnp.where(held, y, 0), vecmat(rhs, T))
+    ray = jnp.where(descends, outward, state.ray)
+    return state._replace(working_set=working_set, rhs=rhs, ray=ray, status=jnp.full_like(state.status, RUNNING))
+
+
+def _finish(problem: ScaledProblem, stopping: Stopping, state: PivotState) -> Outcome:
+    ray = state.ray
+    outcome = pivoting.certify(problem, stopping, state)
+    has_ray = (state.status == Status.OPTIMAL) & (total(jnp.abs(ray)) > 0)
+    proved = lax.cond(
+        jnp.any(has_ray), lambda: check_optimality(problem, ray, outcome.best.z).proves_ray, lambda: has_ray
+    )
+    unbounded = has_ray & proved & (outcome.best.primal <= stopping.tol)
+    return outcome._replace(status=select_status(outcome.status, (unbounded, Status.UNBOUNDED)))
+
+
+DUAL_SIMPLEX = Method(_start, _advance, _finish, pivoting.default_max_iter, pivots=True)

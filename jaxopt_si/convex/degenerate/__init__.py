@@ -1,0 +1,1 @@
+"""Remedies for cone programs that have no strictly feasible point."""

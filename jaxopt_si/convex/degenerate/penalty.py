@@ -1,0 +1,73 @@
+"""Wakita's penalty form: each cone's scalar entry gains a slack, which the objective pays for."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_si.convex.options import Options, make_stopping
+from jaxopt_si.convex.pipeline import solve_program
+from jaxopt_si.core.program import Program, cone_heads
+from jaxopt_si.core.result import Result
+from jaxopt_si.core.status import Status
+
+_BY_VARIABLE = ("x", "ray", "dual_lower", "dual_upper")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class PenaltyResult(Result):
+    """`slacks` tells how far each cone gave way. Unless they have vanished, the status is INACCURATE."""
+
+    slacks: Array
+
+
+def solve_penalised(program: Program, penalty: Array, options: Options) -> PenaltyResult:
+    if isinstance(earlier := options.get("warm_start"), Result):
+        longer = {name: _extended(getattr(earlier, name), len(program.cones), 0) for name in _BY_VARIABLE}
+        options = options | {"warm_start": replace(earlier, **longer)}
+    found = solve_program(_penalised(program, penalty), options)
+    return _in_own_variables(program, penalty, found, make_stopping(program, options.get("tol")).tol)
+
+
+def _extended(array: Array, more: int, value: Any) -> Array:
+    return jnp.concatenate([array, jnp.full((*array.shape[:-1], more), value, array.dtype)], axis=-1)
+
+
+@jax.jit
+def _penalised(program: Program, penalty: Array) -> Program:
+    k = len(program.cones)
+    arrays = program.arrays()
+    arrays.setdefault("lower", jnp.full(program.variables, -jnp.inf, program.c.dtype))
+    for name, value in {"c": penalty, "A_ub": 0, "A_eq": 0, "G": 0, "lower": 0, "upper": jnp.inf}.items():
+        if name in arrays:
+            arrays[name] = _extended(arrays[name], k, value)
+    heads = cone_heads(program.cones)
+    arrays["G"] = arrays["G"].at[..., heads, program.variables + np.arange(k)].set(-1)
+    if program.P is not None:
+        arrays["P"] = _extended(_extended(program.P, k, 0).mT, k, 0).mT
+    return program.updated(**arrays)
+
+
+@jax.jit
+def _in_own_variables(program: Program, penalty: Array, found: Result, tol: Array) -> PenaltyResult:
+    n = program.variables
+    heads = cone_heads(program.cones)
+    own = {field.name: getattr(found, field.name) for field in fields(found)}
+    own |= {name: own[name][..., :n] for name in _BY_VARIABLE}
+    slacks = found.x[..., n:]
+    terms = jnp.abs(program.h[..., heads]) + jnp.sum(
+        jnp.abs(program.G[..., heads, :] * own["x"][..., None, :]), axis=-1
+    )
+    given = jnp.max(slacks / jnp.maximum(terms, 1), axis=-1, initial=0)
+    # A ray that needs the slacks shows only that the penalty is too small.
+    gave_way = (given > tol) | (jnp.max(found.ray[..., n:], axis=-1, initial=0) > tol)
+    is_claim = (found.status == Status.OPTIMAL) | (found.status == Status.UNBOUNDED)
+    own["status"] = jnp.where(is_claim & gave_way, jnp.int32(Status.INACCURATE), found.status)
+    objective = found.objective - penalty * jnp.sum(jnp.nan_to_num(slacks), axis=-1)
+    own["objective"] = jnp.where((found.status == Status.UNBOUNDED) & gave_way, jnp.nan, objective)
+    own["primal_residual"] = jnp.maximum(found.primal_residual, given)
+    return PenaltyResult(**own, slacks=slacks)

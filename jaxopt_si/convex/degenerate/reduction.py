@@ -1,0 +1,88 @@
+"""Facial reduction: a cone confined to a ray becomes equalities and one inequality, which have an interior again."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_si.convex.degenerate.faces import Faces, along_ray, find_faces, no_faces, off_ray
+from jaxopt_si.convex.options import Options
+from jaxopt_si.convex.pipeline import solve_program
+from jaxopt_si.core.program import Program, cone_heads
+from jaxopt_si.core.result import Result
+from jaxopt_si.core.tracing import concrete
+
+_NOT_TRACEABLE = "degeneracy='reduce' reads the constraints' values: call it outside jit and vmap, with batch axes"
+
+
+def solve_reduced(program: Program, options: Options) -> Result:
+    faces = _faces(program)
+    if not faces.confined.any():
+        return solve_program(program, options)
+    reduced = solve_program(_reduced(program, faces), options | {"warm_start": None})
+    return _in_own_rows(program, faces, reduced)
+
+
+def _with_rhs(library: Any, A: Any, b: Any) -> Any:
+    batch = np.broadcast_shapes(A.shape[:-2], b.shape[:-1])
+    A = library.broadcast_to(A, batch + A.shape[-2:])
+    b = library.broadcast_to(b, batch + b.shape[-1:])
+    return library.concatenate([A, b[..., None]], axis=-1)
+
+
+def _faces(program: Program) -> Faces:
+    A, b, G, h = concrete((program.A_eq, program.b_eq, program.G, program.h), _NOT_TRACEABLE)
+    blocks = [_with_rhs(np, *pair).astype(float) for pair in ((A, b), (G, h))]
+    batch = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    none = no_faces(b.shape[-1], program.cones, program.variables)
+    each = []
+    for index in np.ndindex(batch):
+        equalities, rows = (np.broadcast_to(block, batch + block.shape[-2:])[index] for block in blocks)
+        is_sound = np.isfinite(equalities).all() and np.isfinite(rows).all()
+        each.append(find_faces(equalities, rows, program.cones, float(np.finfo(G.dtype).eps)) if is_sound else none)
+    return Faces(
+        *(np.array([one[k] for one in each], G.dtype).reshape(batch + part.shape) for k, part in enumerate(none))
+    )
+
+
+def _joined(first: Any, second: Any) -> Any:
+    batch = np.broadcast_shapes(first.shape[:-2], second.shape[:-2])
+    return jnp.concatenate([jnp.broadcast_to(part, batch + part.shape[-2:]) for part in (first, second)], axis=-2)
+
+
+@jax.jit
+def _reduced(program: Program, faces: Faces) -> Program:
+    """Linear in the data, so derivatives hold the faces fixed. A confined cone stays on as an idle one."""
+    cones = program.cones
+    rows = _with_rhs(jnp, program.G, program.h)
+    with jax.default_matmul_precision("highest"):
+        equalities = faces.mixing @ _joined(
+            _with_rhs(jnp, program.A_eq, program.b_eq), off_ray(rows, cones, *faces[:2])
+        )
+        inequalities = _joined(_with_rhs(jnp, program.A_ub, program.b_ub), along_ray(rows, cones, faces.ray))
+    idle = np.zeros((sum(cones), rows.shape[-1]), rows.dtype)
+    idle[cone_heads(cones), -1] = 1
+    rows = jnp.where(jnp.repeat(faces.confined, np.array(cones), axis=-1)[..., None], idle, rows)
+    blocks = {("A_eq", "b_eq"): equalities, ("A_ub", "b_ub"): inequalities, ("G", "h"): rows}
+    return program.updated(
+        **{
+            name: block[..., k]
+            for names, block in blocks.items()
+            for name, k in zip(names, (slice(-1), -1), strict=True)
+        },
+    )
+
+
+@jax.jit
+def _in_own_rows(program: Program, faces: Faces, found: Result) -> Result:
+    """A confined cone's multiplier is one for its face: it makes x stationary, but may lie outside the cone."""
+    cones = program.cones
+    e = program.b_eq.shape[-1]
+    m = program.b_ub.shape[-1]
+    owner = np.repeat(np.arange(len(cones)), cones)
+    unmixed = jnp.sum(found.dual_eq[..., None] * faces.mixing, axis=-2)
+    on_face = off_ray(unmixed[..., e:, None], cones, *faces[:2])[..., 0] + faces.ray * found.dual_ub[..., m + owner]
+    dual_cone = jnp.where(faces.confined[..., owner], on_face, found.dual_cone)
+    return replace(found, dual_eq=unmixed[..., :e], dual_ub=found.dual_ub[..., :m], dual_cone=dual_cone)

@@ -1,0 +1,66 @@
+"""Gives a family's solution its implicit derivatives, whichever method found it."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.convex.derivatives.sensitivity import Anchor, Point, point_tangent
+from jaxopt_si.convex.driver import Solution
+from jaxopt_si.convex.family import plan_of
+from jaxopt_si.convex.interior_point.central_path import central_point
+from jaxopt_si.core.program import Program, with_rank
+from jaxopt_si.core.status import Status
+from jaxopt_si.execution.batching import map_members, vmap_members
+
+
+def differentiable(program: Program, solution: Solution, smoothing: Array | float) -> Solution:
+    """The same values, as functions of `program`. `solution` must have been found without derivatives."""
+    program = program.with_rank(solution.status.ndim)
+    point = Point(solution.x, None, solution.z, solution.objective)
+    anchor = Anchor(solution.status == Status.OPTIMAL, solution.unit)
+    if isinstance(smoothing, jax.core.Tracer):
+        smooth = _follow_centre(program, point, anchor._replace(solved=anchor.solved & (smoothing > 0)), smoothing)
+        point = jax.tree.map(functools.partial(jnp.where, smoothing > 0), smooth, _follow(program, point, anchor))
+    else:
+        point = _follow_centre(program, point, anchor, smoothing) if smoothing > 0 else _follow(program, point, anchor)
+    return solution._replace(x=point.x, z=point.z, objective=point.objective)
+
+
+@jax.jit
+def _tangent(program: Program, change: Program, point: Point, anchor: Anchor) -> Point:
+    of_member = functools.partial(point_tangent, plan_of(program))
+    return vmap_members(of_member, anchor.solved.ndim, (program, change, point, anchor))
+
+
+@jax.custom_jvp
+def _follow(program: Program, point: Point, anchor: Anchor) -> Point:
+    return point
+
+
+@_follow.defjvp
+def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
+    program, _, anchor = primals
+    point = _follow(*primals)  # not the bare point, so that higher derivatives see it move
+    return point, _tangent(program, tangents[0], point, anchor)
+
+
+@jax.custom_jvp
+def _follow_centre(program: Program, point: Point, anchor: Anchor, weight: Array) -> Point:
+    return point
+
+
+@_follow_centre.defjvp
+def _follow_centre_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
+    program, point, anchor, weight = primals
+    x, s, z = _centre(*lax.stop_gradient((program, weight, anchor.solved)))
+    centre = Point(x, s, z, point.objective)
+    moved = _tangent(program, tangents[0], _follow(program, centre, anchor), anchor)
+    return _follow_centre(*primals), moved._replace(s=None)
+
+
+@jax.jit
+def _centre(program: Program, weight: Array, wanted: Array) -> tuple[Array, Array, Array]:
+    rank = wanted.ndim
+    return map_members(central_point, plan_of(program), rank, (program, with_rank(weight, 0, rank), wanted))

@@ -1,0 +1,1 @@
+"""The LP-Newton method."""

@@ -1,0 +1,209 @@
+"""The standard form that the algorithms see: minimise x'Px/2 + c'x with b - Ax in a product of cones."""
+
+import functools
+import itertools
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_si.cones import Orthant, ProductCone, RowMap, SecondOrder, Zero
+from jaxopt_si.cones.protocol import Cone
+from jaxopt_si.core.program import Program
+from jaxopt_si.execution.kernels import own_loop
+from jaxopt_si.execution.lanes import dot, largest, total
+from jaxopt_si.execution.linalg import add_diagonal, cholesky, diagonal, matvec, transpose, transposed_copy, vecmat
+
+_MOST_CONE_GROUPS = 3  # each group of cones is compiled apart
+
+_on_each_column = own_loop(lambda block, dense: jax.vmap(block.apply)(dense))
+
+
+class Rows(NamedTuple):
+    """The matrix A. Its first rows are bounds, which have one entry each: `edge` holds them, n for each side."""
+
+    edge: Array
+    dense: Array  # (n, rows): transposed, the order in which A'A is fastest
+
+    @property
+    def sides(self) -> int:
+        return len(self.edge) // len(self.dense)
+
+    def per_bound(self, v: Array) -> Array:
+        """Each variable's value, repeated for each of its bounds."""
+        return jnp.concatenate([v] * self.sides) if self.sides else v[:0]
+
+    def per_variable(self, v: Array) -> Array:
+        """The sum over each variable's bounds."""
+        n = len(self.dense)
+        return sum(
+            (v[side * n : (side + 1) * n] for side in range(self.sides)),
+            jnp.zeros_like(self.dense, shape=(n, *v.shape[1:])),
+        )
+
+    def times(self, x: Array) -> Array:
+        return jnp.concatenate([self.edge * self.per_bound(x), vecmat(x, self.dense)])
+
+    def adjoint(self, z: Array) -> Array:
+        bounds = len(self.edge)
+        return self.per_variable(self.edge * z[:bounds]) + matvec(self.dense, z[bounds:])
+
+    def magnitudes(self) -> "Rows":
+        return Rows(jnp.abs(self.edge), jnp.abs(self.dense))
+
+    def squared_norms(self) -> Array:
+        return jnp.concatenate([self.edge**2, dot(self.dense, self.dense)])
+
+    def scaled(self, row: Array | None = None, column: Array | None = None) -> "Rows":
+        edge, dense = self
+        if column is not None:
+            edge = edge * self.per_bound(column)
+            dense = dense * column[:, None]
+        if row is not None:
+            dense = dense * row[None, len(edge) :]
+            edge = edge * row[: len(edge)]
+        return Rows(edge, dense)
+
+    def mapped(self, by: RowMap) -> "Rows":
+        """The matrix `by` A. The first part of the cone is the orthant, which holds the bounds."""
+        bounds = len(self.edge)
+        linear = by.blocks[0].apply(jnp.ones((), self.dense.dtype))
+        start = len(linear) - bounds
+        columns = [self.dense[:, :start] * linear[None, bounds:]]
+        for block, part in zip(by.blocks[1:], by.cone.parts[1:], strict=True):
+            columns.append(_on_each_column(block, self.dense[:, start : start + part.rows]))
+            start += part.rows
+        return Rows(self.edge * linear[:bounds], jnp.concatenate(columns, axis=1))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The rows in order: lower bounds, upper bounds, inequalities, second-order cones by group, equalities."""
+
+    variables: int
+    lower: int
+    upper: int
+    inequalities: int
+    cones: tuple[int, ...]
+    equalities: int
+
+    @staticmethod
+    def of(program: Program, axis: int = 0) -> "Layout":
+        """`axis` is 0 for one member, which may have lanes behind it, and -1 for a family."""
+        n = program.c.shape[axis]
+        lower, upper = (0 if bound is None else n for bound in (program.lower, program.upper))
+        return Layout(n, lower, upper, program.b_ub.shape[axis], program.cones, program.b_eq.shape[axis])
+
+    @property
+    def linear(self) -> int:
+        return self.lower + self.upper + self.inequalities
+
+    @property
+    def cone(self) -> ProductCone:
+        equalities: tuple[Cone, ...] = (Zero(self.equalities),) if self.equalities else ()
+        return ProductCone((Orthant(self.linear), *_group_cones(self.cones)[0], *equalities))
+
+    def join(self, lower: Array, upper: Array, inequalities: Array, cones: Array, equalities: Array) -> Array:
+        """Stacks values given in the user's order of rows."""
+        if self.cones:
+            cones = jnp.concatenate([cones, jnp.zeros_like(cones[:1])])[_group_cones(self.cones)[1]]
+        return jnp.concatenate([lower[: self.lower], upper[: self.upper], inequalities, cones, equalities])
+
+    def split_duals(self, z: Array) -> dict[str, Array]:
+        """Undoes `join` along the last axis, giving a result's fields."""
+        cuts = np.cumsum([self.lower, self.upper, self.inequalities, z.shape[-1] - self.linear - self.equalities])
+        lower, upper, inequalities, cones, equalities = jnp.split(z, cuts.tolist(), axis=-1)
+        absent = jnp.zeros((*z.shape[:-1], self.variables), z.dtype)
+        order = np.argsort(_group_cones(self.cones)[1], kind="stable")[: sum(self.cones)]
+        return {
+            "dual_lower": lower if self.lower else absent,
+            "dual_upper": upper if self.upper else absent,
+            "dual_ub": inequalities,
+            "dual_cone": cones[..., order] if self.cones else cones,
+            "dual_eq": equalities,
+        }
+
+
+@functools.lru_cache(maxsize=256)
+def _group_cones(sizes: tuple[int, ...]) -> tuple[tuple[SecondOrder, ...], np.ndarray]:
+    """Pads cones with zero rows to a few common sizes. Also gives each row's source; padding reads past the end."""
+    groups = [[k for k, own in enumerate(sizes) if own == size] for size in sorted(set(sizes))]
+    while len(groups) > _MOST_CONE_GROUPS:
+        padding = [len(small) * (sizes[large[-1]] - sizes[small[-1]]) for small, large in itertools.pairwise(groups)]
+        cheapest = int(np.argmin(padding))
+        groups[cheapest : cheapest + 2] = [groups[cheapest] + groups[cheapest + 1]]
+    starts = np.cumsum([0, *sizes])
+    parts = tuple(SecondOrder(max(sizes[group[-1]], 2), len(group)) for group in groups)
+    source = [
+        starts[k] + entry if entry < sizes[k] else starts[-1]
+        for part, group in zip(parts, groups, strict=True)
+        for entry in range(part.size)
+        for k in group
+    ]
+    return parts, np.array(source, np.int32)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class StandardForm:
+    P: Array | None
+    c: Array
+    A: Rows
+    b: Array
+    layout: Layout = field(metadata={"static": True})
+
+    @property
+    def cone(self) -> ProductCone:
+        return self.layout.cone
+
+    def curvature(self, x: Array) -> Array:
+        """P x."""
+        return jnp.zeros_like(x) if self.P is None else matvec(self.P, x)
+
+
+def stack(program: Program) -> StandardForm:
+    """The program's data in standard order, values untouched: `b` is linear in the data, and may be infinite."""
+    layout = Layout.of(program)
+    c = program.c
+    lower, upper = (c[:0] if bound is None else bound for bound in (program.lower, program.upper))
+    b = layout.join(-lower, upper, program.b_ub, program.h, program.b_eq)
+    matrix = replace(layout, lower=0, upper=0).join(program.G, program.G, program.A_ub, program.G, program.A_eq)
+    edge = jnp.concatenate([-jnp.ones_like(lower), jnp.ones_like(upper)])
+    P = None if program.P is None else (program.P + transpose(program.P)) / 2
+    return StandardForm(P, c, Rows(edge, transposed_copy(matrix)), b, layout)
+
+
+class Screened(NamedTuple):
+    form: StandardForm  # every number finite
+    valid: Array
+    present: Array  # False on rows that are switched off or empty
+
+
+def screen(form: StandardForm) -> Screened:
+    """Rewrites a row that always holds as 0 <= 1, one that never does as 0 <= -1, and invalid data as zeros."""
+    A = form.A
+    b = form.b
+    linear = form.layout.linear
+    is_linear = jnp.concatenate([jnp.ones_like(b[:linear], bool), jnp.zeros_like(b[linear:], bool)])
+    row_size = jnp.concatenate([jnp.abs(A.edge), total(jnp.abs(A.dense))])
+    unlimited = is_linear & jnp.isinf(b)
+    costs = jnp.abs(form.c) if form.P is None else jnp.abs(form.c) + total(jnp.abs(form.P))
+    valid = jnp.isfinite(total(row_size + jnp.where(unlimited, 0, 0 * b)) + total(costs))
+    if form.P is not None:
+        valid &= _is_convex(form.P)
+    kept = valid & ~unlimited & ~(is_linear & (row_size == 0))
+    b = jnp.where(kept, b, jnp.where(is_linear, jnp.where(valid & (b < 0), -1, 1), 0).astype(b.dtype))
+    bounds = len(A.edge)
+    A = Rows(jnp.where(kept[:bounds], A.edge, 0), jnp.where(kept[None, bounds:], A.dense, 0))
+    P = None if form.P is None else jnp.where(valid, form.P, 0)
+    return Screened(replace(form, P=P, c=jnp.where(valid, form.c, 0), A=A, b=b), valid, kept | (b < 0))
+
+
+def _is_convex(P: Array) -> Array:
+    """Whether P is positive semidefinite, give or take the round-off of having computed it."""
+    info = jnp.finfo(P.dtype)
+    size = jnp.abs(diagonal(P))
+    return cholesky(add_diagonal(P, info.eps**0.55 * size + len(P) * info.eps * largest(size) + info.tiny)).exists

@@ -1,0 +1,35 @@
+"""Whether values are at hand, or are being traced by a JAX transformation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def library_for(tree: Any) -> Any:
+    """NumPy, which compiles nothing and keeps float64, unless something in `tree` is traced."""
+    return jnp if is_traced(tree) else np
+
+
+def concrete(tree: Any, otherwise: str) -> Any:
+    """The tree's values as NumPy arrays, also while it is being differentiated. Under `jit` or `vmap`, an error."""
+    tree = jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+    if is_traced(tree):
+        raise TypeError(otherwise)
+    return jax.tree.map(np.asarray, tree)
+
+
+def is_staging() -> bool:
+    """Whether an enclosing `jit` or loop is recording operations instead of running them."""
+    return isinstance(lax.neg(0), jax.core.Tracer)
+
+
+def is_at_hand(array: Any) -> bool:
+    """Whether Python can read it: it is not traced, and no part lies with another process."""
+    return not is_traced(array) and getattr(array, "is_fully_addressable", True)

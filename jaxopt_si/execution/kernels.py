@@ -1,0 +1,130 @@
+"""Decides which operations share a kernel on a CPU.
+
+XLA runs each fused loop as a kernel of its own, and a solver's step is dozens of them, each too short to pay for its
+dispatch. It can instead compile a whole call, control flow included, into one function, as long as the call holds
+nothing that it hands to a library.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun, jaxprs_in_params
+
+from jaxopt_si.execution.target import current_target
+
+Output = TypeVar("Result")
+
+_CONTROL_FLOW = {"jit", "while", "scan", "cond"}
+_PLAIN = _CONTROL_FLOW | set(
+    """abs add and bitcast_convert_type broadcast_in_dim clamp concatenate convert_element_type copy custom_jvp_call
+    div dynamic_slice dynamic_update_slice eq gather ge gt integer_pow iota is_finite le le_to lt lt_to max min mul ne
+    neg not optimization_barrier or pad reduce reduce_and reduce_or rem reshape rev round rsqrt select_n shift_left
+    sign slice split sqrt square squeeze stack stop_gradient sub tile transpose unstack xor""".split()  # noqa: SIM905
+)
+_FEWEST_OPERATIONS = 12  # fewer are one fused loop anyway
+_MOST_ENTRIES = 2**19  # larger work pays for its dispatch, and may be split among threads
+_FIRST_UNTESTED_JAX = (0, 13)  # XLA ends the process if it dislikes a kernel, so later releases do without
+
+
+def _call_with(fn: Callable[..., Output], **attributes: str) -> Callable[..., Output]:
+    # Within a kernel, XLA fails to link a call whose one result it would split among threads. So there is a second.
+    @jax.jit
+    def with_spare_result(*arrays: Any) -> tuple[Output, Any]:
+        with set_xla_metadata(**dict.fromkeys(attributes)):  # the calls within would inherit them
+            return fn(*arrays), jnp.zeros((), bool)
+
+    @functools.wraps(fn)
+    def call(*arrays: Any) -> Output:
+        if not current_target().arranges_kernels:
+            return fn(*arrays)
+        with set_xla_metadata(**attributes):
+            results = with_spare_result(*arrays)
+        return lax.optimization_barrier(results)[0]
+
+    return call
+
+
+def own_loop(fn: Callable[..., Output]) -> Callable[..., Output]:
+    """Keeps XLA from fusing other work into `fn` on a CPU, where only a short loop body is vectorised across lanes."""
+    return _call_with(fn, inlineable="false")
+
+
+@own_loop
+def computed_once(*arrays: Any) -> Any:
+    """The arrays, stored. XLA would repeat the cheap operations that make them in every loop that reads them."""
+    return jax.tree.map(jnp.copy, arrays)
+
+
+def in_few_kernels(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`fn`, with each stretch of plain operations as one kernel. The result must not be mapped or transposed."""
+    if not current_target().arranges_kernels or jax.__version_info__ >= _FIRST_UNTESTED_JAX:
+        return fn
+
+    def merged(argument: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(argument)
+        return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(traced, *jax.tree.leaves(argument)))
+
+    return merged
+
+
+def _is_plain(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    arrays: list[Any] = [v.aval for v in (*equation.invars, *equation.outvars)]
+    if not all(isinstance(array, jax.core.ShapedArray) and array.size <= _MOST_ENTRIES for array in arrays):
+        return False
+    if name == "dot_general":  # XLA writes its own code for a matrix times a vector
+        return sorted(array.ndim for array in arrays[:2]) == [1, 2] and not any(equation.params["dimension_numbers"][1])
+    inner = jaxprs_in_params(equation.params)
+    return name in _PLAIN and all(_is_plain(own) for jaxpr in inner for own in jaxpr.eqns)
+
+
+def _size(equations: Sequence[JaxprEqn]) -> int:
+    return sum(1 + sum(_size(jaxpr.eqns) for jaxpr in jaxprs_in_params(own.params)) for own in equations)
+
+
+def _evaluate(traced: ClosedJaxpr, *arguments: Any) -> list[Any]:
+    jaxpr = traced.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
+    stretches = [(plain, list(own)) for plain, own in itertools.groupby(jaxpr.eqns, _is_plain)]
+    last_use = {v: k for k, (_, own) in enumerate(stretches) for e in own for v in e.invars if isinstance(v, Var)}
+    last_use |= {v: len(stretches) for v in jaxpr.outvars if isinstance(v, Var)}
+    for k, (plain, equations) in enumerate(stretches):
+        inputs = list(dict.fromkeys(v for e in equations for v in e.invars if isinstance(v, Var) and v in values))
+        outputs = [v for e in equations for v in e.outvars if last_use.get(v, k) > k]
+        equations = equations if plain else list(map(_with_merged_bodies, equations))
+        debug_info = jaxpr.debug_info.with_unknown_names()
+        part = Jaxpr([], inputs, outputs, equations, jaxpr.effects, debug_info)
+        run = jaxpr_as_fun(ClosedJaxpr(part, []))
+        if plain and _size(equations) >= _FEWEST_OPERATIONS:
+            run = functools.partial(_as_one_kernel, run)
+        values.update(zip(outputs, run(*(values[v] for v in inputs)), strict=True))
+    return [values[v] if isinstance(v, Var) else v.val for v in jaxpr.outvars]
+
+
+def _as_one_kernel(run: Callable[..., Any], *arguments: Any) -> list[Any]:
+    # XLA aborts on a kernel that does not use one of its arguments. So an inner call takes them all, a barrier keeps
+    # constants from being copied in, and empty ones, whose uses XLA removes, are not passed.
+    def with_empty_ones(*filled: Any) -> list[Any]:
+        given = iter(filled)
+        return run(*(next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in arguments))
+
+    kernel = _call_with(own_loop(with_empty_ones), inlineable="false", xla_cpu_small_call="true")
+    return kernel(*lax.optimization_barrier([a for a in arguments if a.size]))
+
+
+def _with_merged_bodies(equation: JaxprEqn) -> JaxprEqn:
+    def merged(value: Any) -> Any:
+        if isinstance(value, ClosedJaxpr):
+            return jax.make_jaxpr(functools.partial(_evaluate, value))(*value.in_avals)
+        return value
+
+    if equation.primitive.name not in _CONTROL_FLOW:
+        return equation
+    params = {name: tuple(map(merged, v)) if name == "branches" else merged(v) for name, v in equation.params.items()}
+    return equation.replace(params=params)

@@ -1,0 +1,125 @@
+"""Array operations for one problem whose arrays may carry a trailing axis of lanes.
+
+A tiny problem cannot fill a vector register, so the batching layer lays several side by side along a last axis.
+Algorithms need not know: they index and reduce along leading axes, through these functions, and their scalars
+broadcast over the lanes. Shapes in this package leave that axis out.
+"""
+
+import functools
+from collections.abc import Callable
+from operator import mul
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_si.execution.kernels import own_loop
+
+Tree = TypeVar("Tree")
+
+# On a CPU, a reduction is vectorised across lanes only if it is unrolled: if it is short, and alone in its loop.
+_LONGEST_UNROLLED = 16
+_LONGEST_FUSED = 4
+_LONGEST_PLAIN = 32  # XLA rewrites longer reductions as windows, which it never vectorises
+_MOST_PIECES = 5
+
+
+def _add(a: Array, b: Array) -> Array:
+    # A plain `a + b` is recognised and sent to a library kernel that is three times slower at these sizes.
+    return a - (-b)
+
+
+def _larger(a: Array, b: Array) -> Array:
+    return -lax.min(-a, -b)
+
+
+def _larger_integer(a: Array, b: Array) -> Array:
+    return ~lax.min(~a, ~b)
+
+
+def fold(*factors: Array, axis: int, start: float = 0, combine: Callable = _add) -> Array:
+    """Reduces the product of the `factors` along `axis`, in the loop of whatever surrounds it."""
+    length = factors[0].shape[axis]
+    steps = (_LONGEST_PLAIN,) if factors[0].ndim == 1 else (_LONGEST_UNROLLED, _LONGEST_PLAIN)
+    step = next((step for step in steps if length <= _MOST_PIECES * step), None)
+    if step is None:
+        return _fold_in_stages(functools.reduce(mul, factors), axis=axis, start=start, combine=combine)
+
+    def reduced(first: int) -> Array:
+        piece = functools.reduce(mul, [lax.slice_in_dim(v, first, min(first + step, length), 1, axis) for v in factors])
+        return lax.reduce(piece, np.array(start, piece.dtype), combine, (axis,))
+
+    return functools.reduce(combine, map(reduced, range(0, max(length, 1), step)))
+
+
+def _fold_in_stages(v: Array, axis: int, **how: Any) -> Array:
+    count = v.shape[axis] // _LONGEST_UNROLLED
+    slabs, rest = jnp.split(v, [count * _LONGEST_UNROLLED], axis)
+    slabs = slabs.reshape(*v.shape[:axis], _LONGEST_UNROLLED, count, *v.shape[axis + 1 :])
+    return fold(jnp.concatenate([fold(slabs, axis=axis, **how), rest], axis), axis=axis, **how)
+
+
+@functools.cache
+def _fold_alone(**how: Any) -> Callable[..., Array]:
+    return own_loop(functools.partial(fold, **how))
+
+
+def _reduce(*factors: Array, axis: int = 0, **how: Any) -> Array:
+    is_long = factors[0].ndim > 1 and factors[0].shape[axis] > _LONGEST_FUSED
+    return _fold_alone(axis=axis, **how)(*factors) if is_long else fold(*factors, axis=axis, **how)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The sum of `a * b` along the first axis."""
+    return _reduce(a, b)
+
+
+def total(v: Array, axis: int = 0) -> Array:
+    return _reduce(v, axis=axis)
+
+
+def largest(v: Array, floor: float = 0.0) -> Array:
+    """The largest entry along the first axis, or `floor` if that is larger."""
+    return _reduce(v, start=floor, combine=_larger)
+
+
+def inf_norm(v: Array) -> Array:
+    """The infinity norm."""
+    return largest(jnp.abs(v))
+
+
+def positions(like: Array, axis: int = 0) -> Array:
+    """Each entry's index along `axis`."""
+    return lax.broadcasted_iota(jnp.int32, like.shape, axis)
+
+
+def pick(v: Array, index: Array, axis: int = 0) -> Array:
+    """`v[index]` along `axis`, with an index for each lane."""
+    if index.ndim == 0:
+        return lax.dynamic_index_in_dim(v, index, axis, keepdims=False)
+    index = index.reshape((1,) * (v.ndim - 1) + index.shape)
+    return jnp.take_along_axis(v, index, axis, mode="promise_in_bounds", wrap_negative_indices=False).squeeze(axis)
+
+
+def choose(condition: Array, then: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where` over two pytrees, with a scalar condition for each lane."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), then, otherwise)
+
+
+def argmax(scores: Array) -> tuple[Array, Array]:
+    """Where the largest of nonnegative scores is, and whether it is above zero.
+
+    The index rides in the lowest bits, so one plain reduction finds both; among near ties the last wins.
+    """
+    mask = 2 ** len(scores).bit_length() - 1
+    bits = lax.bitcast_convert_type(scores, jnp.dtype(f"int{jnp.finfo(scores.dtype).bits}"))
+    tagged = (bits & ~mask) | positions(scores).astype(bits.dtype)
+    best = _reduce(tagged, combine=_larger_integer)
+    return (best & mask).astype(jnp.int32), best > mask
+
+
+def each_lane(fn: Callable[..., Tree], has_lanes: bool) -> Callable[..., Tree]:
+    """For work that has no form across lanes, such as a call of LAPACK."""
+    return jax.vmap(fn, -1, -1) if has_lanes else fn

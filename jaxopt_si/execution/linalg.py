@@ -1,0 +1,135 @@
+"""Dense linear algebra: fused loops across lanes, BLAS and LAPACK without them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.execution.kernels import computed_once, own_loop
+from jaxopt_si.execution.lanes import choose, fold, positions
+
+# Accelerators otherwise multiply float32 matrices with ten bits of mantissa.
+_FULL = lax.Precision.HIGHEST
+_CHOLESKY_ATTEMPTS = 7
+
+_matvec_in_lanes = own_loop(lambda M, v: fold(M, v[None], axis=1))
+_vecmat_in_lanes = own_loop(lambda v, M: fold(M, v[:, None], axis=0))
+_outer_sum_in_lanes = own_loop(lambda M, N: fold(M[:, None], N[None], axis=2))
+
+
+def matvec(M: Array, v: Array) -> Array:
+    """M v."""
+    return jnp.matmul(M, v, precision=_FULL) if v.ndim == 1 else _matvec_in_lanes(M, v)
+
+
+def vecmat(v: Array, M: Array) -> Array:
+    """M'v."""
+    return jnp.matmul(v, M, precision=_FULL) if v.ndim == 1 else _vecmat_in_lanes(v, M)
+
+
+def outer_sum(M: Array, N: Array) -> Array:
+    """M N'."""
+    return jnp.tensordot(M, N, (1, 1), precision=_FULL) if M.ndim == 2 else _outer_sum_in_lanes(M, N)
+
+
+@own_loop
+def updated(M: Array, kept: Array, *factors: Array) -> Array:
+    """diag(kept) M - u v' for each pair u, v of the `factors`."""
+    M = kept[:, None] * M
+    for u, v in zip(factors[::2], factors[1::2], strict=True):
+        M = M - u[:, None] * v[None]
+    return M
+
+
+def transpose(M: Array) -> Array:
+    return jnp.swapaxes(M, 0, 1)
+
+
+_flat_transpose = own_loop(lambda M: M.T.ravel())
+
+
+def transposed_copy(M: Array) -> Array:
+    """M', laid out anew in one fast loop. XLA would leave the work to every use of it, or to a slower product."""
+    return _flat_transpose(M).reshape(M.shape[::-1]) if M.ndim == 2 else transpose(M)
+
+
+def on_diagonal(M: Array) -> Array:
+    return positions(M, 0) == positions(M, 1)
+
+
+def diagonal(M: Array) -> Array:
+    return lax.slice_in_dim(M.reshape(len(M) ** 2, *M.shape[2:]), 0, None, len(M) + 1)
+
+
+def add_diagonal(M: Array, d: Array) -> Array:
+    return jnp.where(on_diagonal(M), M + d[None], M)
+
+
+class Cholesky(NamedTuple):
+    """H = L L'. Holds L, or with lanes its inverse, so that each solve is a single fused product."""
+
+    factor: Array
+
+    def forward(self, rhs: Array) -> Array:
+        """L^-1 rhs, for a vector or a matrix."""
+        if self.factor.ndim == 2:
+            return self._substitute(rhs, transposed=False)
+        return matvec(self.factor, rhs) if rhs.ndim == 2 else outer_sum(self.factor, transpose(rhs))
+
+    def backward(self, rhs: Array) -> Array:
+        """L'^-1 rhs, for a vector."""
+        return self._substitute(rhs, transposed=True) if self.factor.ndim == 2 else vecmat(rhs, self.factor)
+
+    def solve(self, rhs: Array) -> Array:
+        return self.backward(self.forward(rhs))
+
+    def inverse_factor(self) -> Array:
+        """L^-1."""
+        return (
+            self.forward(on_diagonal(self.factor).astype(self.factor.dtype)) if self.factor.ndim == 2 else self.factor
+        )
+
+    @property
+    def exists(self) -> Array:
+        """Whether H was positive definite."""
+        return jnp.isfinite(self.factor[-1, -1])
+
+    def _substitute(self, rhs: Array, transposed: bool) -> Array:
+        return lax.linalg.triangular_solve(self.factor, rhs, left_side=True, lower=True, transpose_a=transposed)
+
+
+def cholesky(H: Array) -> Cholesky:
+    if H.ndim == 2:
+        # The transpose is H itself, already in LAPACK's column-major order.
+        return Cholesky(lax.linalg.cholesky(H.T, symmetrize_input=False))
+    row = positions(H, 0)
+    column = positions(H, 1)
+
+    def eliminate(j: Array, M: Array) -> Array:
+        # Finished rows hold L^-1 up to their pivots, in the place that elimination has emptied.
+        pivot_row = lax.dynamic_index_in_dim(M, j, 0)
+        pivot = lax.dynamic_index_in_dim(pivot_row, j, 1)
+        (reciprocal,) = computed_once(jnp.where(pivot > 0, 1 / pivot, jnp.nan))
+        multiplier = lax.dynamic_index_in_dim(M, j, 1) * reciprocal
+        return jnp.where(row > j, jnp.where(column == j, -multiplier, M - multiplier * pivot_row), M)
+
+    M = lax.fori_loop(0, len(H) - 1, eliminate, H)
+    unit_inverse = jnp.where(row > column, M, row == column)
+    (scale,) = computed_once(lax.rsqrt(diagonal(M)))
+    return Cholesky(unit_inverse * scale[:, None])
+
+
+def sturdy_cholesky(H: Array, shift: Array) -> Cholesky:
+    """Factors H + diag(shift), inflating the diagonal as far as it takes to overcome round-off."""
+    first_inflation = 4 * jnp.finfo(H.dtype).eps
+
+    def attempt(state: tuple[Array, Array, Cholesky]) -> tuple[Array, Array, Cholesky]:
+        count, inflation, found = state
+        inflation = choose(found.exists, inflation, 30 * inflation)
+        return count + 1, inflation, cholesky(jnp.where(on_diagonal(H), H * (1 + inflation) + shift[None], H))
+
+    def unfinished(state: tuple[Array, Array, Cholesky]) -> Array:
+        return (state[0] < _CHOLESKY_ATTEMPTS) & ~jnp.all(state[2].exists)
+
+    start = jnp.int32(0), jnp.full_like(shift[0], first_inflation / 30), Cholesky(jnp.full_like(H, jnp.nan))
+    return lax.while_loop(unfinished, attempt, start)[2]

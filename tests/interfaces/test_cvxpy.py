@@ -1,0 +1,78 @@
+import inspect
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+from cvxpy.tests import solver_test_helpers as theirs
+
+import jaxopt_si as si
+from jaxopt_si.cvxpy import JaxoptSI, layer
+from scripts.problems.layer_models import MODELS
+from tests.helpers import central_difference
+
+SUITES = theirs.StandardTestLPs, theirs.StandardTestQPs, theirs.StandardTestSOCPs
+STANDARD = {name: test for suite in SUITES for name, test in inspect.getmembers(suite) if name.startswith("test")}
+STANDARD |= {
+    name: getattr(theirs.StandardTestInfeasibleProblems, name)
+    for name in ("test_lp_ineq_constraints", "test_lp_eq_constraints", "test_soc")
+}
+del STANDARD["test_lp_7"]  # needs SDPA's multiple precision
+
+
+@pytest.mark.parametrize("name", STANDARD)
+def test_cvxpys_own(name):
+    STANDARD[name](solver=JaxoptSI())  # each makes its own assertions
+
+
+def test_booleans_get_their_bounds():
+    x = cp.Variable(2, boolean=True)
+    assert cp.Problem(cp.Maximize(x[0] - x[1])).solve(solver=JaxoptSI()) == 1
+
+
+def test_an_unsupported_cone_is_named():
+    x, p = cp.Variable(), cp.Parameter(value=1)
+    problem = cp.Problem(cp.Minimize(cp.exp(x) - p * x))
+    for attempt in lambda: problem.solve(solver=JaxoptSI()), lambda: layer(problem, [p], [x]):
+        with pytest.raises(cp.SolverError, match="ExpCone"):
+            attempt()
+
+
+@pytest.mark.parametrize("name", ["least squares", "matrices", "attributes"])
+def test_layer_against_clarabel(name):
+    problem, parameters, variables, draw = MODELS[name]()
+    rng, solve = np.random.default_rng(0), layer(problem, parameters, variables)
+
+    def by_clarabel(values):
+        for parameter, value in zip(parameters, values, strict=True):
+            parameter.value = value
+        problem.solve(solver="CLARABEL", tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)
+        return tuple(v.value.toarray() if hasattr(v.value, "toarray") else v.value for v in variables)
+
+    values, direction = draw(rng), draw(rng)
+    ours = jax.jvp(solve, values, direction)
+    for mine, expected in zip(
+        ours, (by_clarabel(values), central_difference(by_clarabel, values, direction, 1e-4)), strict=True
+    ):
+        for got, wanted in zip(mine, expected, strict=True):
+            np.testing.assert_allclose(got, wanted, atol=1e-4)
+
+
+def test_layer_under_jit_and_vmap_with_statuses():
+    x, target, total = cp.Variable(2, nonneg=True), cp.Parameter(2), cp.Parameter()
+    solve = layer(
+        cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 - target @ x), [cp.sum(x) == total]),
+        [target, total],
+        [x],
+        method="active_set",
+    )
+
+    def first(total):
+        (x,), status = solve(np.array([1.0, 0.5]), total, return_status=True)
+        return x[0], status
+
+    (value, status), slope = jax.jit(jax.vmap(jax.value_and_grad(first, has_aux=True)))(np.array([1, 0.2, -1]))
+    np.testing.assert_allclose([value, slope], [[0.75, 0.2, np.nan], [0.5, 1, 0]], atol=1e-9)
+    assert status.tolist() == [0, 0, si.Status.INFEASIBLE]
+    with pytest.raises(ValueError, match=r"has shape \(3,\); expected \(2,\)"):
+        solve(np.ones(3), 1)

@@ -1,0 +1,34 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxopt_si as si
+from jaxopt_si.training import fit, regret, spo_plus
+from scripts.examples import learn_shortest_path
+
+
+def test_losses_on_a_choice_of_two():
+    solver = functools.partial(si.solve_lp, A_eq=[[1, 1]], b_eq=[1], lower=0)
+    true, predicted = np.array([1.0, 3]), np.array([[0.0, 5], [2, 1], [np.nan, 0]])
+    np.testing.assert_allclose(regret(solver, predicted, true), [0, 2, np.nan])
+    np.testing.assert_allclose(spo_plus(solver, predicted, true), [0, 4, np.nan])
+    gradient = jax.grad(lambda predicted: jnp.nansum(spo_plus(solver, predicted, true)))(predicted)
+    np.testing.assert_allclose(gradient, [[0, 0], [2, -2], [0, 0]])
+
+
+def test_fit_keeps_its_work_when_interrupted(ctrl_c):
+    def loss(params, batch):
+        return (params - batch) ** 2
+
+    found = fit(
+        loss, 0.0, np.ones(4), optax.sgd(0.25), steps=99, callback=lambda so_far: len(so_far.losses) == 3 and ctrl_c()
+    )
+    assert found.params == 0.875 and found.losses.tolist() == [1, 0.25, 0.0625]
+
+
+def test_spo_plus_beats_least_squares():
+    least_squares, learned = learn_shortest_path.main(side=3, count=300, steps=200, progress=False)
+    assert learned < 0.8 * least_squares
