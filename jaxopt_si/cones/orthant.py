@@ -45,3 +45,9 @@ class Orthant:
     def face(self, s: Array, z: Array, z_minus_s: Array, margin: Array) -> tuple[Diagonal, Array]:
         active = (z_minus_s > margin).astype(z.dtype)
         return Diagonal(active), 1 - active
+
+    def must_vanish(self, v: Array, noise: Array) -> Array:
+        return v < 0
+
+    def on_curved_boundary(self, v: Array, noise: Array) -> Array:
+        return jnp.zeros_like(v, bool)

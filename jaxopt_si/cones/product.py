@@ -52,6 +52,12 @@ class ProductCone:
     def project_dual(self, v: Array) -> Array:
         return self._each("project_dual", v)
 
+    def must_vanish(self, v: Array, noise: Array) -> Array:
+        return self._each("must_vanish", v, noise)
+
+    def on_curved_boundary(self, v: Array, noise: Array) -> Array:
+        return self._each("on_curved_boundary", v, noise)
+
     def pool(self, v: Array, reduce: Callable[[Array], Array]) -> Array:
         return self._each("pool", v, reduce=reduce)
 

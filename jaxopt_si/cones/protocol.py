@@ -59,3 +59,9 @@ class Cone(Protocol):
 
         `z_minus_s` is z - s in comparable units. Where it is below `margin`, the constraint counts as inactive.
         """
+
+    def must_vanish(self, v: Array, noise: Array) -> Array:
+        """The entries to set to zero, for v to lie in the cone beyond doubt. Each entry is known to its `noise`."""
+
+    def on_curved_boundary(self, v: Array, noise: Array) -> Array:
+        """Where v touches a curved part of the boundary, along which round-off is magnified to its square root."""

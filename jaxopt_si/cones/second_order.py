@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.execution.lanes import dot, positions
+from jaxopt_si.execution.lanes import dot, largest, positions
 
 
 def _flat(v: Array) -> Array:
@@ -159,3 +159,18 @@ class SecondOrder:
         curvature = on_boundary * jnp.sqrt(jnp.where(on_boundary, z[0], 1) / jnp.where(on_boundary, s[0], 1))
         hard = at_tip | (on_boundary & (positions(z) == 0))
         return _Face(at_tip, on_boundary, curvature, outward), _flat(1 - hard.astype(z.dtype))
+
+    def must_vanish(self, v: Array, noise: Array) -> Array:
+        v, noise = self._cones(v, noise)
+        doubt = largest(noise)
+        shortfall = _tail_norm(v) - v[0] + doubt
+        # An entry e of the tail lengthens it by e^2 / (2 v[0]). Those that small may be all that is wrong.
+        is_small = (positions(v) > 0) & (v**2 <= 8 * v[0] * shortfall)
+        rest_is_outside = _tail_norm(jnp.where(is_small, 0, v)) > v[0] + doubt
+        return _flat(is_small | rest_is_outside)
+
+    def on_curved_boundary(self, v: Array, noise: Array) -> Array:
+        v, noise = self._cones(v, noise)
+        doubt = largest(noise)
+        touches = (v[0] > doubt) & (v[0] - _tail_norm(v) <= doubt)
+        return _flat(jnp.broadcast_to(touches, v.shape))

@@ -44,3 +44,9 @@ class Zero:
 
     def face(self, s: Array, z: Array, z_minus_s: Array, margin: Array) -> tuple[Diagonal, Array]:
         return Diagonal(jnp.ones_like(z)), jnp.zeros_like(z)
+
+    def must_vanish(self, v: Array, noise: Array) -> Array:
+        return jnp.ones_like(v, bool)
+
+    def on_curved_boundary(self, v: Array, noise: Array) -> Array:
+        return jnp.zeros_like(v, bool)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_si.convex.method import METHOD_DEFAULT, Method, Stopping, WarmStart
+from jaxopt_si.convex.rays import reported_objective
 from jaxopt_si.convex.structure.scaling import ScaledProblem, prepare
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import RUNNING, Status
@@ -36,10 +37,11 @@ class Solution(NamedTuple):
 
 
 def begin(method: Method, task: Task) -> tuple[ScaledProblem, Any]:
-    problem = prepare(task.program)
+    """The equilibrated problem, and the method's first state."""
+    problem = prepare(task.program, method.scaling)
     guess = task.guess
     if guess is not None:
-        guess = WarmStart(guess.x / problem.column, problem.present * guess.z * problem.cost / problem.row)
+        guess = WarmStart(guess.x / problem.column, problem.present * problem.own_multipliers(guess.z))
     return problem, method.start(problem, guess)
 
 
@@ -49,22 +51,24 @@ def limited(method: Method, problem: ScaledProblem, stopping: Stopping) -> Stopp
 
 
 def conclude(method: Method, problem: ScaledProblem, stopping: Stopping, state: Any) -> Solution:
+    """The method's last state as an answer in the user's units. Certificates get a largest entry of one."""
     best, ray, status, iterations = method.finish(problem, stopping, state)
-    infeasible, unbounded, invalid = (status == s for s in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT))
-    z = jnp.where(problem.present, best.z * problem.row / problem.cost, 0)
+    infeasible = status == Status.INFEASIBLE
+    unbounded = status == Status.UNBOUNDED
+    invalid = status == Status.INVALID_INPUT
+    has_no_point = infeasible | invalid
+    z = jnp.where(problem.present, problem.users_multipliers(best.z), 0)
     ray = ray * problem.column
-    objective = jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, best.objective / problem.cost))
-    pointless = infeasible | invalid
     return Solution(
-        x=jnp.where(pointless, jnp.nan, best.x * problem.column),
+        x=jnp.where(has_no_point, jnp.nan, best.x * problem.column),
         z=jnp.where(unbounded | invalid, jnp.nan, z / jnp.where(infeasible, inf_norm(z), 1)),
-        objective=jnp.where(invalid, jnp.nan, objective),
+        objective=reported_objective(best.objective / problem.cost, status),
         ray=jnp.where(unbounded, ray / inf_norm(ray), 0),
         status=status,
         iterations=iterations,
-        primal_residual=jnp.where(pointless, jnp.nan, best.primal),
-        dual_residual=jnp.where(pointless | unbounded, jnp.nan, best.dual),
-        gap=jnp.where(pointless | unbounded, jnp.nan, best.gap),
+        primal_residual=jnp.where(has_no_point, jnp.nan, best.primal),
+        dual_residual=jnp.where(has_no_point | unbounded, jnp.nan, best.dual),
+        gap=jnp.where(has_no_point | unbounded, jnp.nan, best.gap),
         unit=problem.column * jnp.sqrt(problem.cost),
     )
 

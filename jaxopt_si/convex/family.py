@@ -4,15 +4,14 @@ import math
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxopt_si.convex.driver import Solution, Task, solver
+from jaxopt_si.convex.fallback import fall_back
 from jaxopt_si.convex.interior_point import kkt
 from jaxopt_si.convex.method import Method
 from jaxopt_si.convex.structure.form import Layout
 from jaxopt_si.core.program import Program, with_rank
-from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_at_hand, is_traced
 from jaxopt_si.execution.batching import Plan, map_members, plan_for, redo_members
 from jaxopt_si.execution.compiling import Effort, compiled, effort_for
@@ -38,7 +37,7 @@ def _effort(task: Task) -> Effort:
 def solve_family(methods: tuple[Method, ...], task: Task, effort: Effort | None = None) -> Solution:
     """The task's arrays may have any batch axes that broadcast. Outside `jit`, a method compiles only when needed."""
     solution = _solve_all[effort or _effort(task)](methods[0], task)
-    return _retry(methods[1:], task, solution, effort)
+    return _rescue(methods[1:], task, solution, effort)
 
 
 def solve_wanted(
@@ -48,19 +47,13 @@ def solve_wanted(
     if is_at_hand(wanted) and not wanted.any():
         return earlier
     solution = _solve_some[effort or _effort(task)](methods[0], task, wanted, earlier)
-    return _retry(methods[1:], task, solution, effort)
+    return _rescue(methods[1:], task, solution, effort)
 
 
-def _retry(methods: tuple[Method, ...], task: Task, solution: Solution, effort: Effort | None) -> Solution:
-    if not methods:
-        return solution
-    status: Any = solution.status
-    status = np.asarray(status) if is_at_hand(status) else status
-    return solve_wanted(methods, task._replace(guess=None), is_unproved(status), solution, effort)
-
-
-def is_unproved(status: Array | np.ndarray) -> Array | np.ndarray:
-    return (status == Status.INACCURATE) | (status == Status.ITERATION_LIMIT) | (status == Status.NUMERICAL_ERROR)
+def _rescue(methods: tuple[Method, ...], task: Task, solution: Solution, effort: Effort | None) -> Solution:
+    cold = task._replace(guess=None)  # the warm start may be what failed
+    solve_some = _solve_some[effort or _effort(task)]
+    return fall_back(methods, lambda method, wanted, earlier: solve_some(method, cold, wanted, earlier), solution)
 
 
 def _aligned(task: Task) -> tuple[int, Task]:

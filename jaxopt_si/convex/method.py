@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_si.convex.optimality import Candidate
+from jaxopt_si.convex.structure.curtis_reid import CONVERGED, Thoroughness
 from jaxopt_si.convex.structure.scaling import ScaledProblem
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.program import Data
@@ -43,6 +44,7 @@ class Method(NamedTuple):
     finish: Callable[[ScaledProblem, Stopping, Any], Outcome]
     default_max_iter: Callable[[int, int], int]  # of the numbers of variables and rows
     pivots: bool = False  # whether it keeps a square matrix of the variables' size, however few the rows
+    scaling: Thoroughness = CONVERGED
 
 
 def first_status(problem: ScaledProblem) -> Array:

@@ -1,18 +1,25 @@
-"""Judges a point: the one place that decides between optimal, infeasible and unbounded."""
+"""The one test of a point: how far it is from the optimality conditions
+
+    b - Ax in K   (primal),      Px + c + A'z = 0, z in K*   (dual),      z'(b - Ax) = 0   (gap).
+
+Each equation is measured against the size of its own terms, as in Oettli and Prager (1964), so that no row hides
+behind a larger one. Claims that there is no optimum are tested in `certificates`.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_si.convex.structure.form import StandardForm
 from jaxopt_si.convex.structure.scaling import ScaledProblem
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.lanes import dot, inf_norm, largest, total
-from jaxopt_si.execution.linalg import matvec
+from jaxopt_si.execution.linalg import diagonal, matvec
 
 
 class Candidate(NamedTuple):
-    """A point, with multipliers in the dual cone, and how good it is."""
+    """A point, with multipliers in the dual cone, and its relative errors."""
 
     x: Array
     z: Array
@@ -31,8 +38,9 @@ class Residuals(NamedTuple):
     candidate: Candidate
     slack: Array  # b - Ax
     stationarity: Array  # Px + c + A'z
-    proves_infeasible: Array  # z is a Farkas certificate
-    proves_ray: Array  # x is a direction of endless descent
+    # These two prove nothing. They tell when `certificates` is worth a try.
+    resembles_farkas: Array  # of z
+    resembles_ray: Array  # of x
 
 
 def unchecked(x: Array, z: Array) -> Candidate:
@@ -42,12 +50,7 @@ def unchecked(x: Array, z: Array) -> Candidate:
 
 
 def check_optimality(problem: ScaledProblem, x: Array, z: Array) -> Residuals:
-    """Measures each equation against the size of its own terms, so that no row hides behind a larger one.
-
-    Where all terms are tiny, the yardstick is one unit: the user's or the equilibrated one, whichever is smaller.
-    """
     form = problem.form
-    limits = tolerances(x)
     cone = form.cone
     magnitudes = form.A.magnitudes()
     Ax = form.A.times(x)
@@ -55,49 +58,63 @@ def check_optimality(problem: ScaledProblem, x: Array, z: Array) -> Residuals:
     Px = form.curvature(x)
     slack = form.b - Ax
     stationarity = Px + form.c + Atz
-    x_size = inf_norm(x)
-    z_size = inf_norm(z)
-
-    def unit(users: Array, size: Array) -> Array:
-        return jnp.minimum(jnp.maximum(users, limits.resolution * size), 1)
 
     row_terms = cone.pool(jnp.maximum(magnitudes.times(jnp.abs(x)), jnp.abs(form.b)), largest)
-    primal = largest(cone.violation(slack) / jnp.maximum(row_terms, unit(problem.row, x_size)))
+    row_size = jnp.maximum(row_terms, _least_size(problem.row, x, cone.pool(jnp.abs(form.b), largest)))
+    primal = largest(cone.violation(slack) / row_size)
 
-    cost_terms = jnp.abs(form.c) if form.P is None else jnp.abs(form.c) + matvec(jnp.abs(form.P), jnp.abs(x))
+    cost_terms = own_cost = jnp.abs(form.c)
+    if form.P is not None:
+        own_cost += diagonal(form.P)
+        cost_terms += matvec(jnp.abs(form.P), jnp.abs(x))
     column_terms = jnp.maximum(magnitudes.adjoint(jnp.abs(z)), cost_terms)
-    dual = largest(jnp.abs(stationarity) / jnp.maximum(column_terms, unit(problem.cost * problem.column, z_size)))
+    column_size = jnp.maximum(column_terms, _least_size(problem.cost * problem.column, z, own_cost))
+    dual = largest(jnp.abs(stationarity) / column_size)
 
-    cx = dot(form.c, x)
-    bz = dot(form.b, z)
-    objective = cx if form.P is None else cx + dot(x, Px) / 2
-    # The two halves of the duality gap are not allowed to cancel.
+    objective = dot(form.c, x) if form.P is None else dot(form.c, x) + dot(x, Px) / 2
+    gap = _relative_gap(problem, x, z, slack, stationarity, objective, cost_terms)
+    # One huge term of the objective hides the others' share of the gap. So each variable also answers for the
+    # multipliers that it draws from rows with slack, though only to the root of the tolerance.
+    idle_multipliers = jnp.abs(cone.pool(z * slack, total)) / row_size
+    local_gap = largest(magnitudes.adjoint(idle_multipliers) / column_size) ** 2
+
+    candidate = Candidate(x, z, objective, primal, dual, jnp.maximum(gap, local_gap))
+    return Residuals(candidate, slack, stationarity, _resembles_farkas(form, z, Atz), _resembles_ray(form, x, Ax, Px))
+
+
+def _least_size(users_unit: Array, vector: Array, own_data: Array) -> Array:
+    """The yardstick where all terms are tiny: the user's unit or the equilibrated one, whichever is smaller.
+
+    The user's unit gives way to what the `vector` can resolve, unless that would hide an equation's own data.
+    """
+    resolvable = tolerances(vector).resolution * inf_norm(vector)
+    resolvable = jnp.where(own_data > 0, jnp.minimum(resolvable, own_data), resolvable)
+    return jnp.minimum(jnp.maximum(users_unit, resolvable), 1)
+
+
+def _relative_gap(
+    problem: ScaledProblem, x: Array, z: Array, slack: Array, stationarity: Array, objective: Array, cost_terms: Array
+) -> Array:
+    """The duality gap is x'(Px + c + A'z) + z'(b - Ax). Its two halves are not allowed to cancel."""
+    form = problem.form
+    limits = tolerances(x)
     gap = jnp.abs(dot(x, stationarity)) + jnp.abs(dot(z, slack))
-    if x.dtype == jnp.float32:  # so loose a tolerance lets violated rows hide the slack of others
-        gap += dot(jnp.abs(z), cone.violation(slack))
-    gap_unit = jnp.maximum(jnp.minimum(problem.cost, 1), limits.cancellation * total(jnp.abs(form.c * x)))
-    gap_unit = jnp.maximum(jnp.abs(objective), gap_unit)
+    gap += dot(jnp.abs(z), form.cone.violation(slack))  # nor may violated rows hide the slack of others
+    least_size = jnp.maximum(jnp.minimum(problem.cost, 1), limits.cancellation * total(jnp.abs(form.c * x)))
+    size = jnp.maximum(jnp.abs(objective), least_size)
     if form.P is not None:  # far out along a null vector of P, the objective is mere round-off
-        noise = limits.eps * dot(cost_terms, jnp.abs(x))
-        gap += jnp.where(noise > limits.inaccurate * gap_unit, noise, 0)
-    candidate = Candidate(x, z, objective, primal, dual, gap / gap_unit)
-
-    column_defect = largest(jnp.abs(Atz) / _strictness(problem.column))
-    row_defect = largest(cone.violation(-Ax) / _strictness(problem.row))
-    # Px shrinks only with the root of the distance run, so the curvature along x is the sharper test.
-    row_defect = row_defect if form.P is None else jnp.maximum(row_defect, inf_norm(Px) / 10)
-    is_flat = dot(x, Px) <= limits.flat * cx**2
-    infeasible = _certifies(-bz, total(jnp.abs(form.b * z)), column_defect, z_size)
-    has_ray = _certifies(-cx, total(jnp.abs(form.c * x)), row_defect, x_size)
-    return Residuals(candidate, slack, stationarity, infeasible, has_ray if form.P is None else has_ray & is_flat)
+        noise = limits.eps * jnp.sqrt(total((cost_terms * x) ** 2))
+        gap += jnp.where(noise > limits.inaccurate * size, noise, 0)
+    return gap / size
 
 
-def _strictness(factor: Array) -> Array:
-    """Tightens a certificate's test towards the user's units, as far as round-off allows."""
-    return jnp.clip(factor, min(100 * tolerances(factor).resolution, 1), 1)
+def _resembles_farkas(form: StandardForm, z: Array, Atz: Array) -> Array:
+    gain = -dot(form.b, z)
+    return (gain > 0) & (inf_norm(Atz) <= tolerances(z).certificate * jnp.minimum(gain, inf_norm(z)))
 
 
-def _certifies(gain: Array, gain_terms: Array, defect: Array, size: Array) -> Array:
-    """Whether a direction gains more than round-off could explain, while all but satisfying its equations."""
-    threshold = tolerances(gain).certificate
-    return (gain > threshold / 10 * gain_terms) & (defect <= threshold * jnp.minimum(gain, size))
+def _resembles_ray(form: StandardForm, x: Array, Ax: Array, Px: Array) -> Array:
+    gain = -dot(form.c, x)
+    # Px shrinks only with the root of the distance run, so it gets more room.
+    defect = jnp.maximum(largest(form.cone.violation(-Ax)), inf_norm(Px) / 10)
+    return (gain > 0) & (defect <= tolerances(x).certificate * jnp.minimum(gain, inf_norm(x)))

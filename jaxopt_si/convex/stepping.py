@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxopt_si.convex import driver
 from jaxopt_si.convex.driver import Solution, Task
-from jaxopt_si.convex.family import is_unproved
+from jaxopt_si.convex.fallback import fall_back, is_unproved
 from jaxopt_si.convex.method import Method, Stopping
 from jaxopt_si.convex.structure.scaling import ScaledProblem
 from jaxopt_si.core.monitor import Monitor
@@ -40,21 +40,23 @@ def steps(method: Method, task: Task) -> Iterator[tuple[ScaledProblem, Any]]:
 
 
 def solve_monitored(methods: tuple[Method, ...], task: Task, monitor: Monitor) -> Solution:
-    """Tries the methods in turn until one gives a proved answer."""
-    best = None
-    for method in methods:
-        for problem, state in steps(method, task):  # noqa: B007
-            monitor.report(None, int(state.iterations))
-            if monitor.stop and int(state.status) == RUNNING:
-                state = state._replace(status=jnp.int32(monitor.stop))
-                break
-        solution = _conclude[_effort(task)](method, problem, task.stopping, state)
-        if not is_unproved(solution.status):
-            return solution
-        if best is None or _error(solution) < _error(best):
-            best = solution
-    assert best is not None
-    return best
+    """The first proved answer of the methods, or else the best of their points."""
+
+    def retry(method: Method, _: Any, earlier: Solution) -> Solution:
+        solution = _run(method, task, monitor)
+        is_worse = is_unproved(solution.status) and _error(solution) >= _error(earlier)
+        return earlier if is_worse else solution
+
+    return fall_back(methods[1:], retry, _run(methods[0], task, monitor))
+
+
+def _run(method: Method, task: Task, monitor: Monitor) -> Solution:
+    for problem, state in steps(method, task):  # noqa: B007
+        monitor.report(None, int(state.iterations))
+        if monitor.stop and int(state.status) == RUNNING:
+            state = state._replace(status=jnp.int32(monitor.stop))
+            break
+    return _conclude[_effort(task)](method, problem, task.stopping, state)
 
 
 def _error(solution: Solution) -> float:

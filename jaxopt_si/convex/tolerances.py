@@ -10,8 +10,9 @@ class Tolerances(NamedTuple):
     eps: float
     optimal: float  # the default `tol`
     inaccurate: float  # residuals below this still describe a usable point
-    certificate: float  # an infeasible problem has no feasible point within the reciprocal of this
-    flat: float  # along a ray, the most curvature, for a unit slope
+    certificate: float  # an iterate that is this near to being a certificate is worth cleaning up
+    gain: float  # the least share of its terms by which a certificate must gain
+    pivot_noise: float  # the share of a certificate's largest entry below which pivoting leaves only noise
     resolution: float  # the least share of a vector's size against which one of its entries is judged
     cancellation: float  # the same for the objective, as a share of its terms
     negligible: float  # entries this far below their neighbours are noise, and do not steer scaling
@@ -19,7 +20,6 @@ class Tolerances(NamedTuple):
     step_dual: float  # large enough for free variables and dependent rows
     face_primal: float  # regularisation on a face, where the product of the two must stay above round-off
     face_dual: float
-    singular_damping: float  # the factor on both of those when a face's system proves singular
     pivot_feasible: float  # a row violated by a smaller share of the point's size is not worth a pivot
     pivot_nudge: float  # added to multipliers in the ratio test
     far: float  # where artificial bounds stand: beyond most solutions, yet leaving digits for the rest
@@ -30,7 +30,8 @@ _DOUBLE = Tolerances(
     optimal=1e-8,
     inaccurate=1e-4,
     certificate=1e-8,
-    flat=1e-12,
+    gain=1e-10,
+    pivot_noise=1e-12,
     resolution=1e-5,
     cancellation=1e-5,
     negligible=1e-13,
@@ -38,7 +39,6 @@ _DOUBLE = Tolerances(
     step_dual=1e-12,
     face_primal=1e-7,
     face_dual=1e-8,
-    singular_damping=100,
     pivot_feasible=1e-12,
     pivot_nudge=1e-14,
     far=2.0**23,
@@ -48,7 +48,8 @@ _SINGLE = Tolerances(
     optimal=1e-4,
     inaccurate=1e-2,
     certificate=1e-5,
-    flat=1e-5,
+    gain=1e-5,
+    pivot_noise=2e-6,
     resolution=1e-1,
     cancellation=1e-2,
     negligible=1e-13,
@@ -56,7 +57,6 @@ _SINGLE = Tolerances(
     step_dual=1e-7,
     face_primal=1e-3,
     face_dual=1e-3,
-    singular_damping=5,
     pivot_feasible=2e-6,
     pivot_nudge=1e-8,
     far=2.0**10,

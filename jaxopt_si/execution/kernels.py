@@ -18,7 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun, jax
 
 from jaxopt_si.execution.target import current_target
 
-Output = TypeVar("Result")
+Output = TypeVar("Output")
 
 _CONTROL_FLOW = {"jit", "while", "scan", "cond"}
 _PLAIN = _CONTROL_FLOW | set(

@@ -90,6 +90,11 @@ def inf_norm(v: Array) -> Array:
     return largest(jnp.abs(v))
 
 
+def any_entry(mask: Array) -> Array:
+    """Whether the mask is set anywhere along the first axis."""
+    return largest(mask.astype(jnp.float32)) > 0
+
+
 def positions(like: Array, axis: int = 0) -> Array:
     """Each entry's index along `axis`."""
     return lax.broadcasted_iota(jnp.int32, like.shape, axis)

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxopt_si.convex.driver import Task
-from jaxopt_si.convex.family import is_unproved, plan_for_method
+from jaxopt_si.convex.fallback import is_unproved
+from jaxopt_si.convex.family import plan_for_method
 from jaxopt_si.convex.interior_point.steps import INTERIOR_POINT
 from jaxopt_si.convex.method import METHOD_DEFAULT, Method, Stopping, WarmStart
 from jaxopt_si.convex.methods import methods_for

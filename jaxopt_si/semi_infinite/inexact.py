@@ -8,6 +8,7 @@ from jax import Array
 from jaxopt_si.convex.interior_point.steps import InteriorPointState
 from jaxopt_si.convex.method import Method, Outcome, Stopping
 from jaxopt_si.convex.optimality import check_optimality
+from jaxopt_si.convex.rays import status_with_ray
 from jaxopt_si.convex.structure.scaling import ScaledProblem
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.lanes import choose, dot
@@ -41,9 +42,6 @@ def stopped_early(method: Method) -> Method:
         return method.advance(problem, stopping, state)
 
     def finish(problem: ScaledProblem, stopping: Stopping, state: InteriorPointState) -> Outcome:
-        unbounded = state.has_ray & (state.status == Status.OPTIMAL)
-        return Outcome(
-            state.best, state.ray, jnp.where(unbounded, jnp.int32(Status.UNBOUNDED), state.status), state.iterations
-        )
+        return Outcome(state.best, state.ray, status_with_ray(state.status, state.has_ray), state.iterations)
 
     return method._replace(advance=advance, finish=finish)

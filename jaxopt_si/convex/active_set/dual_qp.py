@@ -8,6 +8,7 @@ from jax import Array
 from jaxopt_si.convex.active_set import pivoting
 from jaxopt_si.convex.active_set.pivoting import NO_ROW, PivotState, entries, entry, is_equality, normal
 from jaxopt_si.convex.method import Method, Stopping, WarmStart, select_status
+from jaxopt_si.convex.structure.curtis_reid import ROUGH
 from jaxopt_si.convex.structure.form import StandardForm
 from jaxopt_si.convex.structure.scaling import ScaledProblem
 from jaxopt_si.convex.tolerances import tolerances
@@ -74,4 +75,4 @@ def _advance(problem: ScaledProblem, stopping: Stopping, state: PivotState) -> P
     return pivoting.burst(form, stopping, pivot, state)
 
 
-DUAL_QP = Method(_start, _advance, pivoting.certify, pivoting.default_max_iter, pivots=True)
+DUAL_QP = Method(_start, _advance, pivoting.certify, pivoting.default_max_iter, pivots=True, scaling=ROUGH)

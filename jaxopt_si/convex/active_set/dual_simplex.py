@@ -1,6 +1,8 @@
-"""The dual simplex method on a dense inverse of n rows.
+"""The dual simplex method (Lemke, 1954), on a dense inverse of n rows.
 
-A slot that holds no row of the problem holds an artificial one, far away, so that every start is dual feasible.
+The basis B holds one row in each of n slots, and T is the transpose of its inverse. Its vertex is x = T'rhs, and its
+multipliers y = -Tc stay nonnegative while violated rows enter, until none is left. A slot that holds no row of the
+problem holds an artificial bound, far away, so that every start is dual feasible.
 """
 
 import functools
@@ -11,14 +13,16 @@ from jax import Array, lax
 
 from jaxopt_si.convex.active_set import pivoting
 from jaxopt_si.convex.active_set.pivoting import NO_ROW, PivotState, entries, entry, is_equality, normal
+from jaxopt_si.convex.certificates import proves_ray, without_noise
 from jaxopt_si.convex.method import Method, Outcome, Stopping, WarmStart, select_status
-from jaxopt_si.convex.optimality import check_optimality
+from jaxopt_si.convex.rays import status_with_ray
+from jaxopt_si.convex.structure.curtis_reid import ROUGH
 from jaxopt_si.convex.structure.form import StandardForm
 from jaxopt_si.convex.structure.scaling import ScaledProblem
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.kernels import computed_once
-from jaxopt_si.execution.lanes import argmax, choose, dot, each_lane, inf_norm, pick, positions, total
+from jaxopt_si.execution.lanes import any_entry, argmax, choose, dot, each_lane, inf_norm, pick, positions
 from jaxopt_si.execution.linalg import matvec, on_diagonal, updated, vecmat
 from jaxopt_si.projection.working_set import WorkingSet, least_pivot
 
@@ -87,35 +91,45 @@ def _dual_feasible(form: StandardForm, T: Array, rows: Array) -> tuple[Array, Ar
 
 
 def _pivot(form: StandardForm, weights: Array, state: PivotState, allowed: Array) -> PivotState:
+    """The most violated row a enters. Its multiplier grows to t, while the others change to y - t Ta."""
     T, held, y, x = state.working_set
-    limits = tolerances(form.c)
-    entering, violated = pivoting.most_violated(form, weights, x)
-    r = matvec(T, normal(form, entering))
-
-    # An artificial row that is no longer far away has a zero multiplier, and may leave in either direction.
-    rate = jnp.where(is_equality(form, state.rows), 0, jnp.where(~held & (state.rhs < limits.far), jnp.abs(r), r))
-    # Every step is at least the nudge long, so none can cycle, and ties go to the largest pivot.
-    nudged = jnp.abs(y) + limits.pivot_nudge
-    k, limited = argmax(jnp.where(rate > least_pivot(r) * inf_norm(r), rate / nudged, 0))
     running = state.status == RUNNING
-    k, moves = computed_once(k, running & violated & allowed & limited)
+    entering, is_violated = pivoting.most_violated(form, weights, x)
+    direction = matvec(T, normal(form, entering))
 
-    slot = (positions(y) == k) & moves
-    reciprocal = jnp.where(moves, 1 / pick(r, k), 0)
-    length = pick(nudged, k) * jnp.abs(reciprocal)
-    T_k = pick(T, k) * reciprocal
-    T = updated(T, (~slot).astype(T.dtype), jnp.where(slot, -1, r), T_k)
+    # Every step is at least the nudge long, so none can cycle, and ties go to the largest pivot.
+    nudged = jnp.abs(y) + tolerances(y).pivot_nudge
+    leaving, can_leave = _dual_ratio_test(form, state, nudged, direction)
+    leaving, moves = computed_once(leaving, running & is_violated & allowed & can_leave)
+    slot = (positions(y) == leaving) & moves
+    inverse_pivot = jnp.where(moves, 1 / pick(direction, leaving), 0)
+    step_length = pick(nudged, leaving) * jnp.abs(inverse_pivot)
+
+    # One Gauss-Jordan step: T[k] becomes T[k] / pivot, and every other T[i] loses direction[i] times that.
+    pivot_row = pick(T, leaving) * inverse_pivot
+    T = updated(T, (~slot).astype(T.dtype), jnp.where(slot, -1, direction), pivot_row)
+    y = jnp.where(slot, step_length, jnp.maximum(y - step_length * direction, 0))
     rhs = jnp.where(slot, entry(form, form.b, entering), state.rhs)
-    y = jnp.where(slot, length, jnp.maximum(y - length * r, 0))
-    status = pivoting.status_after(state, violated, allowed, ~limited)
     return state._replace(
         working_set=WorkingSet(T, held | slot, y, vecmat(rhs, T)),
         rows=jnp.where(slot, entering, state.rows),
         rhs=rhs,
         entering=jnp.where(running, entering, state.entering),
-        status=status,
+        status=pivoting.status_after(state, is_violated, allowed, ~can_leave),
         iterations=state.iterations + moves,
     )
+
+
+def _dual_ratio_test(
+    form: StandardForm, state: PivotState, multipliers: Array, direction: Array
+) -> tuple[Array, Array]:
+    """The slot whose multiplier reaches zero first, and whether any does. If none does, the problem is infeasible."""
+    # An artificial row that is no longer far away has a zero multiplier, and may leave in either direction.
+    is_spent = ~state.working_set.held & (state.rhs < tolerances(direction).far)
+    rate = jnp.where(is_spent, jnp.abs(direction), direction)
+    rate = jnp.where(is_equality(form, state.rows), 0, rate)
+    is_pivot = rate > least_pivot(direction) * inf_norm(direction)
+    return argmax(jnp.where(is_pivot, rate / multipliers, 0))
 
 
 def _advance(problem: ScaledProblem, stopping: Stopping, state: PivotState) -> PivotState:
@@ -143,14 +157,24 @@ def _draw_in(form: StandardForm, state: PivotState) -> PivotState:
 
 
 def _finish(problem: ScaledProblem, stopping: Stopping, state: PivotState) -> Outcome:
-    ray = state.ray
+    form = problem.form
+    was_stopped = state.status >= Status.ITERATION_LIMIT
+    state = lax.cond(jnp.any(was_stopped), lambda: _at_a_limit(form, state, was_stopped), lambda: state)
     outcome = pivoting.certify(problem, stopping, state)
-    has_ray = (state.status == Status.OPTIMAL) & (total(jnp.abs(ray)) > 0)
-    proved = lax.cond(
-        jnp.any(has_ray), lambda: check_optimality(problem, ray, outcome.best.z).proves_ray, lambda: has_ray
-    )
-    unbounded = has_ray & proved & (outcome.best.primal <= stopping.tol)
-    return outcome._replace(status=select_status(outcome.status, (unbounded, Status.UNBOUNDED)))
+
+    ray = without_noise(state.ray, tolerances(form.c).pivot_noise)
+    has_ray = (state.status == Status.OPTIMAL) & any_entry(ray != 0)
+    is_proved = lax.cond(jnp.any(has_ray), lambda: has_ray & proves_ray(form, ray), lambda: has_ray)
+    # With a ray, only the point's feasibility counts.
+    status = select_status(outcome.status, (is_proved & (outcome.best.primal <= stopping.tol), Status.OPTIMAL))
+    return outcome._replace(ray=ray, status=status_with_ray(status, is_proved))
 
 
-DUAL_SIMPLEX = Method(_start, _advance, _finish, pivoting.default_max_iter, pivots=True)
+def _at_a_limit(form: StandardForm, state: PivotState, was_stopped: Array) -> PivotState:
+    """The vertex may rest on artificial rows, and say nothing of the problem. They move to zero, and x into its box."""
+    T, held, y, _ = state.working_set
+    x = jnp.clip(vecmat(jnp.where(held, state.rhs, 0), T), *form.box())
+    return choose(was_stopped, state._replace(working_set=WorkingSet(T, held, y, x)), state)
+
+
+DUAL_SIMPLEX = Method(_start, _advance, _finish, pivoting.default_max_iter, pivots=True, scaling=ROUGH)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_si.convex.certificates import proves_infeasible, with_bound_multipliers, without_noise
 from jaxopt_si.convex.method import Outcome, Stopping, first_status, grade, select_status
 from jaxopt_si.convex.optimality import check_optimality
 from jaxopt_si.convex.structure.form import Rows, StandardForm
@@ -140,23 +141,35 @@ def _multipliers(form: StandardForm, rows: Array, y: Array) -> Array:
 
 
 def certify(problem: ScaledProblem, stopping: Stopping, state: PivotState) -> Outcome:
-    """Refines x and the multipliers against the data, and lets the residuals decide the status."""
+    """Refines x and the multipliers against the data, and lets the residuals or a certificate decide the status."""
     form = problem.form
     T, held, y, x = state.working_set
     infeasible = state.status == Status.INFEASIBLE
-    x = x + vecmat(jnp.where(held, entries(form, form.b - form.A.times(x), state.rows), 0), T)
+    was_stopped = state.status >= Status.ITERATION_LIMIT
+    held_slacks = jnp.where(held & ~was_stopped, entries(form, form.b - form.A.times(x), state.rows), 0)
+    x = x + vecmat(held_slacks, T)
 
-    # Multipliers from scratch for a certificate, whose entering row has weight one; a correction otherwise.
+    # A certificate gives the entering row the weight one, and solves for the others. Otherwise they are corrected.
     rows = jnp.concatenate([jnp.where(held, state.rows, NO_ROW), state.entering[None]])
     y = jnp.where(infeasible, 0, y)
-    weight = jnp.where(infeasible, 1, state.entering_weight)
-    z = _multipliers(form, rows, jnp.concatenate([y, weight[None]]))
-    defect = matvec(T, jnp.where(infeasible, 0, form.curvature(x) + form.c) + form.A.adjoint(z))
+    entering_weight = jnp.where(infeasible, 1, state.entering_weight)
+    z = _multipliers(form, rows, jnp.concatenate([y, entering_weight[None]]))
+    gradient = jnp.where(infeasible, 0, form.curvature(x) + form.c)
+    defect = matvec(T, gradient + form.A.adjoint(z))
     if form.P is not None:
         x = x - vecmat(jnp.where(held, 0, defect), T)
-    z = _multipliers(form, rows, jnp.concatenate([y - defect, weight[None]]))
+    z = form.cone.project_dual(_multipliers(form, rows, jnp.concatenate([y - defect, entering_weight[None]])))
 
-    residuals = check_optimality(problem, x, form.cone.project_dual(z))
-    status = jnp.where(state.status == Status.OPTIMAL, grade(residuals.candidate, stopping.tol), state.status)
-    status = select_status(status, (infeasible & ~residuals.proves_infeasible, Status.NUMERICAL_ERROR))
-    return Outcome(residuals.candidate, state.ray, status, state.iterations)
+    farkas, is_proved = lax.cond(jnp.any(infeasible), lambda: _farkas(form, state, z), lambda: (z, infeasible))
+    candidate = check_optimality(problem, x, jnp.where(infeasible, farkas, z)).candidate
+    status = jnp.where(state.status == Status.OPTIMAL, grade(candidate, stopping.tol), state.status)
+    status = select_status(status, (infeasible & ~is_proved, Status.NUMERICAL_ERROR))
+    return Outcome(candidate, state.ray, status, state.iterations)
+
+
+def _farkas(form: StandardForm, state: PivotState, z: Array) -> tuple[Array, Array]:
+    """The certificate after one step of iterative refinement, and whether it is a proof."""
+    T, held, _, _ = state.working_set
+    z = z - _multipliers(form, jnp.where(held, state.rows, NO_ROW), matvec(T, form.A.adjoint(z)))
+    z = with_bound_multipliers(form, without_noise(form.cone.project_dual(z), tolerances(z).pivot_noise))
+    return z, proves_infeasible(form, z)

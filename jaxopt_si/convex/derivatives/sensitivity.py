@@ -16,18 +16,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_si.convex.derivatives.null_space import solve_by_null_space
 from jaxopt_si.convex.interior_point.newton import factor_step
 from jaxopt_si.convex.interior_point.polish import factor_face
 from jaxopt_si.convex.structure.form import Layout, Rows, StandardForm, stack
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.batching import Plan, map_members
-from jaxopt_si.execution.lanes import choose, inf_norm, largest
+from jaxopt_si.execution.lanes import choose, each_lane, inf_norm, largest
 from jaxopt_si.execution.linalg import matvec
 
-_ROUND_OFF = 100  # in units of eps
+_ROUND_OFF = 100  # in units of eps: a smaller share of the largest multiplier is zero
 _REFINEMENT_PASSES = 12
-_ATTEMPTS = 4
+_REFINED = 8  # in units of eps: the residual at which refinement stops
+_STALLED = 4  # times that
 
 Pair = tuple[Array, Array]
 
@@ -123,24 +125,20 @@ def _solve(layout: Layout, smooth: bool, plan: Plan, matrices: tuple[Array | Non
 
 @functools.cache
 def _solver(layout: Layout, smooth: bool) -> Callable:
-    def least_squares(member: tuple[tuple[Array | None, Rows, Array], Pair]) -> Pair:
-        """A singular system is solved again for the part of its right-hand side that it can reach."""
-        matrices, rhs = member
-        limits = tolerances(rhs[0])
+    def solve(member: tuple[tuple[Array | None, Rows, Array], Pair]) -> Pair:
+        """By a regularised factorisation, if refining its answer reaches round-off; else by the null-space method."""
+        matrices, (dual_rhs, primal_rhs) = member
+        system = (factor_step if smooth else factor_face)(layout, *matrices)
+        size = jnp.maximum(inf_norm(dual_rhs), inf_norm(primal_rhs * system.row_unit))
+        allowance = _REFINED * tolerances(size).eps * size + jnp.finfo(size.dtype).tiny
+        found = system.solve(dual_rhs, primal_rhs, (allowance, allowance), _REFINEMENT_PASSES)
+        refined = (found.x, found.w)
+        has_stalled = ~(found.error <= _STALLED) & jnp.isfinite(size)
 
-        def attempt(state: tuple[Array, Array, Pair, Pair]) -> tuple[Array, Array, Pair, Pair]:
-            count, wanted, (dual, primal), answer = state
-            # Only heavier regularisation keeps round-off out of the part that is reached.
-            damping = jnp.where(count == 1, limits.singular_damping, 1).astype(dual.dtype)
-            system = (factor_step if smooth else factor_face)(layout, *matrices, damping)
-            size = jnp.maximum(inf_norm(rhs[0]), inf_norm(rhs[1] * system.row_unit))
-            allowance = _ROUND_OFF * limits.eps * size + jnp.finfo(size.dtype).tiny
-            found = system.solve(dual, primal, (allowance, allowance), _REFINEMENT_PASSES)
-            again = jnp.where(count == 0, found.error > limits.eps**-0.5, wanted)
-            reached = choose(count == 0, rhs, (dual - found.dual_residual, primal - found.primal_residual))
-            return count + 1, again, reached, choose(wanted, (found.x, found.w), answer)
+        def rescue() -> Pair:
+            careful = each_lane(solve_by_null_space, size.ndim > 0)(*matrices, dual_rhs, primal_rhs)
+            return choose(has_stalled, careful, refined)
 
-        start = jnp.int32(0), jnp.ones_like(rhs[0][0], bool), rhs, rhs
-        return lax.while_loop(lambda state: (state[0] < _ATTEMPTS) & jnp.any(state[1]), attempt, start)[3]
+        return lax.cond(jnp.any(has_stalled), rescue, lambda: refined)
 
-    return least_squares
+    return solve

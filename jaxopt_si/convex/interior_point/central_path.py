@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.convex.interior_point.newton import Iterate, cold_start, linearise
+from jaxopt_si.convex.structure.curtis_reid import CONVERGED
 from jaxopt_si.convex.structure.scaling import prepare
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.program import Program
@@ -25,7 +26,7 @@ class Centre(NamedTuple):
 def central_point(member: tuple[Program, Array, Array]) -> Centre:
     """Damped Newton steps on s o z = weight * e, for a (program, weight, wanted) triple."""
     program, weight, wanted = member
-    problem = prepare(program)
+    problem = prepare(program, CONVERGED)
     form = problem.form
     goal = weight * problem.cost
     cone = form.cone  # the step taken from there squares the error
@@ -49,4 +50,4 @@ def central_point(member: tuple[Program, Array, Array]) -> Centre:
     lift = jnp.sqrt(jnp.maximum(goal, 1))
     start = Iterate(start.x, lift * start.s, lift * start.z, jnp.zeros_like(goal))
     at = lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & jnp.any(s[1]), step, (jnp.int32(0), wanted, start))[2]
-    return Centre(at.x * problem.column, at.s / problem.row, at.z * problem.row / problem.cost)
+    return Centre(at.x * problem.column, problem.users_slacks(at.s), problem.users_multipliers(at.z))

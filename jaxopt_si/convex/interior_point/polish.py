@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.convex.interior_point import kkt
-from jaxopt_si.convex.method import Outcome, Stopping, grade, select_status
+from jaxopt_si.convex.method import Outcome, Stopping, grade
 from jaxopt_si.convex.optimality import Candidate, check_optimality, unchecked
+from jaxopt_si.convex.rays import status_with_ray
 from jaxopt_si.convex.structure.form import Layout, Rows, StandardForm
 from jaxopt_si.convex.structure.scaling import ScaledProblem
 from jaxopt_si.convex.tolerances import tolerances
@@ -27,10 +28,12 @@ class _Round(NamedTuple):
     best: Candidate
 
 
-def factor_face(layout: Layout, P: Array | None, A: Rows, softness: Array, damping: Array | float = 1) -> kkt.System:
+def factor_face(layout: Layout, P: Array | None, A: Rows, softness: Array) -> kkt.System:
     limits = tolerances(softness)
-    shifts = {"primal_shift": damping * limits.face_primal, "dual_shift": damping * limits.face_dual}
-    return kkt.factor(P, A, softness, wide=kkt.is_wide(layout, P), equalities=0, **shifts)
+    wide = kkt.is_wide(layout, P)
+    return kkt.factor(
+        P, A, softness, wide=wide, equalities=0, primal_shift=limits.face_primal, dual_shift=limits.face_dual
+    )
 
 
 def polish_and_grade(problem: ScaledProblem, stopping: Stopping, reached: Outcome, has_ray: Array) -> Outcome:
@@ -38,7 +41,7 @@ def polish_and_grade(problem: ScaledProblem, stopping: Stopping, reached: Outcom
     settled = ~has_ray & ((reached.status == Status.OPTIMAL) | (reached.status == Status.NUMERICAL_ERROR))
     best = _polish(problem, reached.best, settled)
     status = jnp.where(settled, grade(best, stopping.tol), reached.status)
-    status = select_status(status, (has_ray & (status == Status.OPTIMAL), Status.UNBOUNDED))
+    status = status_with_ray(status, has_ray)
     # Without the cost, only the primal residual spoke of the user's problem.
     unknown = unchecked(best.x, best.z)._replace(
         primal=best.primal, objective=dot(problem.form.c, best.x) + best.objective

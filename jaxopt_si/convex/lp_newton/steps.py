@@ -1,8 +1,9 @@
 """The LP-Newton method: projections onto the image of the variables, from a point that climbs a line.
 
-The image is {(Ax + slacks, c'x)} over the bounds: a zonotope when all are finite, a cone when none is, and in general
-their sum. The optimum is the lowest point of the line {(b, level)} within it. Each projection gives a supporting
-hyperplane, hence multipliers, and the level moves to where that hyperplane meets the line.
+The image is {(Ax + slacks, c'x)} over the bounds: a zonotope when all are finite (Fujishige, Hayashi, Yamashita and
+Zimmermann, 2009), a cone when none is (Kitahara, Mizuno and Shi, 2013), and in general their sum. The optimum is the
+lowest point of the line {(b, level)} within it. Each projection gives a supporting hyperplane with the normal
+(y, tilt). Then z = y / tilt are multipliers, and the level moves to -b'z, where that hyperplane meets the line.
 """
 
 from dataclasses import replace
@@ -11,9 +12,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_si.convex.certificates import cleaned
 from jaxopt_si.convex.interior_point.polish import polish_and_grade
 from jaxopt_si.convex.method import Method, Outcome, Stopping, WarmStart, first_status, select_status
 from jaxopt_si.convex.optimality import Candidate, check_optimality, unchecked
+from jaxopt_si.convex.rays import remaining_cost
 from jaxopt_si.convex.structure.form import StandardForm
 from jaxopt_si.convex.structure.scaling import ScaledProblem
 from jaxopt_si.convex.tolerances import tolerances
@@ -38,21 +41,9 @@ class LPNewtonState(NamedTuple):
     iterations: Array
 
 
-def _bounds(form: StandardForm) -> tuple[Array, Array]:
-    n = len(form.c)
-    lower = jnp.full_like(form.c, -jnp.inf)
-    upper = jnp.full_like(form.c, jnp.inf)
-    for first in range(0, len(form.A.edge), n):
-        edge = form.A.edge[first : first + n]
-        b = form.b[first : first + n]
-        lower = jnp.where(edge < 0, b / edge, lower)
-        upper = jnp.where(edge > 0, b / edge, upper)
-    return lower, upper
-
-
 def _anchored(form: StandardForm) -> tuple[Array, Array, Array, Array]:
     """The bounds as a finite box, and whether each variable may go on below and above it."""
-    lower, upper = _bounds(form)
+    lower, upper = form.box()
     down = jnp.isinf(lower)
     up = jnp.isinf(upper)
     low = jnp.where(down, jnp.where(up, 0, upper), lower)
@@ -104,7 +95,7 @@ def _start(problem: ScaledProblem, guess: WarmStart | None) -> LPNewtonState:
     no = zero > 0
     support = corral.empty(M, M[:, 0])
     # The box itself may be empty; the image cannot show that.
-    lower, upper = _bounds(form)
+    lower, upper = form.box()
     edge = form.A.edge
     b = form.b[: len(form.A.edge)]
     crossed = jnp.where(edge != 0, form.A.per_bound(lower > upper) / jnp.abs(edge), b < 0)
@@ -114,7 +105,8 @@ def _start(problem: ScaledProblem, guess: WarmStart | None) -> LPNewtonState:
 
 
 def _advance(problem: ScaledProblem, stopping: Stopping, state: LPNewtonState) -> LPNewtonState:
-    form = replace(problem.form, c=jnp.where(state.has_ray, 0, problem.form.c))
+    form = replace(problem.form, c=remaining_cost(problem.form.c, state.has_ray))
+    problem = problem._replace(form=form)
     n = len(form.c)
     bounds = len(form.A.edge)
     running = state.status == RUNNING
@@ -127,7 +119,7 @@ def _advance(problem: ScaledProblem, stopping: Stopping, state: LPNewtonState) -
     support = corral.advance(M, target, _oracle(form, M, state.has_level), support, most_steps, running)
     found = corral.combination(M, target, support)
     x = found[:n] / jnp.where(state.has_level, found[-1], 1)
-    residuals = check_optimality(problem._replace(form=form), x, state.z)
+    residuals = check_optimality(problem, x, state.z)
     improved = state.has_level & (residuals.candidate.error < state.best.error)
     best = choose(improved, residuals.candidate, state.best)
 
@@ -137,9 +129,11 @@ def _advance(problem: ScaledProblem, stopping: Stopping, state: LPNewtonState) -
     level = -dot(form.b, z)
     # A hyperplane that leans the other way, mixed with the last one, misses the line altogether.
     farkas = _completed(form, jnp.zeros_like(form.c), jnp.maximum(tilt, 0) * state.z[bounds:] - normal)
-    infeasible = check_optimality(problem, x, farkas).proves_infeasible
+    try_farkas = running & check_optimality(problem, x, farkas).resembles_farkas
+    proofs = cleaned(problem, farkas, x, try_farkas, running & ~state.has_level & residuals.resembles_ray)
+    infeasible = proofs.proves_infeasible
+    found_ray = proofs.proves_ray
 
-    found_ray = ~state.has_level & residuals.proves_ray
     climbs = ~corral.is_inside(support, target) & (tilt < 0) & (~state.has_level | (level > state.level))
     status = select_status(
         state.status,
@@ -155,8 +149,8 @@ def _advance(problem: ScaledProblem, stopping: Stopping, state: LPNewtonState) -
         level=jnp.where(found_ray, 0, jnp.where(moves, level, state.level)),
         z=jnp.where(found_ray, 0, jnp.where(moves, z, state.z)),
         x=x,
-        best=best._replace(z=jnp.where(infeasible, farkas, best.z)),
-        ray=jnp.where(found_ray, x, state.ray),
+        best=best._replace(z=jnp.where(infeasible, proofs.z, best.z)),
+        ray=jnp.where(found_ray, proofs.ray, state.ray),
         has_ray=state.has_ray | found_ray,
         status=status,
         iterations=state.iterations + (moves & (status == RUNNING)),

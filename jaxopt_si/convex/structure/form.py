@@ -14,8 +14,8 @@ from jaxopt_si.cones import Orthant, ProductCone, RowMap, SecondOrder, Zero
 from jaxopt_si.cones.protocol import Cone
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.kernels import own_loop
-from jaxopt_si.execution.lanes import dot, largest, total
-from jaxopt_si.execution.linalg import add_diagonal, cholesky, diagonal, matvec, transpose, transposed_copy, vecmat
+from jaxopt_si.execution.lanes import dot
+from jaxopt_si.execution.linalg import matvec, transpose, transposed_copy, vecmat
 
 _MOST_CONE_GROUPS = 3  # each group of cones is compiled apart
 
@@ -50,6 +50,11 @@ class Rows(NamedTuple):
     def adjoint(self, z: Array) -> Array:
         bounds = len(self.edge)
         return self.per_variable(self.edge * z[:bounds]) + matvec(self.dense, z[bounds:])
+
+    def matrix(self) -> Array:
+        """A itself, bounds included, for one problem without lanes."""
+        bounds = jnp.tile(jnp.eye(len(self.dense), dtype=self.dense.dtype), self.sides) * self.edge
+        return jnp.concatenate([bounds, self.dense], axis=1).T
 
     def magnitudes(self) -> "Rows":
         return Rows(jnp.abs(self.edge), jnp.abs(self.dense))
@@ -159,6 +164,18 @@ class StandardForm:
     def cone(self) -> ProductCone:
         return self.layout.cone
 
+    def box(self) -> tuple[Array, Array]:
+        """The lower and the upper bounds of x, infinite where absent."""
+        n = len(self.c)
+        lower = jnp.full_like(self.c, -jnp.inf)
+        upper = jnp.full_like(self.c, jnp.inf)
+        for first in range(0, len(self.A.edge), n):
+            entry = self.A.edge[first : first + n]
+            limit = self.b[first : first + n] / entry
+            lower = jnp.where(entry < 0, limit, lower)
+            upper = jnp.where(entry > 0, limit, upper)
+        return lower, upper
+
     def curvature(self, x: Array) -> Array:
         """P x."""
         return jnp.zeros_like(x) if self.P is None else matvec(self.P, x)
@@ -174,36 +191,3 @@ def stack(program: Program) -> StandardForm:
     edge = jnp.concatenate([-jnp.ones_like(lower), jnp.ones_like(upper)])
     P = None if program.P is None else (program.P + transpose(program.P)) / 2
     return StandardForm(P, c, Rows(edge, transposed_copy(matrix)), b, layout)
-
-
-class Screened(NamedTuple):
-    form: StandardForm  # every number finite
-    valid: Array
-    present: Array  # False on rows that are switched off or empty
-
-
-def screen(form: StandardForm) -> Screened:
-    """Rewrites a row that always holds as 0 <= 1, one that never does as 0 <= -1, and invalid data as zeros."""
-    A = form.A
-    b = form.b
-    linear = form.layout.linear
-    is_linear = jnp.concatenate([jnp.ones_like(b[:linear], bool), jnp.zeros_like(b[linear:], bool)])
-    row_size = jnp.concatenate([jnp.abs(A.edge), total(jnp.abs(A.dense))])
-    unlimited = is_linear & jnp.isinf(b)
-    costs = jnp.abs(form.c) if form.P is None else jnp.abs(form.c) + total(jnp.abs(form.P))
-    valid = jnp.isfinite(total(row_size + jnp.where(unlimited, 0, 0 * b)) + total(costs))
-    if form.P is not None:
-        valid &= _is_convex(form.P)
-    kept = valid & ~unlimited & ~(is_linear & (row_size == 0))
-    b = jnp.where(kept, b, jnp.where(is_linear, jnp.where(valid & (b < 0), -1, 1), 0).astype(b.dtype))
-    bounds = len(A.edge)
-    A = Rows(jnp.where(kept[:bounds], A.edge, 0), jnp.where(kept[None, bounds:], A.dense, 0))
-    P = None if form.P is None else jnp.where(valid, form.P, 0)
-    return Screened(replace(form, P=P, c=jnp.where(valid, form.c, 0), A=A, b=b), valid, kept | (b < 0))
-
-
-def _is_convex(P: Array) -> Array:
-    """Whether P is positive semidefinite, give or take the round-off of having computed it."""
-    info = jnp.finfo(P.dtype)
-    size = jnp.abs(diagonal(P))
-    return cholesky(add_diagonal(P, info.eps**0.55 * size + len(P) * info.eps * largest(size) + info.tiny)).exists

@@ -1,0 +1,52 @@
+"""Solves the linearised optimality conditions by the null-space method, with orthogonal factors alone.
+
+It is slower than `kkt`, but needs no regularisation: its error is the condition number times round-off, and what is
+singular to round-off gets the least-squares answer. See Nocedal and Wright (2006), section 16.2.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_si.convex.structure.form import Rows
+from jaxopt_si.convex.tolerances import tolerances
+
+_DEPENDENT_ROWS = 12  # in units of eps: a smaller share of the largest singular value is zero
+_FLAT = 3  # the same for the eigenvalues of the reduced Hessian, as a share of its terms
+
+
+def solve_by_null_space(
+    P: Array | None, A: Rows, softness: Array, dual_rhs: Array, primal_rhs: Array
+) -> tuple[Array, Array]:
+    """(x, w) with Px + A'w = dual_rhs and Ax - softness w = primal_rhs, for one problem without lanes.
+
+    A row's softness is zero or one.
+    """
+    n = len(dual_rhs)
+    eps = tolerances(dual_rhs).eps
+    matrix = A.matrix()
+    with jax.default_matmul_precision("highest"):
+        # A soft row gives its own multiplier, w = a'x - rhs, and so adds to the Hessian.
+        soft = matrix * softness[:, None]
+        H = soft.T @ soft if P is None else soft.T @ soft + P
+        gradient = dual_rhs + primal_rhs @ soft
+
+        lengths = jnp.linalg.norm(matrix, axis=1)
+        row_unit = jnp.where((softness == 0) & (lengths > 0), 1 / lengths, 0)
+        hard = jnp.pad(matrix * row_unit[:, None], ((0, max(n - len(matrix), 0)), (0, 0)))
+        U, singular, Vt = jnp.linalg.svd(hard, full_matrices=False)
+        is_fixed = singular > _DEPENDENT_ROWS * eps * singular[0]
+        pseudo_inverse = (Vt.T * jnp.where(is_fixed, 1 / singular, 0)) @ (U[: len(matrix)].T * row_unit)
+
+        Z = Vt.T * ~is_fixed
+        curvature, axes = jnp.linalg.eigh(Z.T @ H @ Z)
+        directions = Z @ axes
+        terms = jnp.max(jnp.abs(jnp.diagonal(H)) @ Z**2)
+        noise = _FLAT * eps * jnp.maximum(terms, curvature[-1])
+        noise += eps**1.5 * jnp.abs(H).max()  # from the errors of Z itself
+        inverse_curvature = jnp.where(curvature > noise, 1 / curvature, 0)
+
+        x = pseudo_inverse @ primal_rhs
+        x += directions @ (inverse_curvature * ((gradient - H @ x) @ directions))
+        w = (gradient - H @ x) @ pseudo_inverse + softness * (matrix @ x - primal_rhs)
+    return x, w

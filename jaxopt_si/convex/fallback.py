@@ -1,0 +1,38 @@
+"""Tries methods in turn, each on the members that those before it left unproved."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxopt_si.convex.method import Method
+from jaxopt_si.core.status import Status
+from jaxopt_si.core.tracing import is_at_hand
+
+Found = TypeVar("Found")
+
+
+def is_unproved(status: Any) -> Any:
+    """Whether another method might do better."""
+    return (status == Status.INACCURATE) | (status == Status.ITERATION_LIMIT) | (status == Status.NUMERICAL_ERROR)
+
+
+def fall_back(
+    methods: Sequence[Method],
+    retry: Callable[[Method, Any, Found], Found],
+    found: Any,
+    needs_retry: Callable[[Any], Any] = is_unproved,
+) -> Found:
+    """`retry(method, wanted, found)` solves the `wanted` members again, and returns the answers of all.
+
+    Outside `jit`, a method that no member needs is not even compiled.
+    """
+    for method in methods:
+        if is_at_hand(found.status):
+            wanted = needs_retry(np.asarray(found.status))
+            if not wanted.any():
+                break
+        else:
+            wanted = needs_retry(found.status)
+        found = retry(method, wanted, found)
+    return found
