@@ -1,21 +1,34 @@
 """`linprog`, with the arguments and the result of `scipy.optimize.linprog`."""
 
+from __future__ import annotations
+
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxopt_si.convex.methods import NAMES
+from jaxopt_si.core.inputs import dense
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
+from jaxopt_si.core.types import ArrayLike
 from jaxopt_si.formats import Problem
+from jaxopt_si.formats.text import INFINITY
 from jaxopt_si.search.driver import SearchResult
 from jaxopt_si.solving import solve
 
+if TYPE_CHECKING:  # importing it takes a while
+    from scipy.optimize import OptimizeResult
+
+_Pair = Sequence[float | None]
+
 # SciPy's names all ask for a reliable vertex or interior solution, which "auto" gives.
-_METHODS = dict.fromkeys(("highs", "highs-ds", "highs-ipm", "simplex", "revised simplex", "interior-point"), "auto")
+_METHODS: dict[str, Any] = dict.fromkeys(
+    ("highs", "highs-ds", "highs-ipm", "simplex", "revised simplex", "interior-point"), "auto"
+)
 _METHODS |= {name: name for name in NAMES}
 _OPTIONS = {
     "maxiter": "max_iter",
@@ -36,19 +49,38 @@ _MESSAGES = {
 
 
 def linprog(
-    c: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
-    bounds: Any = (0, None),
+    c: ArrayLike,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
+    bounds: _Pair | Sequence[_Pair] | np.ndarray | None = (0, None),
     method: str = "highs",
-    callback: Any = None,
+    callback: None = None,
     options: dict[str, Any] | None = None,
-    x0: Any = None,
-    integrality: Any = None,
-) -> Any:
-    """A stand-in for `scipy.optimize.linprog`, for one problem. Here variables are nonnegative by default."""
+    x0: ArrayLike | None = None,
+    integrality: ArrayLike | None = None,
+) -> OptimizeResult:
+    """A stand-in for `scipy.optimize.linprog`: minimises c'x for one problem, in float64.
+
+    Args:
+        c: (n,). The costs.
+        A_ub, b_ub: (m, n) and (m,). The rows A_ub x <= b_ub.
+        A_eq, b_eq: (e, n) and (e,). The rows A_eq x == b_eq.
+        bounds: One (lower, upper) pair, or one for each variable. None, or 1e20 and more, is no limit. Unlike
+            everywhere else in this library, variables are nonnegative by default.
+        method: Any of SciPy's names, which all mean "auto", or one of `solve_lp`'s.
+        callback, x0: Not taken and ignored, as in SciPy's HiGHS methods.
+        options: `maxiter`, `time_limit`, `disp`, `mip_rel_gap`, `mip_max_nodes`, and tolerances below 1e-8.
+        integrality: (n,), or one number for all: 0 continuous, 1 integer, 2 semi-continuous, 3 semi-integer.
+
+    Returns:
+        SciPy's `OptimizeResult`. Its status is 0 if optimal, 1 at a limit, 2 if infeasible, 3 if unbounded, or else 4.
+
+    Example:
+        >>> linprog([-1, -2], A_ub=[[1, 1]], b_ub=[4], bounds=(0, 3)).fun
+        -7.0
+    """
     from scipy.optimize import OptimizeWarning
 
     if not isinstance(method, str) or method.lower() not in _METHODS:
@@ -59,32 +91,30 @@ def linprog(
     method = method.lower()
     ignored = [f"the option {name!r}" for name in options.keys() - _OPTIONS.keys() - _IDLE_OPTIONS - set(_TOLERANCES)]
     ignored += ["x0"] * (x0 is not None)
-    if integrality is not None and np.any(integrality) and method not in ("highs", "auto"):
-        ignored = [*ignored, "integrality, which only the method 'highs' takes"]
-        integrality = None
+    has_integers = integrality is not None and np.asarray(integrality).any()
+    if has_integers and method not in ("highs", "auto"):
+        ignored.append("integrality, which only the method 'highs' takes")
+        has_integers = False
     if ignored:
         warnings.warn(f"linprog ignores {' and '.join(ignored)}", OptimizeWarning, stacklevel=2)
     given = {ours: options[theirs] for theirs, ours in _OPTIONS.items() if options.get(theirs) is not None}
 
     problem = _checked(c, A_ub, b_ub, A_eq, b_eq, bounds)
-    if integrality is not None and np.any(integrality):
-        given.pop("max_iter", None)
-        return _as_scipy(problem, solve(_with_integers(problem, integrality), **given))
-    is_empty, is_point = _at_a_glance(problem) if options.get("presolve", True) else (False, False)
+    if has_integers:
+        return _as_scipy(problem, solve(_with_integers(_with_infinities(problem), integrality), **given))
+    is_empty, is_point = _at_a_glance(_with_infinities(problem)) if options.get("presolve", True) else (False, False)
     if is_empty:
         return _as_scipy(problem, None)
     # A looser tolerance would save next to nothing.
     tol = max(min([1e-8, *(options[name] for name in _TOLERANCES if options.get(name))]), 1e-12)
-    found = solve(problem, method=_METHODS[method], tol=tol, **given)
+    found = solve(_with_infinities(problem), method=_METHODS[method], tol=tol, **given)
     # SciPy counts the steps that move x. Where presolving has fixed it, ours only find the marginals.
     return _as_scipy(problem, replace(found, iterations=found.iterations * (not is_point)))
 
 
 def _array(name: str, value: Any, ndim: int, empty: tuple[int, ...]) -> np.ndarray:
     try:
-        array = np.array(
-            value.toarray() if hasattr(value, "toarray") else np.zeros(empty) if value is None else value, float
-        )
+        array = np.array(np.zeros(empty) if value is None else dense(value), float)
     except (ValueError, TypeError) as error:
         raise TypeError(f"Invalid input for linprog: {name} must be a {ndim}-D array of numerical values") from error
     array = np.atleast_1d(array.squeeze()) if ndim == 1 else array
@@ -127,6 +157,12 @@ def _checked(c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) ->
         cones=(),
         integrality=np.zeros(n, bool),
     )
+
+
+def _with_infinities(p: Problem) -> Problem:
+    """As in HiGHS, a limit of 1e20 or more is none."""
+    limits: dict[str, Any] = {name: getattr(p, name) for name in ("b_ub", "lower", "upper")}
+    return replace(p, **{name: np.where(abs(v) >= INFINITY, np.copysign(np.inf, v), v) for name, v in limits.items()})
 
 
 def _at_a_glance(p: Problem) -> tuple[bool, bool]:

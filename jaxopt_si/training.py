@@ -3,6 +3,7 @@
 A `solver` is a function from costs to a result, such as `functools.partial(solve_lp, A_eq=A, b_eq=b, lower=0)`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from jax import Array, lax
 from jaxopt_si.core.inputs import check_count
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.result import Answer
+from jaxopt_si.core.settings import standard_settings
+from jaxopt_si.core.types import PyTree
 
 __all__ = ["Fit", "fit", "regret", "spo_plus"]
 
@@ -27,13 +30,14 @@ def regret(solver: Solver, predicted: Array, true: Array, best: Array | None = N
     `best` holds the solutions for the true costs, if they are known. A member whose solve failed gets NaN, with a
     zero gradient. The gradient is the solver's, so give it `smoothing` to train on this loss.
     """
-    return _dot_where_solved(true, solver(predicted).x - _best(solver, true, best))
+    return _cost_of_change(true, solver(predicted).x, _best(solver, true, best))
 
 
 def spo_plus(solver: Solver, predicted: Array, true: Array, best: Array | None = None) -> Array:
     """The SPO+ loss of Elmachtoub and Grigas: an upper bound on an LP's `regret` that is convex in `predicted`."""
-    probe = 2 * jnp.asarray(predicted) - jnp.asarray(true)
-    return _dot_where_solved(probe, _best(solver, true, best) - _best(solver, probe, None))
+    with standard_settings():
+        probe = 2 * jnp.asarray(predicted) - jnp.asarray(true)
+    return _cost_of_change(probe, _best(solver, true, best), _best(solver, probe, None))
 
 
 def _best(solver: Solver, costs: Array, known: Array | None) -> Array:
@@ -43,7 +47,10 @@ def _best(solver: Solver, costs: Array, known: Array | None) -> Array:
     return lax.stop_gradient(jnp.where(result.success[..., None], result.x, jnp.nan))
 
 
-def _dot_where_solved(costs: Array, move: Array) -> Array:
+@standard_settings()
+def _cost_of_change(costs: Array, x: Array, start: Array) -> Array:
+    """costs'(x - start), or NaN with a zero gradient where either solve failed."""
+    move = x - start
     solved = jnp.isfinite(move).all(axis=-1)
     return jnp.where(solved, jnp.sum(jnp.asarray(costs) * jnp.where(solved[..., None], move, 0), axis=-1), jnp.nan)
 
@@ -56,52 +63,99 @@ class Fit(NamedTuple):
 
 
 def fit(
-    loss: Callable[[Any, Any], Array],
-    params: Any,
-    data: Any,
+    loss: Callable[[PyTree, PyTree], Array],
+    params: PyTree,
+    data: PyTree,
     optimizer: optax.GradientTransformation,
     *,
     steps: int,
     batch_size: int | None = None,
     seed: int = 0,
-    optimizer_state: Any = None,
+    optimizer_state: PyTree = None,
     progress: bool = True,
-    callback: Callable[[Fit], Any] | None = None,
+    callback: Callable[[Fit], object] | None = None,
     time_limit: float | None = None,
 ) -> Fit:
     """Minimises the mean of `loss(params, batch)`, leaving out members whose loss is NaN.
 
-    `data` is a pytree whose leaves share a first axis, from which each step draws `batch_size` members (all of them by
-    default). Ctrl-C, the time limit or a callback that returns True ends the loop and returns the fit so far.
+    Args:
+        loss: Gives one number for each member of the batch.
+        params: Where to start. For `optax.lookahead`, plain ones or `optax.LookaheadParams`; the same kind comes back.
+        data: A pytree whose leaves share a first axis of members.
+        optimizer: Any of Optax's. Those that need the loss or its gradient as functions get them.
+        steps: How many to take.
+        batch_size: The members that each step draws at random; all of them by default.
+        seed: Of those draws.
+        optimizer_state: That of an earlier `Fit`, to go on from it.
+        progress: Whether to show a progress bar.
+        callback: Gets the `Fit` so far after each step, and ends the loop by returning True.
+        time_limit: Seconds after which the fit so far is returned, as it is after Ctrl-C.
+
+    Example:
+        >>> found = fit(lambda p, y: (p - y) ** 2, 0.0, np.ones(4), optax.sgd(0.25), steps=3, progress=False)
+        >>> float(found.params)
+        0.875
     """
     steps = check_count("steps", steps)
     data = jax.tree.map(jnp.asarray, data)
     draw = _sampler(data, batch_size, seed)
-    optimizer = optax.with_extra_args_support(optimizer)
-
-    @jax.jit
-    def step(params: Any, state: Any, data: Any, members: Array | None) -> tuple[Any, ...]:
-        batch = data if members is None else jax.tree.map(lambda leaf: leaf[members], data)
-
-        def mean_loss(params: Any) -> Array:
-            return jnp.nanmean(loss(params, batch))
-
-        value, gradient = jax.value_and_grad(mean_loss)(params)
-        updates, new_state = optimizer.update(gradient, state, params, value=value, grad=gradient, value_fn=mean_loss)
-        sound = jnp.isfinite(sum(jnp.sum(0 * leaf) for leaf in jax.tree.leaves(gradient)))
-        after = optax.apply_updates(params, updates), new_state
-        return *jax.tree.map(lambda new, old: jnp.where(sound, new, old), after, (params, state)), value, sound
-
-    state = optimizer.init(params) if optimizer_state is None else optimizer_state
+    adds_slow_copy = not isinstance(params, optax.LookaheadParams) and _looks_ahead(optimizer, params)
+    if adds_slow_copy:
+        params = optax.LookaheadParams.init_synced(params)
+    guarded = optax.apply_if_finite(optimizer, max_consecutive_errors=np.iinfo(np.int32).max)
+    state = guarded.init(params)
+    if optimizer_state is not None:
+        state = state._replace(inner_state=optimizer_state)
+    step = jax.jit(functools.partial(_step, loss, guarded))
     losses = np.empty(steps)
-    found = Fit(params, np.empty(0), state, 0)
+
+    def so_far(done: int) -> Fit:
+        own_params = params.slow if adds_slow_copy else params
+        return Fit(own_params, losses[:done], state.inner_state, int(state.total_notfinite))
+
+    done = 0
     monitor = Monitor(time_limit, progress, callback)
     with monitor.active("steps", steps):
-        while (done := len(found.losses)) < steps and not monitor.stop:
-            params, state, losses[done], sound = step(params, state, data, draw())
-            found = Fit(params, losses[: done + 1], state, found.skipped + (not sound))
-            monitor.report(found, done + 1, loss=f"{losses[done]:.4g}")
-    return found
+        while done < steps and not monitor.stop:
+            params, state, losses[done] = step(params, state, data, draw())
+            done += 1
+            monitor.report(so_far(done), done, loss=f"{losses[done - 1]:.4g}")
+    return so_far(done)
+
+
+def _looks_ahead(optimizer: optax.GradientTransformation, params: PyTree) -> bool:
+    state = jax.eval_shape(optimizer.init, optax.LookaheadParams.init_synced(params))
+    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, optax.LookaheadState))
+    return any(isinstance(part, optax.LookaheadState) for part in parts)
+
+
+def _step(
+    loss: Callable[[PyTree, PyTree], Array],
+    optimizer: optax.GradientTransformationExtraArgs,
+    params: PyTree,
+    state: optax.ApplyIfFiniteState,
+    data: PyTree,
+    members: Array | None,
+) -> tuple[PyTree, optax.ApplyIfFiniteState, Array]:
+    batch = data if members is None else jax.tree.map(lambda leaf: leaf[members], data)
+
+    def mean_loss(params: PyTree) -> Array:
+        return jnp.nanmean(loss(params, batch))
+
+    has_slow_copy = isinstance(params, optax.LookaheadParams)
+    value, gradient = jax.value_and_grad(mean_loss)(params.fast if has_slow_copy else params)
+    # Each optimiser takes what it needs: line searches `value_fn`, Sophia `obj_fn`, and SAM `grad_fn`.
+    updates, state = optimizer.update(
+        gradient,
+        state,
+        params,
+        value=value,
+        grad=gradient,
+        value_fn=mean_loss,
+        obj_fn=mean_loss,
+        grad_fn=lambda params, _: jax.grad(mean_loss)(params),
+    )
+    return optax.apply_updates(params, updates), state, value
 
 
 def _sampler(data: Any, batch_size: int | None, seed: int) -> Callable[[], np.ndarray | None]:

@@ -1,7 +1,6 @@
 """The `jaxopt-si` command."""
 
 import argparse
-import math
 import os
 import sys
 from collections.abc import Sequence
@@ -14,6 +13,7 @@ from jaxopt_si.cli.files import solve_files
 from jaxopt_si.convex.methods import NAMES
 
 _METHODS = (*NAMES, "annealing")
+_LARGEST_DEMO = 5_000_000  # its data and results take about 5 GB
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -51,9 +51,9 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _number(text: str, kind: type, least: float, expected: str) -> float:
+def _number(text: str, kind: type, least: float, expected: str, most: float = sys.float_info.max) -> float:
     try:
-        if least <= kind(text) < math.inf:
+        if least <= kind(text) <= most:
             return kind(text)
     except ValueError:
         pass
@@ -69,7 +69,7 @@ def _positive(text: str) -> float:
 
 
 def _count(text: str) -> float:
-    return _number(text, int, 1, "a whole number, at least 1")
+    return _number(text, int, 1, f"a whole number from 1 to {_LARGEST_DEMO:,}", _LARGEST_DEMO)
 
 
 def _keep_compiled_programs() -> None:
@@ -77,7 +77,8 @@ def _keep_compiled_programs() -> None:
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxopt-si"
+        given = Path(os.environ.get("XDG_CACHE_HOME", ""))
+        folder = (given if given.is_absolute() else Path.home() / ".cache") / "jaxopt-si"  # as XDG's rules say
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return

@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxopt_si.core.status import PROVED, Status
 from jaxopt_si.formats import Problem, read
-from jaxopt_si.solving import solve
+from jaxopt_si.solving import cause_of_failure, solve
 
 _PROVED = 0
 _UNPROVED = 1
@@ -45,12 +45,14 @@ def _record(path: str, options: dict[str, Any], relax: bool) -> dict[str, Any]:
         print(_printable(f"error: {cause}" if path in cause else f"error: {path}: {cause}"), file=sys.stderr)
         return {"file": path, "status": "invalid_input", "objective": None, "x": None, "error": cause}
     status = Status(int(result.status))
+    cause = cause_of_failure(problem, status)
     if status not in PROVED:
-        print(f"{_printable(path)}: {status.advice}", file=sys.stderr)
+        print(f"{_printable(path)}: {cause}", file=sys.stderr)
     return {
         "file": path,
         "status": status.name.lower(),
         "objective": _finite(result.objective),
+        **({"error": cause} if status == Status.INVALID_INPUT else {}),
         **({"bound": _finite(result.bound)} if hasattr(result, "bound") else {}),
         "iterations": int(result.iterations),
         "seconds": round(time.perf_counter() - started, 3),
@@ -72,8 +74,10 @@ def _finite(value: Any) -> float | None:
 
 
 def _printable(text: str) -> str:
-    """Names come from files, and must not steer the terminal."""
-    return "".join(letter if letter.isprintable() else "?" for letter in text)
+    """Names come from files. They must not steer the terminal, and its encoding may not have their letters."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    harmless = "".join(letter if letter.isprintable() else "?" for letter in text)
+    return harmless.encode(encoding, "replace").decode(encoding)
 
 
 def _table_row(record: dict[str, Any], width: int) -> str:

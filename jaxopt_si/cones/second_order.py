@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.execution.lanes import dot, largest, positions
 
 
@@ -42,7 +43,12 @@ def _plain_dot(u: Array, v: Array) -> Array:
     return dot(u, v)
 
 
-_plain_dot.defjvps(lambda du, _, u, v: jnp.sum(du * v, axis=0), lambda dv, _, u, v: jnp.sum(u * dv, axis=0))
+@standard_settings()
+def _dot_by_sum(u: Array, v: Array) -> Array:
+    return jnp.sum(u * v, axis=0)
+
+
+_plain_dot.defjvps(lambda du, _, u, v: _dot_by_sum(du, v), lambda dv, _, u, v: _dot_by_sum(u, dv))
 
 
 class _Reflection(NamedTuple):

@@ -1,86 +1,174 @@
-"""`solve_lp` and `solve_qp`, and the path that `solve_socp` shares with them."""
+"""`solve_lp`, `solve_qp` and `solve_socp`."""
+
+from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, Unpack
+from typing import get_args
 
+from jaxopt_si.convex.degenerate.lift import solve_lifted
 from jaxopt_si.convex.degenerate.penalty import solve_penalised
 from jaxopt_si.convex.degenerate.reduction import solve_reduced
-from jaxopt_si.convex.options import Options
+from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.pipeline import solve_program
 from jaxopt_si.core.inputs import as_scalar, check_choice, make_program
 from jaxopt_si.core.result import Result
+from jaxopt_si.core.settings import standard_settings
+from jaxopt_si.core.types import ArrayLike, ConvexMethod, Degeneracy
 
 
+@standard_settings()
 def solve_lp(
-    c: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
+    c: ArrayLike,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
     *,
-    lower: Any = None,
-    upper: Any = None,
-    **options: Unpack[Options],
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    method: ConvexMethod = "auto",
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    warm_start: Result | None = None,
+    smoothing: ArrayLike = 0.0,
 ) -> Result:
-    """Minimises c'x with A_ub x <= b_ub, A_eq x == b_eq and lower <= x <= upper. Variables are free by default.
+    """Minimises c'x subject to A_ub x <= b_ub, A_eq x == b_eq and lower <= x <= upper.
 
-    Extra leading axes are batch axes and broadcast. The options are `method`, `tol`, `max_iter`, `warm_start` (an
-    earlier result) and `smoothing` (the barrier weight at which derivatives are taken; 0 for exact ones).
+    Leading axes (...) are batch axes, and broadcast. It works under `jit`, `vmap`, `grad`, `jvp` and `scan`.
 
-    >>> solve_lp([-1, -2], [[1, 1]], [4], lower=0, upper=3).x.tolist()
-    [1.0, 3.0]
+    Args:
+        c: (..., n). The costs.
+        A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
+        A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
+        lower, upper: (..., n), or one number for all. Variables are free by default.
+        method: "auto" picks by the problem's shape, and falls back on the interior-point method.
+        tol: The largest relative residual and gap: 1e-8 by default, or 1e-4 in float32. It may be traced.
+        max_iter: The most steps or pivots. By default each method has its own.
+        warm_start: An earlier result. Its problem may have had other data, and fewer rows.
+        smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
+
+    Returns:
+        A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
+        OPTIMAL if the residuals meet `tol`; INFEASIBLE with a certificate in the duals; UNBOUNDED with a feasible x
+        and a `ray`; INACCURATE, ITERATION_LIMIT or NUMERICAL_ERROR with the best point so far; or INVALID_INPUT.
+
+    Example:
+        >>> solve_lp([-1, -2], [[1, 1]], [4], lower=0, upper=3).x.tolist()
+        [1.0, 3.0]
     """
-    return solve_program(
-        make_program(c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper), options
-    )
+    program = make_program(c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper)
+    return solve_program(program, ConvexOptions(method, tol, max_iter, warm_start, smoothing))
 
 
+@standard_settings()
 def solve_qp(
-    P: Any,
-    c: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
+    P: ArrayLike,
+    c: ArrayLike,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
     *,
-    lower: Any = None,
-    upper: Any = None,
-    **options: Unpack[Options],
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    method: ConvexMethod = "auto",
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    warm_start: Result | None = None,
+    smoothing: ArrayLike = 0.0,
 ) -> Result:
-    """As `solve_lp`, for the objective x'Px/2 + c'x. The symmetric part of P is used, and must be semidefinite."""
-    program = make_program(P=P, c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper)
-    return solve_program(program, options)
+    """Minimises x'Px/2 + c'x subject to A_ub x <= b_ub, A_eq x == b_eq and lower <= x <= upper.
 
+    Leading axes (...) are batch axes, and broadcast. It works under `jit`, `vmap`, `grad`, `jvp` and `scan`.
 
-def solve_socp(
-    c: Any,
-    G: Any,
-    h: Any,
-    cones: Iterable[int],
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
-    *,
-    P: Any = None,
-    lower: Any = None,
-    upper: Any = None,
-    degeneracy: str = "none",
-    penalty: Any = 100.0,
-    **options: Unpack[Options],
-) -> Result:
-    """As `solve_qp`, with h - Gx in second-order cones of the sizes `cones`, each with its scalar entry first.
+    Args:
+        P: (..., n, n). Its symmetric part is used, and must be positive semidefinite.
+        c: (..., n). The linear costs.
+        A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
+        A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
+        lower, upper: (..., n), or one number for all. Variables are free by default.
+        method: "auto", "interior_point", or "active_set", which needs a definite P.
+        tol: The largest relative residual and gap: 1e-8 by default, or 1e-4 in float32. It may be traced.
+        max_iter: The most steps or pivots. By default each method has its own.
+        warm_start: An earlier result. Its problem may have had other data, and fewer rows.
+        smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
 
-    `degeneracy` is for problems without a strictly feasible point. "reduce" replaces the cones that the equalities
-    confine to a ray or their tip, and restores full accuracy; "penalty" lets each cone give way at the price `penalty`.
+    Returns:
+        A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
+        OPTIMAL if the residuals meet `tol`; INFEASIBLE with a certificate in the duals; UNBOUNDED with a feasible x
+        and a `ray`; INACCURATE, ITERATION_LIMIT or NUMERICAL_ERROR with the best point so far; or INVALID_INPUT.
+
+    Example:
+        >>> solve_qp([[1, 0], [0, 1]], [-1, 2], lower=0).x.tolist()
+        [1.0, 0.0]
     """
-    check_choice("degeneracy", degeneracy, ("none", "penalty", "lift", "reduce"))
-    rows = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
-    program = make_program(cones, P=P, c=c, G=G, h=h, **rows)
+    program = make_program(P=P, c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper)
+    return solve_program(program, ConvexOptions(method, tol, max_iter, warm_start, smoothing))
+
+
+@standard_settings()
+def solve_socp(
+    c: ArrayLike,
+    G: ArrayLike,
+    h: ArrayLike,
+    cones: Iterable[int],
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
+    *,
+    P: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    degeneracy: Degeneracy = "none",
+    penalty: ArrayLike = 100.0,
+    method: ConvexMethod = "auto",
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    warm_start: Result | None = None,
+    smoothing: ArrayLike = 0.0,
+) -> Result:
+    """Minimises x'Px/2 + c'x with h - Gx in second-order cones, beside the constraints of `solve_lp`.
+
+    Leading axes (...) are batch axes, and broadcast. It works under `jit`, `vmap`, `grad`, `jvp` and `scan`.
+
+    Args:
+        c: (..., n). The linear costs.
+        G, h: (..., k, n) and (..., k).
+        cones: The cones' sizes, which add up to k. A cone is |s[1:]| <= s[0].
+        A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
+        A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
+        lower, upper: (..., n), or one number for all. Variables are free by default.
+        P: (..., n, n), positive semidefinite.
+        degeneracy: For problems without a strictly feasible point. "reduce" replaces the cones that the equalities
+            confine to a ray or their tip, outside `jit` only; "penalty" lets each cone give way; "lift" gives
+            h - Gx variables of its own.
+        penalty: The price at which a cone gives way.
+        method: "auto" or "interior_point", which are the same here.
+        tol: The largest relative residual and gap: 1e-8 by default, or 1e-4 in float32. It may be traced.
+        max_iter: The most steps or pivots. By default each method has its own.
+        warm_start: An earlier result. Its problem may have had other data, and fewer rows.
+        smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
+
+    Returns:
+        A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
+        OPTIMAL if the residuals meet `tol`; INFEASIBLE with a certificate in the duals; UNBOUNDED with a feasible x
+        and a `ray`; INACCURATE, ITERATION_LIMIT or NUMERICAL_ERROR with the best point so far; or INVALID_INPUT.
+
+    Example:
+        >>> disc = {"G": [[0, 0], [1, 0], [0, 1]], "h": [1, 0, 0], "cones": (3,)}
+        >>> round(float(solve_socp([3, 4], **disc).objective), 3)
+        -5.0
+    """
+    check_choice("degeneracy", degeneracy, get_args(Degeneracy))
+    program = make_program(
+        cones, P=P, c=c, G=G, h=h, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper
+    )
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing)
     if degeneracy == "penalty":
         return solve_penalised(program, as_scalar("penalty", penalty), options)
     if degeneracy == "reduce" and program.cones:
         return solve_reduced(program, options)
-    # The lifted form has a variable y = h - Gx in the cones. The interior-point method iterates on just that y, with
-    # the equation's own residual, and eliminates it from each Newton system: so lifting costs nothing further.
+    if degeneracy == "lift" and program.cones:
+        return solve_lifted(program, options)
     return solve_program(program, options)

@@ -1,5 +1,7 @@
 """The methods by name, and which of them `"auto"` tries."""
 
+from typing import get_args
+
 from jaxopt_si.convex.active_set.dual_qp import DUAL_QP
 from jaxopt_si.convex.active_set.dual_simplex import DUAL_SIMPLEX
 from jaxopt_si.convex.interior_point.steps import AFFINE_SCALING, INTERIOR_POINT
@@ -7,13 +9,19 @@ from jaxopt_si.convex.lp_newton.steps import LP_NEWTON
 from jaxopt_si.convex.method import Method
 from jaxopt_si.core.inputs import check_choice
 from jaxopt_si.core.program import Program
+from jaxopt_si.core.types import ConvexMethod
 from jaxopt_si.execution.target import current_target
 
-NAMES = ("auto", "interior_point", "affine_scaling", "active_set", "lp_newton")
+NAMES = get_args(ConvexMethod)
 
 
 _METHODS = {
-    "LP": dict(zip(NAMES[1:], (INTERIOR_POINT, AFFINE_SCALING, DUAL_SIMPLEX, LP_NEWTON), strict=True)),
+    "LP": {
+        "interior_point": INTERIOR_POINT,
+        "affine_scaling": AFFINE_SCALING,
+        "active_set": DUAL_SIMPLEX,
+        "lp_newton": LP_NEWTON,
+    },
     "QP": {"interior_point": INTERIOR_POINT, "active_set": DUAL_QP},
     "cone program": {"interior_point": INTERIOR_POINT},
 }

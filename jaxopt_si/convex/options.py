@@ -1,12 +1,11 @@
 """The options of the convex solvers, checked and turned into a task."""
 
-from typing import Any, TypedDict
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxopt_si.convex.method import METHOD_DEFAULT, Stopping, WarmStart
 from jaxopt_si.convex.structure.form import Layout
@@ -15,20 +14,17 @@ from jaxopt_si.core.inputs import as_scalar, check_count, common_batch, to_worki
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.core.types import ArrayLike
 
 
-class Options(TypedDict, total=False):
-    method: str
-    tol: ArrayLike | None
-    max_iter: int | None
-    warm_start: Result | None
-    smoothing: ArrayLike
+class ConvexOptions(NamedTuple):
+    """As the user gave them; see `solve_lp`."""
 
-
-def check_names(options: Any, known: Any = Options.__annotations__) -> None:
-    for name in options:
-        if name not in known:
-            raise TypeError(f"unknown option {name!r}; expected one of {', '.join(known)}")
+    method: str = "auto"
+    tol: ArrayLike | None = None
+    max_iter: ArrayLike | None = None
+    warm_start: Result | None = None
+    smoothing: ArrayLike = 0.0
 
 
 def make_stopping(program: Program, tol: ArrayLike | None = None, max_iter: Any = None) -> Stopping:

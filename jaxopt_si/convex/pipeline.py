@@ -7,7 +7,7 @@ from jaxopt_si.convex.derivatives.implicit import differentiable
 from jaxopt_si.convex.driver import Solution, Task
 from jaxopt_si.convex.family import solve_family
 from jaxopt_si.convex.methods import methods_for
-from jaxopt_si.convex.options import Options, check_names, make_stopping, make_warm_start
+from jaxopt_si.convex.options import ConvexOptions, make_stopping, make_warm_start
 from jaxopt_si.convex.structure.form import Layout
 from jaxopt_si.core.inputs import as_scalar
 from jaxopt_si.core.program import Program
@@ -15,14 +15,15 @@ from jaxopt_si.core.result import Result
 from jaxopt_si.core.tracing import is_traced
 
 
-def solve_program(program: Program, options: Options) -> Result:
-    check_names(options)
-    guess = make_warm_start(program, options.get("warm_start"))
-    methods = methods_for(options.get("method", "auto"), program, warm=guess is not None)
-    smoothing = as_scalar("smoothing", options.get("smoothing", 0.0), may_be_zero=True)
-    task = Task(program, make_stopping(program, options.get("tol"), options.get("max_iter")), guess)
+def solve_program(program: Program, options: ConvexOptions) -> Result:
+    guess = make_warm_start(program, options.warm_start)
+    methods = methods_for(options.method, program, warm=guess is not None)
+    smoothing = as_scalar("smoothing", options.smoothing, may_be_zero=True)
+    task = Task(program, make_stopping(program, options.tol, options.max_iter), guess)
     solution = solve_family(methods, lax.stop_gradient(task) if is_traced(task) else task)
-    return as_result(program, differentiable(program, solution, smoothing) if is_traced(program) else solution)
+    if is_traced(program):
+        solution = differentiable(program, solution, smoothing)
+    return as_result(program, solution)
 
 
 def as_result(program: Program, solution: Solution) -> Result:

@@ -5,8 +5,9 @@ compiles nothing, and a function whose global variable has changed is never serv
 """
 
 import hashlib
+import pickle
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -55,6 +56,23 @@ class _Code:
     digest: bytes
     shape: tuple[int, ...]
     run: Callable[..., Array] = field(compare=False, repr=False)
+    takes: tuple = field(default=(), compare=False, repr=False)  # the shapes and dtypes of `run`'s arguments
+
+    def __reduce__(self) -> tuple:
+        """Python cannot pickle a lambda, so what it computes is stored instead, as StableHLO."""
+        return _Code, (self.digest, self.shape, self.run if isinstance(self.run, _Stored) else _Stored(self))
+
+
+class _Stored:
+    """An exported function. JAX's part is unpickled only when it is called, so the data around it always opens."""
+
+    def __init__(self, code: _Code) -> None:
+        with jax.enable_x64(any(leaf.dtype.itemsize == 8 for leaf in jax.tree.leaves(code.takes))):
+            exported = jax.export.export(jax.jit(code.run), platforms=("cpu", "cuda"))(*code.takes)
+        self._pickled = pickle.dumps(replace(exported, _get_vjp=None))
+
+    def __call__(self, *arguments: Any) -> Array:
+        return jax.custom_batching.sequential_vmap(pickle.loads(self._pickled).call)(*arguments)
 
 
 @jax.tree_util.register_dataclass
@@ -106,7 +124,8 @@ def stage(name: str, fn: Callable[..., Any], shapes: tuple[tuple[int, ...], ...]
     digest = hashlib.sha256(f"{closed_over} {jaxpr}".encode())
     for number in _numbers_in(jaxpr):
         digest.update(np.asarray(number).tobytes())
-    code = _Code(digest.digest(), traced.out_avals[0].shape, run)
+    inputs = [jax.ShapeDtypeStruct(const.shape, const.dtype) for const in consts] + leaves
+    code = _Code(digest.digest(), traced.out_avals[0].shape, run, (inputs, *arguments))
     return Function(code, [const[None] for const in consts] + params.leaves)
 
 
@@ -124,3 +143,23 @@ def _numbers_in(jaxpr: Jaxpr) -> Iterator[Any]:
 
 def _is_no_sequence(value: Any) -> bool:
     return not isinstance(value, list | tuple)
+
+
+def after_affine_map(fn: Function, origin: np.ndarray, size: np.ndarray) -> Function:
+    """y -> fn(origin + size * y), for a function of one array."""
+
+    def run(inputs: list[Array], y: Array) -> Array:
+        *own, origin, size = inputs
+        return fn.code.run(own, origin + size * y)
+
+    return Function(_Code(fn.code.digest + b" after an affine map", fn.shape, run), [*fn.inputs, origin, size])
+
+
+def times_factor(fn: Function, factor: np.ndarray) -> Function:
+    """x -> factor * fn(x)."""
+
+    def run(inputs: list[Array], x: Array) -> Array:
+        *own, factor = inputs
+        return factor * fn.code.run(own, x)
+
+    return Function(_Code(fn.code.digest + b" times a factor", fn.shape, run), [*fn.inputs, factor])

@@ -1,6 +1,9 @@
 """The door: checks what the user passed and normalises it into a `Program`."""
 
+import itertools
 import operator
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -9,10 +12,9 @@ import jax
 import numpy as np
 
 from jaxopt_si.core.limits import check_size
-from jaxopt_si.core.program import CORE_NDIM, Program
+from jaxopt_si.core.program import CORE_NDIM, ROW_BLOCKS, Program
 from jaxopt_si.core.tracing import is_traced
 
-_ROW_BLOCKS = (("A_ub", "b_ub"), ("A_eq", "b_eq"), ("G", "h"))
 _warned_of_narrowing = False
 
 
@@ -21,9 +23,20 @@ def working_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def is_sparse(value: Any) -> bool:
+    """Whether it is a sparse matrix of SciPy's or of JAX's."""
+    return hasattr(value, "todense")
+
+
+def dense(value: Any) -> Any:
+    if not is_sparse(value):
+        return value
+    return value.toarray() if hasattr(value, "toarray") else value.todense()
+
+
 def as_real(name: str, value: Any) -> Any:
     """`value` as something with a shape and a real dtype. Nothing is copied or made dense yet."""
-    if not (isinstance(value, jax.Array) or hasattr(value, "toarray")):
+    if not (isinstance(value, jax.Array) or is_sparse(value)):
         try:
             if isinstance(value, list | tuple) and is_traced(value):
                 return jax.numpy.asarray(value)
@@ -41,16 +54,23 @@ def as_real(name: str, value: Any) -> Any:
 def to_working(value: Any) -> Any:
     """A dense array of the working precision."""
     global _warned_of_narrowing
-    value = value.toarray() if hasattr(value, "toarray") else value
+    value = dense(value)
     narrowed = isinstance(value, np.ndarray) and value.size and value.dtype == np.float64 != working_dtype()
     if narrowed and not _warned_of_narrowing:
         _warned_of_narrowing = True
         warnings.warn(
             "float64 data is being solved in float32. For full precision, call "
             "jax.config.update('jax_enable_x64', True) first, or set JAX_ENABLE_X64=1.",
-            stacklevel=5,
+            stacklevel=_first_frame_outside(),
         )
     return _cast(value)
+
+
+def _first_frame_outside() -> int:
+    """The `stacklevel` at which the caller's warning points at the user's own line."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames)
+    return 1 + len(list(itertools.takewhile(("jaxopt_si", "contextlib").__contains__, packages)))
 
 
 def _cast(array: Any) -> Any:
@@ -78,13 +98,13 @@ def make_program(cones: Iterable[int] = (), **given: Any) -> Program:
     n = arrays["c"].shape[-1]
     if "P" in arrays and arrays["P"].shape[-2:] != (n, n):
         raise ValueError(f"P has shape {arrays['P'].shape}; expected (..., {n}, {n}), as c has {n} entries")
-    for matrix, rhs in _ROW_BLOCKS:
+    for matrix, rhs in ROW_BLOCKS:
         arrays[matrix], arrays[rhs] = _row_block(matrix, arrays.get(matrix), rhs, arrays.get(rhs), n)
     for name in {"lower", "upper"} & arrays.keys():
         arrays[name] = as_vector(name, arrays[name], n, "variable")
     sizes = _cone_sizes(cones, arrays["h"].shape[-1])
     common_batch({name: array.shape[: array.ndim - CORE_NDIM[name]] for name, array in arrays.items()})
-    check_size(n, sum(arrays[rhs].shape[-1] for _, rhs in _ROW_BLOCKS), arrays["b_eq"].shape[-1])
+    check_size(n, sum(arrays[rhs].shape[-1] for _, rhs in ROW_BLOCKS), arrays["b_eq"].shape[-1])
     converted: dict[str, Any] = dict.fromkeys(CORE_NDIM) | dict(
         zip(arrays, map(to_working, arrays.values()), strict=True)
     )
@@ -96,6 +116,7 @@ def as_vector(name: str, array: Any, length: int, each: str) -> Any:
     if array.shape[-1:] == (length,):
         return array
     if array.ndim == 0 or (array.shape[-1] == 1 and each == "variable"):
+        array = dense(array)
         broadcast = jax.numpy.broadcast_to if isinstance(array, jax.Array) else np.broadcast_to
         return broadcast(array, (*array.shape[:-1], length))
     raise ValueError(f"{name} has shape {array.shape}; expected (..., {length}), one entry for each {each}")

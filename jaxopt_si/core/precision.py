@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching
+from jax.interpreters import ad, batching, mlir
 
 from jaxopt_si.core.inputs import working_dtype
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.tracing import is_staging
 
 _widened = ContextVar("widened", default=False)
@@ -56,12 +57,14 @@ def with_changes(values: tuple[Any, ...], changes: Callable[..., tuple[Any, ...]
     return tuple(jnp.asarray(value, jnp.float32) + change for value, change in zip(values, moved, strict=True))
 
 
+@standard_settings()
 def _push(*operands: Any, fn: Callable, avals: tuple) -> list[Any]:
     """The operands are a point and then a direction."""
     with jax.enable_x64(True):
         return list(jax.jvp(fn, operands[: len(operands) // 2], operands[len(operands) // 2 :])[1])
 
 
+@standard_settings()
 def _pull(cotangents: list[Any], *operands: Any, fn: Callable, avals: tuple) -> list[Any]:
     at = operands[: len(operands) // 2]
     along = operands[len(operands) // 2 :]
@@ -75,6 +78,11 @@ def _push_many(operands: list[Any], axes: list[int | None], **params: Any) -> tu
         return jax.vmap(functools.partial(_push, **params), tuple(axes))(*operands), [0] * len(params["avals"])
 
 
+def _lower_push(context: Any, *operands: Any, **params: Any) -> Any:
+    with jax.enable_x64(True):
+        return mlir.lower_fun(_push, multiple_results=True)(context, *operands, **params)
+
+
 def _refuse_second_derivatives(*_: Any, **__: Any) -> None:
     raise TypeError("second derivatives of this solver need float64: call jax.config.update('jax_enable_x64', True)")
 
@@ -86,3 +94,4 @@ _tangent_p.def_abstract_eval(lambda *_, fn, avals: list(avals))
 ad.primitive_transposes[_tangent_p] = _pull
 ad.primitive_jvps[_tangent_p] = _refuse_second_derivatives
 batching.primitive_batchers[_tangent_p] = _push_many
+mlir.register_lowering(_tangent_p, _lower_push)

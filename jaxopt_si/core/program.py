@@ -14,6 +14,9 @@ Data = Any
 CORE_NDIM = {"P": 2, "c": 1, "A_ub": 2, "b_ub": 1, "A_eq": 2, "b_eq": 1, "lower": 1, "upper": 1, "G": 2, "h": 1}
 """How many trailing axes of each array belong to one member."""
 
+ROW_BLOCKS = (("A_ub", "b_ub"), ("A_eq", "b_eq"), ("G", "h"))
+"""The names of each matrix and of its right-hand side."""
+
 
 def cone_heads(cones: Sequence[int]) -> np.ndarray:
     """The first row of each cone."""
@@ -54,6 +57,11 @@ class Program:
     def rows(self) -> int:
         """The number of matrix rows; bounds are not among them."""
         return self.b_ub.shape[-1] + self.b_eq.shape[-1] + self.h.shape[-1]
+
+    @property
+    def is_unconstrained(self) -> bool:
+        """Whether it holds a linear cost and nothing else."""
+        return not self.rows and all(part is None for part in (self.P, self.lower, self.upper))
 
     @property
     def batch(self) -> tuple[int, ...]:

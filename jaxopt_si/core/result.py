@@ -22,7 +22,7 @@ class Answer:
 
     @property
     def success(self) -> Array:
-        return self.status == Status.OPTIMAL
+        return self.status == int(Status.OPTIMAL)  # a plain number suits strict dtype promotion too
 
     def _summary(self) -> dict[str, str]:
         """For a family, counts by status."""

@@ -1,9 +1,12 @@
 """`layer`: a parametrised CVXPY problem as a pure JAX function."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import Any, Unpack
+from typing import Any
 
+import cvxpy as cp
 import cvxpy.settings as s
 import jax
 import jax.numpy as jnp
@@ -12,12 +15,15 @@ from cvxpy.reductions.cvx_attr2constr import lower_value, recover_value_for_leaf
 from jax import Array
 from scipy import sparse
 
-from jaxopt_si.convex.options import Options, check_names
+from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.pipeline import solve_program
 from jaxopt_si.core.inputs import as_real, common_batch, make_program, to_working, working_dtype
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.precision import in_float64
+from jaxopt_si.core.result import Result
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.core.types import ArrayLike, ConvexMethod
 from jaxopt_si.cvxpy.solver import JaxoptSI, row_blocks
 
 _MOST_GATHERS = 4  # terms in one entry; past this, a scatter is less work
@@ -57,14 +63,35 @@ def _sparse_map(block: Any, source: np.ndarray) -> Callable[[Array], Array]:
 
 
 def layer(
-    problem: Any, parameters: Sequence[Any], variables: Sequence[Any], **options: Unpack[Options]
+    problem: cp.Problem,
+    parameters: Sequence[cp.Parameter],
+    variables: Sequence[cp.Variable],
+    *,
+    method: ConvexMethod = "auto",
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    warm_start: Result | None = None,
+    smoothing: ArrayLike = 0.0,
 ) -> Callable[..., Any]:
-    """A function from the values of the `parameters` to a tuple of the values of the `variables`.
+    """Turns a parametrised CVXPY problem into a JAX function, which works under `jit`, `vmap` and `grad`.
 
-    It works under `jit`, `vmap` and `grad`, and extra leading axes are batch axes. Called with `return_status=True`, it
-    returns that tuple and the statuses. The problem must follow the DPP rules; the options are those of `solve_qp`.
+    Args:
+        problem: It must follow CVXPY's DPP rules, and have no integers.
+        parameters: Each of its parameters, in the order in which the function is to take their values.
+        variables: Those whose values the function is to return.
+        method, tol, max_iter, warm_start, smoothing: As in `solve_qp`.
+
+    Returns:
+        A function from the parameters' values, which may have leading batch axes, to a tuple of the variables' values.
+        Called with `return_status=True`, it returns that tuple and the statuses, which are those of `solve_qp`.
+
+    Example:
+        >>> x, target = cp.Variable(2, nonneg=True), cp.Parameter(2)
+        >>> nearest = layer(cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 - target @ x)), [target], [x])
+        >>> nearest([1, -2])[0].tolist()
+        [1.0, 0.0]
     """
-    check_names(options)
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing)
     _check_leaves(problem, parameters, variables)
     data, chain, _ = problem.get_problem_data(JaxoptSI(), enforce_dpp=True)
     stuffed = data[s.PARAM_PROB]
@@ -78,7 +105,8 @@ def layer(
     places = [_places_of(one, stuffed, variable_ids.get(one.id, [one.id])[0]) for one in variables]
     arrays = _arrays(stuffed, dims, columns)
     if stuffed.P is not None and not abs(stuffed.P).sum(axis=1).reshape(stuffed.x.size, -1).diagonal().all():
-        options = {"method": "interior_point", **options}  # P is singular, so pivoting could only fail
+        # P is singular, so pivoting could only fail.
+        options = options._replace(method="interior_point" if method == "auto" else method)
 
     @jax.jit
     def assemble(values: list[Array]) -> dict[str, Array]:
@@ -89,7 +117,8 @@ def layer(
     def extract(x: Array) -> tuple[Array, ...]:
         return tuple(jnp.where(place >= 0, x[..., place], 0) for place in places)
 
-    def solve(*values: Any, return_status: bool = False) -> Any:
+    @standard_settings()
+    def solve(*values: ArrayLike, return_status: bool = False) -> Any:
         with contextlib.nullcontext() if is_traced(values) else in_float64():
             result = solve_program(make_program(dims.soc, **assemble(_checked(values, parameters))), options)
             solution = extract(result.x)

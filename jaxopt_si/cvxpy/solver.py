@@ -1,7 +1,8 @@
 """`JaxoptSI`, for `problem.solve(solver=JaxoptSI())`."""
 
 import time
-from typing import Any
+from dataclasses import replace
+from typing import Any, get_args
 
 import cvxpy.settings as s
 import numpy as np
@@ -11,11 +12,13 @@ from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
+from jaxopt_si.core.inputs import check_choice
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
+from jaxopt_si.core.types import ConvexMethod, IntegerMethod
 from jaxopt_si.formats import Problem
-from jaxopt_si.solving import solve
+from jaxopt_si.solving import cause_of_failure, solve
 
 _STATUS = {Status.OPTIMAL: s.OPTIMAL, Status.INACCURATE: s.OPTIMAL_INACCURATE}
 _STATUS |= {Status.INFEASIBLE: s.INFEASIBLE, Status.UNBOUNDED: s.UNBOUNDED}
@@ -34,11 +37,28 @@ def row_blocks(dims: Any) -> dict[tuple[str, str], slice]:
 
 
 class JaxoptSI(ConicSolver):
-    """Quadratic objectives, second-order cones and integers. Keyword arguments of `solve` are those of `si.solve`."""
+    """A CVXPY solver for quadratic objectives, second-order cones and integers.
+
+    Further keyword arguments of `problem.solve` are those of `si.solve`.
+
+    Args:
+        method: That of `si.solve`. It is given here because CVXPY keeps that keyword for itself.
+
+    Example:
+        >>> import cvxpy as cp
+        >>> x = cp.Variable(integer=True)
+        >>> float(cp.Problem(cp.Maximize(x), [2 * x <= 5]).solve(solver=JaxoptSI()))
+        2.0
+    """
 
     MIP_CAPABLE = True
     BOUNDED_VARIABLES = True
     SUPPORTED_CONSTRAINTS = MI_SUPPORTED_CONSTRAINTS = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC]  # noqa: RUF012
+
+    def __init__(self, method: ConvexMethod | IntegerMethod = "auto") -> None:
+        super().__init__()
+        check_choice("method", method, (*get_args(ConvexMethod), "annealing"))
+        self._method = method
 
     def name(self) -> str:
         return "JAXOPT_SI"
@@ -63,36 +83,29 @@ class JaxoptSI(ConicSolver):
 
     def apply(self, problem: Any) -> tuple[dict, Any]:
         data, inverse_data = super().apply(problem)
-        # The counts that CVXPY's interfaces to QP solvers also give.
-        return data | {"n_eq": data[self.DIMS].zero, "n_ineq": data[self.DIMS].nonneg}, inverse_data
+        # The counts that CVXPY's interfaces to QP solvers also give. The gap of a search needs the constant.
+        return data | {
+            "n_eq": data[self.DIMS].zero,
+            "n_ineq": data[self.DIMS].nonneg,
+            s.OFFSET: inverse_data[s.OFFSET],
+        }, inverse_data
 
     def solve_via_data(
         self, data: dict, warm_start: bool, verbose: bool, solver_opts: dict, solver_cache: Any = None
     ) -> tuple[Any, float]:
         started = time.perf_counter()
-        dims = data[self.DIMS]
-        x = data[s.PARAM_PROB].x
-        check_size(x.size, data[s.A].shape[0], dims.zero)
-        A = data[s.A].toarray()
-        arrays = {"c": data[s.C], "P": data[s.P].toarray() if s.P in data else None}
-        for (matrix, rhs), rows in row_blocks(dims).items():
-            arrays |= {matrix: A[rows], rhs: data[s.B][rows]}
-        boolean, integer = (np.isin(np.arange(x.size), np.ravel(index)) for index in (x.boolean_idx, x.integer_idx))
-        lower, upper = (
-            np.full(x.size, end) if data[key] is None else data[key]
-            for key, end in ((s.LOWER_BOUNDS, -np.inf), (s.UPPER_BOUNDS, np.inf))
-        )
-        arrays |= {
-            "lower": np.where(boolean, np.maximum(lower, 0), lower),
-            "upper": np.where(boolean, np.minimum(upper, 1), upper),
-        }
-        options = {"progress": verbose} | {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
-        result = solve(Problem.of(**arrays, cones=tuple(dims.soc), integrality=boolean | integer), **options)
+        problem = _as_problem(data, data[self.DIMS])
+        options: dict[str, Any] = {"method": self._method, "progress": verbose} | solver_opts
+        options.pop("use_quad_obj", None)
+        result = solve(problem, **options)
+        status = Status(int(result.status))
+        if status not in _STATUS:  # CVXPY's own message would name no cause
+            raise SolverError(f"JaxoptSI stopped with {status.name}. {cause_of_failure(problem, status)}")
         return result, time.perf_counter() - started
 
     def invert(self, solution: tuple[Any, float], inverse_data: Any) -> Any:
         result, seconds = solution
-        status = _STATUS.get(Status(int(result.status)), s.SOLVER_ERROR)
+        status = _STATUS[Status(int(result.status))]
         duals: dict[int, Any] = {}
         attributes = {s.SOLVE_TIME: seconds, s.NUM_ITERS: int(result.iterations), s.EXTRA_STATS: result}
         if isinstance(result, Result) and status != s.UNBOUNDED:
@@ -104,5 +117,23 @@ class JaxoptSI(ConicSolver):
             raise SolverError(
                 f"JaxoptSI stopped with {Status(int(result.status)).name} before finding a feasible point"
             )
-        value = float(result.objective) + inverse_data[s.OFFSET]
+        value = float(result.objective)
         return Solution(status, value, {inverse_data[self.VAR_ID]: np.array(result.x)}, duals, attributes)
+
+
+def _as_problem(data: dict, dims: Any) -> Problem:
+    x = data[s.PARAM_PROB].x
+    check_size(x.size, data[s.A].shape[0], dims.zero)
+    A = data[s.A].toarray()
+    arrays = {"c": data[s.C], "P": data[s.P].toarray() if s.P in data else None}
+    for (matrix, rhs), rows in row_blocks(dims).items():
+        arrays[matrix] = A[rows]
+        arrays[rhs] = data[s.B][rows]
+    is_boolean = np.isin(np.arange(x.size), np.ravel(x.boolean_idx))
+    is_integer = np.isin(np.arange(x.size), np.ravel(x.integer_idx))
+    lower = np.full(x.size, -np.inf) if data[s.LOWER_BOUNDS] is None else data[s.LOWER_BOUNDS]
+    upper = np.full(x.size, np.inf) if data[s.UPPER_BOUNDS] is None else data[s.UPPER_BOUNDS]
+    arrays["lower"] = np.where(is_boolean, np.maximum(lower, 0), lower)
+    arrays["upper"] = np.where(is_boolean, np.minimum(upper, 1), upper)
+    problem = Problem.of(**arrays, cones=tuple(dims.soc), integrality=is_boolean | is_integer)
+    return replace(problem, constant=float(data[s.OFFSET]))

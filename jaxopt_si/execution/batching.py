@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.execution.kernels import in_few_kernels
 from jaxopt_si.execution.loops import Loop, on_wide_chunk
 from jaxopt_si.execution.sharding import alike, where_it_lies
@@ -87,6 +88,7 @@ def _intercept_vmap(mapper: Callable, fn: Callable, plan: Plan, rank: int) -> Ca
     mapped = custom_vmap(lambda family: where_it_lies(functools.partial(mapper, fn, plan, rank), rank, family))
 
     @mapped.def_vmap
+    @standard_settings()
     def with_one_more_axis(size: int, is_batched: list, family: Any) -> tuple[Any, Any]:
         family = jax.tree.map(lambda leaf, batched: leaf if batched else leaf[None], family, is_batched[0])
         out = _intercept_vmap(mapper, fn, plan, rank + 1)(family)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxopt_si.core.settings import standard_settings
+
 
 def where_it_lies(fn: Callable[[Any], Any], rank: int, family: Any) -> Any:
     """`fn(family)`, for a function that treats members apart. XLA would otherwise gather them to run its loops."""
@@ -48,6 +50,7 @@ def _partitioned(fn: Callable[[Any], Any], family: Any, count: int) -> Any:
     used, kept = ([k for k, leaf in enumerate(side) if leaf.size] for side in (leaves, outputs))
     shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
 
+    @standard_settings()
     def on_part(*parts: jax.Array) -> tuple[jax.Array, ...]:
         given = dict(zip(used, parts, strict=True))
         own = [given[k] if k in given else jnp.zeros((1, *shape[1:]), dtype) for k, (shape, dtype) in enumerate(shapes)]

@@ -1,6 +1,7 @@
 """Collects a file's sparse entries, and makes them dense once the size is known to be within the limit."""
 
 import math
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,6 +9,9 @@ import numpy as np
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.formats.problem import Problem
 from jaxopt_si.formats.text import Source
+
+_GROWTH_CHECKED_EVERY = 128
+_LOOKS_LIKE_SYNTAX = re.compile("[\u2010-\u2015\u2212\u2264\u2265\u200b\ufeff]")
 
 
 @dataclass
@@ -50,10 +54,28 @@ class Builder:
 
     def variable(self, name: str) -> Variable:
         if name not in self.variables:
+            if not name.isascii() and _LOOKS_LIKE_SYNTAX.search(name):
+                self.source.note(
+                    "a name holds a typographic dash, comparison or invisible character, taken as a letter"
+                )
             self.variables[name] = Variable(len(self.variables))
-            if len(self.variables) % 1024 == 0:  # so that a huge file is refused long before its end
-                self.check_size(len(self.variables), len(self.rows))
+            self._check_growth(len(self.variables))
         return self.variables[name]
+
+    def variable_named_late(self, name: str) -> Variable:
+        """For a name among the bounds or the integers. If it is new, that may be a slip."""
+        if name not in self.variables:
+            self.source.note("a variable is in no row and not in the objective; it is added, but may be misspelt")
+        return self.variable(name)
+
+    def add_row(self, row: Row) -> None:
+        self.rows.append(row)
+        self._check_growth(len(self.rows))
+
+    def _check_growth(self, count: int) -> None:
+        """Refuses a huge file long before its end."""
+        if count % _GROWTH_CHECKED_EVERY == 0:
+            self.check_size(len(self.variables), len(self.rows))
 
     def check_size(self, variables: int, rows: int, equalities: int = 0) -> None:
         try:

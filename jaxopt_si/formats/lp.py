@@ -1,104 +1,99 @@
 """Files in the CPLEX LP format."""
 
 import math
-import re
-from collections.abc import Iterator
-from typing import NamedTuple
 
 from jaxopt_si.formats.builder import Affine, Builder, Row, Variable
+from jaxopt_si.formats.lp_tokens import Tokens
 from jaxopt_si.formats.problem import Problem
 from jaxopt_si.formats.text import Source, as_limit
 
-_HEADERS = {
-    "minimize": r"min(?:imi[sz]e|imum)?",
-    "maximize": r"max(?:imi[sz]e|imum)?",
-    "constraints": r"subject\s+to|such\s+that|s\.t\.|st\.?",
-    "bounds": r"bounds?",
-    "unsupported": r"semi-continuous|semis?|sos[12]?|lazy\s+constraints|user\s+cuts|general\s+constraints|pwlobj|pwl",
-    "integers": r"gen(?:erals?)?|integers?",
-    "binaries": r"bin(?:ary|aries)?",
-    "end": r"end",
-}
-# A keyword followed by a comparison, a colon or "free" is a name that happens to look like one.
-_HEADER = re.compile(
-    r"\s*(?:"
-    + "|".join(f"(?P<{name}>{form})" for name, form in _HEADERS.items())
-    + r")(?=\s|:?$)(?!\s*(?:[<>=]|:.|free$)):?",
-    re.IGNORECASE,
-)
-_TOKEN = re.compile(
-    r"(?P<number>(?:\d+[.,]?\d*(?:,\d+)?|\.\d+)(?:[eE][+-]?\d+)?)|(?P<implies><?->)|(?P<compare><=|>=|=<|=>|==|[<>=])"
-    r"|(?P<mark>[-+*^:\[\]/])|(?P<name>[^-+*^:\[\]<>=\s](?:[^-+*^:\[\]<>=\s]|\[[^\]\s]*\])*)"
-)
-
-
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    line: int
-
-
-def starts_like_lp(line: str) -> bool:
-    header = _HEADER.match(line)
-    return line.lstrip().startswith("\\") or (header is not None and header.lastgroup in ("minimize", "maximize"))
+_OPERATORS = ("+", "-", "*", "^", "compare")
 
 
 def read_lp(source: Source) -> Problem:
     return _LpReader(source).read()
 
 
-def _tokens(source: Source) -> Iterator[_Token]:
-    for line in source:
-        line = re.sub(r"\\\*.*?\*\\", " ", line).partition("\\")[0].rstrip()
-        if header := _HEADER.match(line):
-            yield _Token("header", header.group().strip(), source.line)
-            line = line[header.end() :]
-        for match in _TOKEN.finditer(line):
-            kind = match.lastgroup or ""
-            text = match.group()
-            if text.lower() in ("inf", "infinity"):
-                kind = "number"
-            yield _Token(text if kind == "mark" else kind, text, source.line)
-    yield _Token("finish", "the end of the file", source.line)
-
-
 class _LpReader:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.model = Builder(source)
-        self.tokens = list(_tokens(source))
-        self.at = 0
+        self.tokens = Tokens(source)
+        self.section: str | None = None
+        self.has_objective = False
 
     def read(self) -> Problem:
-        seen_objective = False
         while True:
             if self._kind() == "finish":
                 raise self._unexpected("End; the file may be cut short")
-            word = self._take("header", "a section such as Minimize or Subject To")
-            section = next(
-                name for name, form in _HEADERS.items() if re.fullmatch(f"(?:{form}):?", word, re.IGNORECASE)
-            )
-            if section == "end":
+            if not self._at_heading():
+                raise self._unexpected("a section such as Minimize or Subject To")
+            self.section = self.tokens[0].section
+            word = self._take("name", "a section")
+            self._accept(":")
+            if self.section == "end":
+                if self._kind() != "finish":
+                    self.source.note("what follows End is ignored")
                 return self.model.build()
-            if section == "unsupported":
-                if self._kind() != "header":
+            if self.section in ("minimize", "maximize"):
+                self._objective()
+                continue
+            while self._kind() != "finish" and not self._at_heading():
+                if self.section == "unsupported":
                     raise self.source.error(f"the section {word!r} is not supported")
-            elif section in ("minimize", "maximize"):
-                if seen_objective:
-                    raise self.source.error("a second objective is not supported")
-                seen_objective = True
-                self.model.maximize = section == "maximize"
-                self._skip_label()
-                self._expression(self.model.objective)
-            else:
-                while self._kind() not in ("header", "finish"):
-                    self._statement(section)
+                self._statement()
+
+    def _at_heading(self) -> bool:
+        """Whether the next word opens a section, where a statement could begin too. Any such word may be a name."""
+        word = self.tokens[0]
+        if word.section is None:
+            return False
+        if self.section is None or len(word.text.split()) > 1:
+            return True
+        follower = self.tokens[1]
+        if follower.kind == ":":
+            return not self._is_label(word.section)
+        if self.section in ("integers", "binaries") and word.text in self.model.variables and follower.kind != "finish":
+            self.source.line = word.line
+            self.source.note(f"{word.text!r} is read as the variable of that name, and not as a section")
+            return False
+        opens_first_rows = word.section == "constraints" and self.section in ("minimize", "maximize")
+        if follower.line == word.line and follower.kind != "finish":
+            if follower.kind == "compare" or follower.text.lower() == "free":
+                return False
+            return opens_first_rows or follower.kind not in _OPERATORS
+        return follower.kind != "compare"
+
+    def _is_label(self, section: str) -> bool:
+        """For a section's word with a colon, which labels a row if a row follows."""
+        if self.section in ("minimize", "maximize"):
+            return False
+        if self.section != "constraints":
+            return self.section == "unsupported" and self.tokens[2].line == self.tokens[0].line
+        first, second, third = (self.tokens[k] for k in (2, 3, 4))
+        if section == "bounds" and first.line > self.tokens[0].line:
+            is_bound = second.kind == "compare" or second.text.lower() == "free"
+            if is_bound or (first.kind in ("+", "-") and second.kind == "number" and third.kind == "compare"):
+                self.source.line = self.tokens[0].line
+                self.source.note(f"{self.tokens[0].text + ':'!r} is read as a section, though it could label a row")
+                return False
+        return first.kind in ("+", "-", "number") or (first.kind == "name" and second.kind in _OPERATORS)
+
+    def _objective(self) -> None:
+        if self.has_objective:
+            raise self.source.error("a second objective is not supported")
+        self.has_objective = True
+        self.model.maximize = self.section == "maximize"
+        opens_rows = self.tokens[0].section == "constraints" and len(self.tokens[0].text.split()) > 1
+        if not opens_rows:
+            self._skip_label()
+        self._expression(self.model.objective)
 
     def _kind(self, ahead: int = 0) -> str:
-        return self.tokens[min(self.at + ahead, len(self.tokens) - 1)].kind
+        return self.tokens[ahead].kind
 
     def _unexpected(self, expected: str) -> ValueError:
-        token = self.tokens[self.at]
+        token = self.tokens[0]
         self.source.line = token.line
         if token.kind == "implies":
             return self.source.error("indicator constraints are not supported")
@@ -107,8 +102,7 @@ class _LpReader:
     def _take(self, kind: str, expected: str) -> str:
         if self._kind() != kind:
             raise self._unexpected(expected)
-        token = self.tokens[self.at]
-        self.at = self.at + 1
+        token = self.tokens.pop()
         self.source.line = token.line
         return token.text
 
@@ -117,7 +111,8 @@ class _LpReader:
 
     def _skip_label(self) -> None:
         if self._kind() in ("name", "number") and self._kind(1) == ":":
-            self.at += 2
+            self.tokens.pop()
+            self.tokens.pop()
 
     def _sign(self) -> float:
         sign = 1.0
@@ -128,30 +123,48 @@ class _LpReader:
     def _limit(self) -> float:
         return as_limit(self._sign() * self.source.number(self._take("number", "a number")))
 
+    def _name(self) -> str:
+        if len(self.tokens[0].text.split()) > 1:  # a heading of two words
+            raise self._unexpected("a variable")
+        return self._take("name", "a variable")
+
     def _variable(self) -> Variable:
-        return self.model.variable(self._take("name", "a variable"))
+        return self.model.variable(self._name())
 
     def _factor(self) -> float:
         if self._kind() != "number":
             return 1.0
         value = self.source.coefficient(self._take("number", "a number"))
-        self._accept("*")
+        if self._accept("*") and self._kind() != "name":
+            raise self._unexpected("a variable")
         return value
 
     def _expression(self, into: Affine) -> None:
-        first = True
-        while self._kind() in ("+", "-") or (first and self._kind() in ("name", "number", "[")):
-            first = False
+        is_objective = into is self.model.objective
+        has_first_term = self._kind() in ("name", "number", "[") and not (is_objective and self._ends_objective())
+        while has_first_term or self._kind() in ("+", "-"):
+            has_first_term = False
             sign = self._sign()
             if self._accept("["):
-                if into is not self.model.objective:
+                if not is_objective:
                     raise self.source.error("quadratic constraints are not supported")
                 self._quadratic(sign)
-            elif self._kind() == "number" and self._kind(1) not in ("name", "*"):
-                into.constant += sign * self._factor()
+                continue
+            has_number = self._kind() == "number"
+            factor = sign * self._factor()
+            is_constant = has_number and (self._kind() != "name" or (is_objective and self._ends_objective()))
+            if is_constant:
+                into.constant += factor
             else:
-                factor = sign * self._factor()
                 into.add(self._variable().index, factor)
+
+    def _ends_objective(self) -> bool:
+        """As `_at_heading`, where a variable could stand. Then the objective goes on, or another heading follows."""
+        word = self.tokens[0]
+        follower = self.tokens[1]
+        is_sure = word.section == "constraints" and (len(word.text.split()) > 1 or follower.section != "constraints")
+        could_be_term = follower.kind in ("+", "-") or follower.section == "constraints"
+        return self._at_heading() and (is_sure or not could_be_term)
 
     def _quadratic(self, sign: float) -> None:
         terms = []
@@ -187,31 +200,35 @@ class _LpReader:
             if "<" not in comparison:
                 target.lower = value - shift
 
-    def _statement(self, section: str) -> None:
-        if section == "constraints":
-            self._skip_label()
-            row = Affine()
-            leading = self._leading_limit()
-            self._expression(row)
-            self._limits(leading, row, row.constant)
-            if (
-                self._kind() not in ("header", "finish")
-                and self.tokens[self.at].line == self.source.line
-                and self._kind(1) != ":"
-            ):
-                raise self._unexpected("a new line: only a number may follow the comparison")
-            self.model.rows.append(row)
-        elif section == "bounds":
-            leading = self._leading_limit()
-            variable = self._variable()
-            if self.tokens[self.at].text.lower() == "free" and self._accept("name"):
-                variable.lower = -math.inf
-                variable.upper = math.inf
-            else:
-                self._limits(leading, variable)
+    def _statement(self) -> None:
+        if self.section == "constraints":
+            self._row()
+        elif self.section == "bounds":
+            self._bound()
         else:
-            variable = self._variable()
+            variable = self.model.variable_named_late(self._name())
             variable.integer = True
-            if section == "binaries":
+            if self.section == "binaries":
                 variable.lower = max(variable.lower, 0.0)
                 variable.upper = min(variable.upper, 1.0)
+
+    def _row(self) -> None:
+        self._skip_label()
+        row = Affine()
+        leading = self._leading_limit()
+        self._expression(row)
+        self._limits(leading, row, row.constant)
+        line_goes_on = self._kind() != "finish" and self.tokens[0].line == self.source.line
+        if line_goes_on and self._kind(1) != ":":
+            raise self._unexpected("a new line: only a number may follow the comparison")
+        self.model.add_row(row)
+
+    def _bound(self) -> None:
+        leading = self._leading_limit()
+        variable = self.model.variable_named_late(self._name())
+        is_free = self.tokens[0].text.lower() == "free" and not leading
+        if is_free and self._accept("name"):
+            variable.lower = -math.inf
+            variable.upper = math.inf
+        else:
+            self._limits(leading, variable)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 
 from jaxopt_si.formats.builder import Builder, Row, Variable
+from jaxopt_si.formats.mps_quadratic import QuadraticEntries
 from jaxopt_si.formats.problem import Problem
 from jaxopt_si.formats.text import Source, as_limit
 
@@ -12,6 +13,7 @@ _FIXED_GAPS = (0, 3, 12, 13, 22, 23, 36, 37, 38, 47, 48)
 _SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False, "MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
 _BOUNDS_WITH_VALUE = {"UP", "LO", "FX", "LI", "UI"}
 _BOUNDS_WITHOUT_VALUE = {"FR", "MI", "PL", "BV"}
+_QUADRATIC = ("QUADOBJ", "QSECTION", "QMATRIX")
 _UNSUPPORTED = {
     "QCMATRIX": "quadratic constraints",
     "CSECTION": "cones; use the CBF format",
@@ -62,7 +64,8 @@ class _MpsReader:
         self.in_integers = False
         self.binary_by_default: set[int] = set()
         self.has_lower: set[int] = set()
-        self.triangle: dict[tuple[int, int], float] = {}
+        self.quadratic = QuadraticEntries(source)
+        self.has_sense = False
         self.sections: dict[str, Callable[[list[str]], None]] = {
             "OBJSENSE": self._sense,
             "OBJSENS": self._sense,
@@ -72,35 +75,61 @@ class _MpsReader:
             "RHS": lambda words: self._row_values("RHS", self.rhs, words),
             "RANGES": lambda words: self._row_values("RANGES", self.ranges, words),
             "BOUNDS": self._bound,
-            "QUADOBJ": lambda words: self._quadratic(words, whole=False),
-            "QSECTION": lambda words: self._quadratic(words, whole=False),
-            "QMATRIX": lambda words: self._quadratic(words, whole=True),
+            "QUADOBJ": self._quadratic,
+            "QSECTION": self._quadratic,
+            "QMATRIX": self._quadratic,
         }
 
     def read(self) -> Problem:
         section = None
+        has_ended = False
         for line in self.source:
             words = line.split()
             keyword = words[0].upper()
             if line[0] in "*$" or (_is_comment(keyword) and not self._is_name(words[0], section, words)):
+                self._comment(line, section)
                 continue
-            # Data lines may start in the first column too, but hold more than a keyword and its argument.
-            alone = len(words) == 1 or _is_comment(words[1])
-            is_header = alone or (not line[0].isspace() and len(words) == 2 and words[0] not in self.model.variables)
-            if keyword == "ENDATA" and is_header:
-                return self._finish()
-            if keyword == "NAME" and section is None:
-                self.model.name = line.strip()[4:].strip()
-            elif keyword in _UNSUPPORTED and is_header:
-                raise self.source.error(f"the {keyword} section is not supported ({_UNSUPPORTED[keyword]})")
-            elif keyword in self.sections and (is_header or section is None):
+            is_heading = self._is_heading(line, words)
+            if has_ended and keyword != "NAME" and not (keyword in _QUADRATIC and is_heading):
+                # COIN-OR puts the quadratic objective in a second block. Anything else is another problem, or junk.
+                self.source.note("what follows ENDATA is ignored")
+                break
+            if keyword == "ENDATA" and is_heading:
+                has_ended = True
+            elif keyword == "NAME" and (has_ended or section in (None, "OBJSENSE", "OBJSENS")):
+                self.model.name = self.model.name or line.strip()[4:].strip()
+            elif keyword in (*self.sections, *_UNSUPPORTED) and (is_heading or section is None):
                 section = keyword
-                self._header_argument(keyword, [] if alone else words[1:])
+                has_ended = False
+                self._heading(keyword, words[1:])
+            elif section in _UNSUPPORTED:  # an empty one is harmless
+                raise self.source.error(f"the {section} section is not supported ({_UNSUPPORTED[section]})")
             elif section is None or (len(words) == 1 and not section.startswith("OBJ")):
                 raise self.source.error(f"expected a section such as ROWS or COLUMNS, found {words[0][:40]!r}")
             else:
                 self.sections[section](self.split(line))
-        raise self.source.error("the file ends without ENDATA; it may be cut short")
+        if not has_ended:
+            raise self.source.error("the file ends without ENDATA; it may be cut short")
+        return self._finish()
+
+    def _is_heading(self, line: str, words: list[str]) -> bool:
+        """Whether the line has a heading's form. Data may start in the first column too, with any name."""
+        if len(words) == 1:
+            return True
+        if _is_comment(words[1]):
+            return words[1] not in self.rows and words[1] not in self.model.variables
+        if line[0].isspace() or words[0] in self.model.variables or words[0] in self.rows:
+            return False
+        return len(words) == 2 or words[0].upper() == "CSECTION"
+
+    def _comment(self, line: str, section: str | None) -> None:
+        """Two writers leave part of the problem's meaning in a comment at the top."""
+        text = "".join(line[:80].upper().split())
+        if section is None and text.startswith("*SENSE:MAX") and not self.has_sense:
+            self.source.note("PuLP's comment *SENSE:Maximize is followed; most solvers ignore it, and minimise")
+            self.model.maximize = True
+        if section is None and text.startswith("*SOURCE:PYOMO"):
+            self.quadratic.should_be_whole = True
 
     def _is_name(self, word: str, section: str | None, words: list[str]) -> bool:
         """Whether an indented line that opens like a comment is data, as with a set called *RHS*."""
@@ -108,16 +137,20 @@ class _MpsReader:
             words[1] in self.rows or word in self.model.variables or (section == "COLUMNS" and "MARKER" in words[1])
         )
 
-    def _header_argument(self, keyword: str, words: list[str]) -> None:
-        if words and keyword.startswith("OBJ"):
+    def _heading(self, keyword: str, words: list[str]) -> None:
+        self.quadratic.should_be_whole |= keyword == "QMATRIX"
+        if not words or _is_comment(words[0]):
+            return
+        if keyword.startswith("OBJ"):
             self.sections[keyword](words)
-        elif words and keyword == "QSECTION" and words[0] != self.objective_name:
+        elif keyword == "QSECTION" and words[0] != self.objective_name:
             raise self.source.error(f"QSECTION for row {words[0]!r} is not supported (quadratic constraints)")
 
     def _sense(self, words: list[str]) -> None:
         if words[0].upper() not in _SENSES:
             raise self.source.error(f"expected MIN or MAX after OBJSENSE, found {words[0]!r}")
         self.model.maximize = _SENSES[words[0].upper()]
+        self.has_sense = True
 
     def _objective_name(self, words: list[str]) -> None:
         if self.rows:
@@ -136,7 +169,7 @@ class _MpsReader:
             self.rows[name] = self.model.objective
         else:
             self.rows[name] = Row()
-            self.model.rows.append(self.rows[name])
+            self.model.add_row(self.rows[name])
         self.kinds[name] = kind
 
     def _pairs(self, words: list[str]) -> Iterator[tuple[str, str]]:
@@ -183,11 +216,6 @@ class _MpsReader:
                 self.source.note(f"a row is given twice in {section}; the last value is used")
             values.update(pairs)
 
-    def _variable(self, name: str) -> Variable:
-        if name not in self.model.variables:
-            raise self.source.error(f"column {name!r} is not defined in COLUMNS")
-        return self.model.variables[name]
-
     def _bound(self, words: list[str]) -> None:
         kind = words[0].upper()
         known = self.model.variables
@@ -202,7 +230,7 @@ class _MpsReader:
         if not needed <= len(rest) <= 3:
             raise self.source.error(f"expected a set name, a column{' and a value' * (needed - 1)} after {kind}")
         has_set = len(rest) > needed and (len(rest) == 3 or rest[1] in known or rest[0] not in known)
-        variable = self._variable(rest[has_set])
+        variable = self.model.variable_named_late(rest[has_set])
         value = as_limit(self.source.number(rest[-1])) if kind in _BOUNDS_WITH_VALUE else 0.0
         if self._in_first_set("BOUNDS", rest[0] if has_set else ""):
             self._apply_bound(kind, variable, value)
@@ -221,17 +249,16 @@ class _MpsReader:
         if upper is not None:
             variable.upper = upper
 
-    def _quadratic(self, words: list[str], whole: bool) -> None:
-        if len(words) < 3 or (len(words) > 3 and not _is_comment(words[3])):
-            raise self.source.error("expected two columns and a value")
-        i = self._variable(words[0]).index
-        j = self._variable(words[1]).index
-        value = self.source.coefficient(words[2])
-        if not whole and i != j:
-            if (j, i) in self.triangle:
-                self.source.note("both triangles are listed where one is expected; they are added, as in HiGHS")
-            self.triangle[i, j] = value
-        self.model.quadratic.append((i, j, value if whole or i == j else 2 * value))
+    def _quadratic(self, words: list[str]) -> None:
+        """A column, and then one or two others, each with its value."""
+        has_second = len(words) > 3 and (not _is_comment(words[3]) or words[3] in self.model.variables)
+        fields = 5 if has_second else 3
+        if len(words) < fields or (len(words) > fields and not _is_comment(words[fields])):
+            raise self.source.error("expected a column, and then another column and a value, once or twice")
+        i = self.model.variable_named_late(words[0]).index
+        for k in range(1, fields, 2):
+            value = self.source.coefficient(words[k + 1])
+            self.quadratic.add(i, self.model.variable_named_late(words[k]).index, value)
 
     def _finish(self) -> Problem:
         if self.objective_name is not None and self.rows.get(self.objective_name) is not self.model.objective:
@@ -248,6 +275,7 @@ class _MpsReader:
                     "an integer column has no bounds and is read as 0 or 1; some solvers leave it open above"
                 )
                 variable.upper = 1.0
+        self.model.quadratic = self.quadratic.terms()
         return self.model.build()
 
 

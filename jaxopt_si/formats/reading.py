@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from jaxopt_si.formats.cbf import read_cbf
-from jaxopt_si.formats.lp import read_lp, starts_like_lp
+from jaxopt_si.formats.lp import read_lp
+from jaxopt_si.formats.lp_tokens import starts_like_lp
 from jaxopt_si.formats.mps import read_mps
 from jaxopt_si.formats.problem import Problem
 from jaxopt_si.formats.text import Source
@@ -17,8 +18,21 @@ _READERS = {".mps": read_mps, ".qps": read_mps, ".lp": read_lp, ".cbf": read_cbf
 def read(path: str | os.PathLike[str]) -> Problem:
     """Reads an MPS (fixed or free), QPS, LP or CBF file, plain or compressed with gzip or bzip2.
 
-    Raises `ValueError`, naming the line and the cause, for a file that is malformed, uses an unsupported feature or
-    is past the size limit. Warns where solvers disagree on what a file means.
+    It warns where solvers disagree on what a file means.
+
+    Args:
+        path: Its suffix tells the format; failing that, its first line does.
+
+    Returns:
+        A `Problem`, for `solve`.
+
+    Raises:
+        ValueError: Naming the line and the cause, if the file is malformed, unsupported or past the size limit.
+
+    Example:
+        >>> _ = Path("plan.lp").write_text("Minimize\\n x + 2 y\\nSubject To\\n x + y >= 1\\nEnd\\n")
+        >>> read("plan.lp").variables
+        ('x', 'y')
     """
     source = Source(Path(path))
     bare = source.path.with_suffix("") if source.path.suffix.lower() in (".gz", ".bz2") else source.path

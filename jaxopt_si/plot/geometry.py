@@ -1,6 +1,6 @@
 """Plots of how methods work, in two dimensions. Each runs its method itself."""
 
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from matplotlib.collections import PolyCollection
@@ -8,16 +8,17 @@ from matplotlib.collections import PolyCollection
 from jaxopt_si.convex.lp_newton.path import lp_newton_path
 from jaxopt_si.core.inputs import check_choice, make_program
 from jaxopt_si.core.precision import in_float64
+from jaxopt_si.core.settings import standard_settings
+from jaxopt_si.core.types import GlobalMethod
 from jaxopt_si.plot.canvas import axes, grid, sampled
 from jaxopt_si.search.driver import search
 from jaxopt_si.search.nodes import Nodes
-from jaxopt_si.search.nonconvex.api import METHODS
-from jaxopt_si.search.nonconvex.local import UserProblem
 from jaxopt_si.search.nonconvex.planning import prepare
 from jaxopt_si.search.nonconvex.presolve import presolve_root
-from jaxopt_si.search.nonconvex.statement import make_family
+from jaxopt_si.search.nonconvex.statement import UserProblem, make_family
 from jaxopt_si.search.options import make_settings, values_of
 from jaxopt_si.search.region import box
+from jaxopt_si.search.units import Units
 
 
 class _Recorder:
@@ -51,6 +52,7 @@ def _frame(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     return np.array([lower - margin, upper + margin])
 
 
+@standard_settings()
 def partition(
     f: Any,
     A_ub: Any = None,
@@ -64,14 +66,16 @@ def partition(
     ax: Any = None,
 ) -> Any:
     """The cones, simplices or boxes that `minimize_concave` bounds, over the contours of f in two variables."""
-    check_choice("method", method, METHODS)
+    check_choice("method", method, get_args(GlobalMethod))
     with in_float64():
-        settings = make_settings({"n": 2, "max_nodes": max_nodes})
+        settings = make_settings(n=2, max_nodes=max_nodes)
         batch, program, functions = make_family(
             settings, {"A_ub": A_ub, "b_ub": b_ub, "lower": lower, "upper": upper}, {"f": f}
         )
         incumbents = settings.incumbents(batch, 2)
-        problem, strategy = prepare(values_of(UserProblem(program, tuple(functions))), incumbents, method, rule)
+        problem, strategy = prepare(
+            values_of(UserProblem(program, tuple(functions))), Units.plain(2), incumbents, method, rule
+        )
         if batch or problem.curved.tolist() != [0, 1]:
             raise ValueError("only one problem that is concave in both its variables can be drawn")
         with settings.running():

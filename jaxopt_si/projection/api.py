@@ -1,5 +1,7 @@
 """`project_cone`, `project_hull` and `project_zonotope`."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +15,7 @@ from jaxopt_si.core.inputs import as_real, as_scalar, as_vector, check_count, co
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.program import with_rank
 from jaxopt_si.core.result import Answer
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.execution.batching import map_members, plan_for
@@ -64,6 +67,7 @@ def project_zonotope(
     )
 
 
+@standard_settings()
 def _project(kind: Kind, name: str, given: ProjectionData, tol: Any, max_iter: int | None, earlier: Any) -> Projection:
     columns = as_real(name, given.columns)
     if columns.ndim < 2 or 0 in columns.shape[-2:]:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.execution.lanes import choose
 from jaxopt_si.execution.linalg import matvec, vecmat
@@ -21,6 +22,7 @@ def follow(
 
 
 @follow.defjvp
+@standard_settings()
 def _follow_jvp(kind: Kind, primals: tuple, tangents: tuple) -> tuple:
     data, _, solved = primals
     found = follow(kind, *primals)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxopt_si.convex.driver import Solution, Task, solver
 from jaxopt_si.convex.method import Method, WarmStart
 from jaxopt_si.convex.structure.form import stack
-from jaxopt_si.core.program import Program
+from jaxopt_si.core.program import ROW_BLOCKS, Data, Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.lanes import dot, inf_norm, largest, total
 from jaxopt_si.execution.linalg import matvec, vecmat
@@ -22,11 +22,11 @@ _CERTAIN = 1e-12  # of its terms, by which a certificate of infeasibility must h
 
 
 class NodeBound(NamedTuple):
-    x: Array
-    z: Array
-    bound: Array  # infinite if the node is infeasible
-    reduced: Array  # the rate at which the bound rises as each variable leaves the end of its range
-    status: Array
+    x: Data
+    z: Data
+    bound: Data  # infinite if the node is infeasible
+    reduced: Data  # the rate at which the bound rises as each variable leaves the end of its range
+    status: Data
 
 
 def substituted(program: Program, fixed: Array, values: Array) -> Program:
@@ -34,7 +34,7 @@ def substituted(program: Program, fixed: Array, values: Array) -> Program:
     assert program.lower is not None and program.upper is not None
     values = jnp.where(fixed, values, 0)
     arrays = program.arrays()
-    for matrix, rhs in (("A_ub", "b_ub"), ("A_eq", "b_eq"), ("G", "h")):
+    for matrix, rhs in ROW_BLOCKS:
         rest = arrays[rhs] - matvec(arrays[matrix], values)
         is_noise = jnp.abs(rest) < _CANCELLED * matvec(jnp.abs(arrays[matrix]), jnp.abs(values))
         arrays[matrix] = jnp.where(fixed[None], 0, arrays[matrix])
@@ -73,32 +73,37 @@ def bounder(method: Method) -> Callable[[Task], NodeBound]:
 
 
 def _certified(program: Program, solution: Solution) -> NodeBound:
-    """The Lagrangian, made linear at x, is minimised over the box: a bound for any multipliers in the dual cone.
+    """A bound that holds for any multipliers z in the dual cone (Neumaier and Shcherbina, 2004).
 
-    The box cannot limit a variable whose range is all but endless. Its reduced cost must be the solver's residual,
-    and is charged over the variable's own size.
+    The Lagrangian, made linear at x, is minimised over the box:
+
+        bound = min r'y - b'z - x'Px/2   over lower <= y <= upper,      r = c + Px + A'z.
+
+    Without the cost, a positive value proves infeasibility. The box cannot limit a variable whose range is all but
+    endless: its reduced cost r must be the solver's residual, and is charged over the variable's own size.
     """
     assert program.lower is not None and program.upper is not None
     form = stack(program)
     infeasible = solution.status == Status.INFEASIBLE
     bounds = len(form.A.edge)
     x = jnp.where(infeasible, 0, solution.x)
-    z = form.cone.project_dual(solution.z)
-    on_rows = z[bounds:]
-    dense = form.A.dense
-    b = jnp.where(z == 0, 0, form.b)[bounds:]
-    Px = form.curvature(x)
     c = jnp.where(infeasible, 0, form.c)
-    reduced = c + Px + matvec(dense, on_rows)
-    terms = jnp.abs(c) + jnp.abs(Px) + matvec(jnp.abs(dense), jnp.abs(on_rows))
+    z = form.cone.project_dual(solution.z)[bounds:]
+    b = jnp.where(z == 0, 0, form.b[bounds:])
+    Px = form.curvature(x)
+    reduced = c + Px + matvec(form.A.dense, z)
+    terms = jnp.abs(c) + jnp.abs(Px) + matvec(jnp.abs(form.A.dense), jnp.abs(z))
 
-    end = jnp.where(reduced > 0, program.lower, program.upper)
+    y = jnp.where(reduced > 0, program.lower, program.upper)
     size = 1 + jnp.abs(x)
-    is_noise = (jnp.abs(reduced) <= _NOISE * (terms + _NOISE * inf_norm(terms))) & (jnp.abs(end - x) > _FAR * size)
-    end = jnp.where(is_noise, x - jnp.sign(reduced) * size, jnp.where(reduced == 0, 0, end))
-    bound = dot(reduced, end) - dot(b, on_rows) - dot(x, Px) / 2
-    crossed = largest(program.lower - program.upper) > 0
-    proved = crossed | (bound > _CERTAIN * (total(jnp.abs(b * on_rows)) + total(terms * jnp.abs(end))))
-    bound = jnp.where(infeasible, jnp.where(proved, jnp.inf, -jnp.inf), jnp.where(jnp.isnan(bound), -jnp.inf, bound))
-    status = jnp.where(infeasible & ~proved, jnp.int32(Status.NUMERICAL_ERROR), solution.status)
+    is_residual = jnp.abs(reduced) <= _NOISE * (terms + _NOISE * inf_norm(terms))
+    is_noise = is_residual & (jnp.abs(y - x) > _FAR * size)
+    y = jnp.where(is_noise, x - jnp.sign(reduced) * size, jnp.where(reduced == 0, 0, y))
+    bound = dot(reduced, y) - dot(b, z) - dot(x, Px) / 2
+
+    is_box_empty = largest(program.lower - program.upper) > 0
+    is_proved = is_box_empty | (bound > _CERTAIN * (total(jnp.abs(b * z)) + total(terms * jnp.abs(y))))
+    bound = jnp.where(infeasible, jnp.where(is_proved, jnp.inf, -jnp.inf), bound)
+    bound = jnp.where(jnp.isnan(bound), -jnp.inf, bound)
+    status = jnp.where(infeasible & ~is_proved, jnp.int32(Status.NUMERICAL_ERROR), solution.status)
     return NodeBound(solution.x, solution.z, bound, jnp.where(is_noise | ~jnp.isfinite(bound), 0, reduced), status)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_si.convex.rays import status_with_ray
 from jaxopt_si.core.result import Answer
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.search.incumbents import Incumbents
@@ -81,50 +82,50 @@ def _review(pool: Pool, incumbents: Incumbents, max_nodes: float) -> tuple[np.nd
     member = pool.slots.member[slots]
     bound = pool.slots.bound[slots]
     has_work = np.bincount(member[bound < incumbents.cutoff[member]], minlength=len(incumbents.nodes)) > 0
-    incumbents.status[(incumbents.status == RUNNING) & has_work & (incumbents.nodes >= max_nodes)] = (
-        Status.ITERATION_LIMIT
-    )
+    is_out_of_nodes = (incumbents.status == RUNNING) & has_work & (incumbents.nodes >= max_nodes)
+    incumbents.status[is_out_of_nodes] = Status.ITERATION_LIMIT
     stays = incumbents.prune(member, bound)
     pool.release(slots[~stays])
-    least = np.minimum(incumbents.floor, incumbents.objective)
-    np.minimum.at(least, member[stays], bound[stays])
+    least_bound = np.minimum(incumbents.floor, incumbents.objective)
+    np.minimum.at(least_bound, member[stays], bound[stays])
 
-    found = np.isfinite(incumbents.objective)
-    done = (incumbents.status == RUNNING) & ~has_work
-    unproved = np.where(found, Status.INACCURATE, Status.NUMERICAL_ERROR)
-    proved = np.where(found, np.where(incumbents.has_ray, Status.UNBOUNDED, Status.OPTIMAL), Status.INFEASIBLE)
-    incumbents.status[done] = np.where(least >= incumbents.cutoff, proved, unproved)[done]
-    return slots[stays], _standing(incumbents, least)
+    has_point = np.isfinite(incumbents.objective)
+    if_gap_is_closed = status_with_ray(np.where(has_point, Status.OPTIMAL, Status.INFEASIBLE), incumbents.has_ray)
+    otherwise = np.where(has_point, Status.INACCURATE, Status.NUMERICAL_ERROR)
+    is_done = (incumbents.status == RUNNING) & ~has_work
+    incumbents.status[is_done] = np.where(least_bound >= incumbents.cutoff, if_gap_is_closed, otherwise)[is_done]
+    return slots[stays], _standing(incumbents, least_bound)
 
 
-def _standing(incumbents: Incumbents, least: np.ndarray) -> Progress:
-    objective = np.where(incumbents.has_ray & np.isfinite(incumbents.objective), -np.inf, incumbents.objective)
-    bound = np.where(
-        incumbents.has_ray & (incumbents.status != Status.INFEASIBLE), -np.inf, np.minimum(least, objective)
-    )
-    return Progress(np.full(len(bound), incumbents.monitor.elapsed), incumbents.nodes.copy(), objective, bound)
+def _standing(incumbents: Incumbents, least_bound: np.ndarray) -> Progress:
+    has_ray = incumbents.has_ray
+    objective = np.where(has_ray & np.isfinite(incumbents.objective), -np.inf, incumbents.objective)
+    bound = np.where(has_ray & (incumbents.status != Status.INFEASIBLE), -np.inf, np.minimum(least_bound, objective))
+    seconds = np.full(len(bound), incumbents.monitor.elapsed)
+    return Progress(seconds, incumbents.nodes.copy(), objective + incumbents.constant, bound + incumbents.constant)
 
 
 def _choose(pool: Pool, slots: np.ndarray, strategy: Strategy, room: np.ndarray) -> np.ndarray:
     """The next wave, shared evenly among the members: mostly the lowest bounds, and some of the deepest nodes."""
-    member, bound, depth = (array[slots] for array in pool.slots.arrays()[:3])
     size = int(np.clip(len(slots) // _POOL_PER_WAVE, strategy.wave, 16 * strategy.wave))
-    crowded = len(slots) * pool.node_bytes > MEMORY_BUDGET
-    near = np.arange(len(slots))
-    if len(room) == 1 and len(slots) > size:
-        near = np.union1d(np.argpartition(bound, size)[:size], np.argpartition(-depth, size)[:size])
-    member = member[near]
-    bound = bound[near]
-    depth = depth[near]
+    shortlist = np.arange(len(slots))
+    if len(room) == 1 and len(slots) > size:  # spares sorting the whole pool
+        lowest = np.argpartition(pool.slots.bound[slots], size)[:size]
+        deepest = np.argpartition(-pool.slots.depth[slots], size)[:size]
+        shortlist = np.union1d(lowest, deepest)
+    member = pool.slots.member[slots[shortlist]]
+    bound = pool.slots.bound[slots[shortlist]]
+    depth = pool.slots.depth[slots[shortlist]]
+
+    # Each node gets a turn among its member's: the earlier of those by bound and, thinned out, by depth.
     turn = rank_within(member, -depth, bound).astype(float)
-    if not crowded:
-        turn = np.minimum(
-            rank_within(member, bound, -depth), turn / strategy.plunge + 0.5 if strategy.plunge else np.inf
-        )
+    if len(slots) * pool.node_bytes <= MEMORY_BUDGET:
+        by_depth = turn / strategy.plunge + 0.5 if strategy.plunge else np.inf
+        turn = np.minimum(rank_within(member, bound, -depth), by_depth)
     turn = rank_within(member, turn)
     allowed = np.flatnonzero(turn < room[member])
     size = max(size, int(np.sum(turn == 0)))
-    return near[allowed[np.argsort(turn[allowed], kind="stable")[:size]]]
+    return shortlist[allowed[np.argsort(turn[allowed], kind="stable")[:size]]]
 
 
 def _gap(now: Progress) -> np.ndarray:

@@ -20,7 +20,9 @@ class Incumbents:
         self.floor = np.full(members, np.inf)
         self.nodes = np.zeros(members, np.int64)
         self.status = np.full(members, RUNNING, np.int32)
-        self.has_ray = np.zeros(members, bool)  # the cost is then dropped, and any feasible point proves UNBOUNDED
+        self.has_ray = np.zeros(members, bool)  # see `convex.rays`
+        self.cost_unit = np.ones(members)  # less for a tiny objective, for which any point would be within the gap
+        self.constant = np.zeros(members)  # of the user's objective; the values and bounds here leave it out
 
     @property
     def running(self) -> np.ndarray:
@@ -29,7 +31,7 @@ class Incumbents:
     @property
     def cutoff(self) -> np.ndarray:
         """A node whose bound reaches this cannot improve on the incumbent by more than the gap."""
-        size = np.maximum(1, abs(np.nan_to_num(self.objective, posinf=0)))
+        size = np.maximum(self.cost_unit, abs(np.nan_to_num(self.objective + self.constant, posinf=0)))
         return self.objective - _GAP_MARGIN * self.gap * size
 
     def offer(self, member: np.ndarray, x: np.ndarray, value: np.ndarray) -> np.ndarray:
@@ -66,4 +68,5 @@ class Incumbents:
         """A lone problem raises; in a family, only the members at fault are lost."""
         if not self._is_family:
             raise ValueError(reason)
-        self.end(member, Status.INVALID_INPUT)
+        self.status[member] = Status.INVALID_INPUT
+        self.floor[member] = -np.inf

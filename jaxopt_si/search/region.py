@@ -8,7 +8,7 @@ from jaxopt_si.core.status import Status
 from jaxopt_si.search.incumbents import Incumbents
 
 FEASIBILITY = 5e-9  # an incumbent's violation, relative to the continuous terms of the row if they exceed `scale`
-_ROUND_OFF = 1e-14
+ROUND_OFF = 1e-14  # of the terms of a sum
 
 
 def for_members(array: Data, member: np.ndarray) -> np.ndarray:
@@ -16,7 +16,7 @@ def for_members(array: Data, member: np.ndarray) -> np.ndarray:
     return array if len(array) == 1 else array[member]
 
 
-def copy_for_members(array: Data, member: np.ndarray) -> np.ndarray:
+def copy_for_members(array: Data, member: Data) -> np.ndarray:
     """The members' entries, as a new array."""
     return array[member if len(array) > 1 else 0 * member]
 
@@ -45,65 +45,79 @@ def box(program: Program) -> tuple[np.ndarray, np.ndarray]:
     return program.lower, program.upper
 
 
+def with_both_bounds(program: Program) -> Program:
+    endless = np.full((1, program.variables), np.inf)
+    return program.updated(**{"lower": -endless, "upper": endless} | program.arrays())
+
+
 def normalised(program: Program, incumbents: Incumbents) -> Program:
     """Both bounds are present, rows with one entry have become bounds, and members with bad values have ended."""
-    n = program.variables
-    absent = {"lower": np.full((1, n), -np.inf), "upper": np.full((1, n), np.inf)}
-    arrays = absent | program.arrays()
+    arrays = with_both_bounds(program).arrays()
+    everyone = np.ones(len(incumbents.status), bool)
     for name, array in arrays.items():
-        bad = np.isnan(array) if name in ("b_ub", "lower", "upper") else ~np.isfinite(array)
-        incumbents.end(
-            np.flatnonzero(bad.any(axis=tuple(range(1, bad.ndim))) & (incumbents.nodes == 0)), Status.INVALID_INPUT
-        )
-        arrays[name] = np.where(bad, 0, array)
-    lower, upper, A, b = (arrays[name] for name in ("lower", "upper", "A_ub", "b_ub"))
-    hopeless = (b == -np.inf).any(axis=1) | (lower == np.inf).any(axis=1) | (upper == -np.inf).any(axis=1)
-    incumbents.end(np.flatnonzero(hopeless & (incumbents.nodes == 0)), Status.INFEASIBLE)
+        is_bad = np.isnan(array) if name in ("b_ub", "lower", "upper") else ~np.isfinite(array)
+        incumbents.end(np.flatnonzero(everyone & is_bad.any(axis=tuple(range(1, array.ndim)))), Status.INVALID_INPUT)
+        arrays[name] = np.where(is_bad, 0, array)
+    for name, impossible in ("b_ub", -np.inf), ("lower", np.inf), ("upper", -np.inf):
+        incumbents.end(np.flatnonzero(everyone & (arrays[name] == impossible).any(axis=1)), Status.INFEASIBLE)
 
-    is_single = (np.count_nonzero(A.any(axis=0), axis=1) == 1) & A.any(axis=2).all(axis=0)
-    count = np.broadcast_shapes(*(a.shape[:1] for a in (lower, upper, *((A, b) if is_single.any() else ()))))
-    lower, upper = (np.broadcast_to(side, (*count, n)).copy() for side in (lower, upper))
-    for i in np.flatnonzero(is_single):
-        j = np.argmax(A[:, i].any(axis=0))
-        a = A[:, i, j]
-        limit = b[:, i] / A[:, i, j] + 0.0
-        lower[:, j] = np.maximum(lower[:, j], np.where(a < 0, limit, -np.inf))
-        upper[:, j] = np.minimum(upper[:, j], np.where(a > 0, limit, np.inf))
-    upper = np.where((lower > upper) & np.isclose(lower, upper, _ROUND_OFF, _ROUND_OFF), lower, upper)
-    kept = ~is_single & ((np.isfinite(b) & A.any(axis=2)) | (b < 0)).any(axis=0)
-    counts = arrays["A_eq"].any(axis=(0, 2)) | arrays["b_eq"].any(axis=0)
-    arrays |= {"A_eq": arrays["A_eq"][:, counts], "b_eq": arrays["b_eq"][:, counts]}
-    arrays |= {"lower": lower, "upper": upper, "A_ub": A[:, kept], "b_ub": b[:, kept]}
+    is_needed = arrays["A_eq"].any(axis=(0, 2)) | arrays["b_eq"].any(axis=0)
+    arrays["A_eq"] = arrays["A_eq"][:, is_needed]
+    arrays["b_eq"] = arrays["b_eq"][:, is_needed]
     if "P" in arrays:
         arrays["P"] = (arrays["P"] + arrays["P"].mT) / 2
-    return program.updated(**arrays)
+    return _with_single_rows_as_bounds(program.updated(**arrays))
+
+
+def _with_single_rows_as_bounds(program: Program) -> Program:
+    """Also drops the inequalities that hold in every member whatever x is."""
+    A = program.A_ub
+    b = program.b_ub
+    is_single = (np.count_nonzero(A.any(axis=0), axis=1) == 1) & A.any(axis=2).all(axis=0)
+    sources = (*box(program), A, b) if is_single.any() else box(program)
+    count = np.broadcast_shapes(*(array.shape[:1] for array in sources))
+    lower, upper = (np.broadcast_to(side, (*count, program.variables)).copy() for side in box(program))
+    for i in np.flatnonzero(is_single):
+        j = np.argmax(A[:, i].any(axis=0))
+        entry = A[:, i, j]
+        limit = b[:, i] / entry + 0.0  # never -0.0
+        lower[:, j] = np.maximum(lower[:, j], np.where(entry < 0, limit, -np.inf))
+        upper[:, j] = np.minimum(upper[:, j], np.where(entry > 0, limit, np.inf))
+    crossed_by_round_off = (lower > upper) & np.isclose(lower, upper, ROUND_OFF, ROUND_OFF)
+    can_bind = (np.isfinite(b) & A.any(axis=2)) | (b < 0)
+    kept = ~is_single & can_bind.any(axis=0)
+    upper = np.where(crossed_by_round_off, lower, upper)
+    return program.updated(lower=lower, upper=upper, A_ub=A[:, kept], b_ub=b[:, kept])
 
 
 def cost(program: Program, x: np.ndarray) -> np.ndarray:
     return np.sum((program.c if program.P is None else program.c + times(program.P, x) / 2) * x, axis=1)
 
 
+def slack_and_allowance(
+    A: np.ndarray, b: np.ndarray, x: np.ndarray, scale: float, exact: np.ndarray | bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """b - Ax, and the violation that passes. Terms in `exact` variables, such as big-M ones, do not loosen that."""
+    exact_part = np.where(exact, x, 0)
+    inexact_part = np.where(exact, 0, x)
+    rest = b - times(A, exact_part)
+    terms = np.maximum(times(abs(A), abs(inexact_part)), abs(np.nan_to_num(rest, posinf=0)))
+    allowance = FEASIBILITY * np.maximum(1, terms / scale) + ROUND_OFF * times(abs(A), abs(exact_part))
+    return rest - times(A, inexact_part), allowance
+
+
 def is_feasible(program: Program, x: np.ndarray, scale: float, exact: np.ndarray | bool = False) -> np.ndarray:
-    """Terms in `exact` variables do not loosen a row's test, so a big-M row is judged by what is left of it."""
-    fixed = np.where(exact, x, 0)
-    loose = np.where(exact, 0, x)
-
-    def slack_and_allowance(A: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rest = b - times(A, fixed)
-        terms = np.maximum(times(abs(A), abs(loose)), abs(np.nan_to_num(rest, posinf=0)))
-        return rest - times(A, loose), FEASIBILITY * np.maximum(1, terms / scale) + _ROUND_OFF * times(
-            abs(A), abs(fixed)
-        )
-
-    arrays = program.arrays()
-    ub, eq, (s, allowance) = (
-        slack_and_allowance(arrays[A], arrays[b]) for A, b in (("A_ub", "b_ub"), ("A_eq", "b_eq"), ("G", "h"))
-    )
     lower, upper = box(program)
-    holds = (ub[0] >= -ub[1]).all(axis=1) & (abs(eq[0]) <= eq[1]).all(axis=1)
-    holds &= ((x >= lower - FEASIBILITY) & (x <= upper + FEASIBILITY)).all(axis=1)
+    holds = ((x >= lower - FEASIBILITY) & (x <= upper + FEASIBILITY)).all(axis=1)
+    slack, allowance = slack_and_allowance(program.A_ub, program.b_ub, x, scale, exact)
+    holds &= (slack >= -allowance).all(axis=1)
+    slack, allowance = slack_and_allowance(program.A_eq, program.b_eq, x, scale, exact)
+    holds &= (abs(slack) <= allowance).all(axis=1)
     if program.cones:
+        slack, allowance = slack_and_allowance(program.G, program.h, x, scale, exact)
         heads = cone_heads(program.cones)
-        tails = np.add.reduceat(np.where(np.isin(np.arange(s.shape[1]), heads), 0, s**2), heads, axis=1)
-        holds &= (np.sqrt(tails) - s[:, heads] <= np.maximum.reduceat(allowance, heads, axis=1)).all(axis=1)
+        squares = slack**2
+        squares[:, heads] = 0
+        violation = np.sqrt(np.add.reduceat(squares, heads, axis=1)) - slack[:, heads]
+        holds &= (violation <= np.maximum.reduceat(allowance, heads, axis=1)).all(axis=1)
     return holds

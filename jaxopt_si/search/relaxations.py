@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_si.convex.driver import Task
-from jaxopt_si.convex.fallback import is_unproved
+from jaxopt_si.convex.fallback import fall_back, is_unproved
 from jaxopt_si.convex.family import plan_for_method
 from jaxopt_si.convex.interior_point.steps import INTERIOR_POINT
 from jaxopt_si.convex.method import METHOD_DEFAULT, Method, Stopping, WarmStart
@@ -19,10 +19,10 @@ from jaxopt_si.core.padding import blank, common_sizes
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.batching import redo_members
-from jaxopt_si.execution.compiling import compiled
+from jaxopt_si.execution.compiling import Effort, compiled
 from jaxopt_si.search.bounding import NodeBound, bounder
 
-_TOLERANCE = 1e-9
+_STOPPING = Stopping(tol=np.array([1e-9]), max_iter=np.array([METHOD_DEFAULT], np.int32))
 _CALL_BYTES = 2**20  # of matrices in one call, which bounds both its time and the cost of its padding
 
 
@@ -61,51 +61,62 @@ class RelaxationSolver:
     def solve(self, program: Program, guess: np.ndarray | None = None, shared: tuple[str, ...] = ()) -> Relaxations:
         """Only the arrays named in `shared` may reach the device unrepeated, so that shapes never vary.
 
-        Once the watch says stop, the remaining nodes come back unsolved.
+        Once the monitor says stop, the remaining nodes come back unsolved.
         """
         (count,) = program.batch
-        layout = self._layout
-        n = self._layout.variables
         guess = self.cold(count) if guess is None else guess
         methods = methods_for("auto", program, warm=True) if _is_definite(program.P) else (INTERIOR_POINT,)
-        parts = [
-            self._one_call(
-                methods,
-                self._padded(program, slice(first, first + self.width), shared),
-                guess[first : first + self.width],
-            )
-            for first in range(0, max(count, 1), self.width)
-        ]
+        calls = [slice(first, first + self.width) for first in range(0, max(count, 1), self.width)]
+        parts = [self._one_call(methods, self._padded(program, nodes, shared), guess[nodes]) for nodes in calls]
         x, z, bound, reduced, status = map(np.concatenate, zip(*parts, strict=True))
-        dual_ub = z[:, 2 * n : 2 * n + program.b_ub.shape[1]]
+
+        layout = self._layout
+        dual_ub = z[:, layout.lower + layout.upper :][:, : program.b_ub.shape[1]]
         dual_eq = z[:, z.shape[1] - layout.equalities :][:, : program.b_eq.shape[1]]
-        own = program.variables
-        guess = np.where((status <= Status.INACCURATE)[:, None], np.concatenate([x, z], axis=1), guess)
-        return Relaxations(x[:, :own], dual_ub, dual_eq, bound, reduced[:, :own], status, guess)
+        has_point = status <= Status.INACCURATE
+        guess = np.where(has_point[:, None], np.concatenate([x, z], axis=1), guess)
+        n = program.variables
+        return Relaxations(x[:, :n], dual_ub, dual_eq, bound, reduced[:, :n], status, guess)
 
     def _one_call(self, methods: tuple[Method, ...], program: Program, guess: np.ndarray) -> NodeBound:
+        """The first method starts from the `guess`. What it leaves unproved gets a cold interior-point solve."""
         count = len(guess)
-        n = self._layout.variables
-        start = self.cold(self.width)
-        found = NodeBound(*_unsolved(start, n))
-        start[:count] = guess
-        stopping = Stopping(np.array([_TOLERANCE]), np.array([METHOD_DEFAULT], np.int32))
-        wanted = np.arange(self.width) < count
-        for method in methods + methods[-1:] * (len(methods) == 1):
-            if wanted.any() and not self._monitor.stop:
-                task = Task(program, stopping, WarmStart(start[:, :n], start[:, n:]))
-                again = jax.tree.map(
-                    np.asarray, _bound_wanted["full" if method is methods[0] else "quick"](method, task, wanted, found)
-                )
-                found = again._replace(
-                    bound=np.fmax(again.bound, found.bound),
-                    reduced=np.where((again.bound >= found.bound)[:, None], again.reduced, found.reduced),
-                )
-                wanted &= is_unproved(found.status) & (
-                    method.pivots | ((found.status != Status.INACCURATE) & ~np.isnan(start[:, 0]))
-                )
-                start = self.cold(self.width)
+        cold = self.cold(self.width)
+        warm = np.concatenate([guess, cold[count:]])
+        first = methods[0]
+        is_node = np.arange(self.width) < count
+        found = self._attempt(first, "full", program, warm, is_node, _unsolved(cold, self._layout.variables))
+
+        def needs_retry(status: np.ndarray) -> np.ndarray:
+            if first.pivots:
+                return is_unproved(status)
+            # The same method again helps only where a warm start led it astray.
+            return is_unproved(status) & (status != Status.INACCURATE) & ~np.isnan(warm[:, 0])
+
+        def retry(method: Method, wanted: np.ndarray, earlier: NodeBound) -> NodeBound:
+            return self._attempt(method, "quick" if first.pivots else "full", program, cold, wanted, earlier)
+
+        found = fall_back((INTERIOR_POINT,), retry, found, needs_retry)
         return NodeBound(*(leaf[:count] for leaf in found))
+
+    def _attempt(
+        self,
+        method: Method,
+        effort: Effort,
+        program: Program,
+        start: np.ndarray,
+        wanted: np.ndarray,
+        earlier: NodeBound,
+    ) -> NodeBound:
+        """Solves the `wanted` nodes. Every bound is valid, so each keeps the higher of its two."""
+        if self._monitor.stop or not wanted.any():
+            return earlier
+        n = self._layout.variables
+        task = Task(program, _STOPPING, WarmStart(start[:, :n], start[:, n:]))
+        found = jax.tree.map(np.asarray, _bound_wanted[effort](method, task, wanted, earlier))
+        is_higher = found.bound >= earlier.bound
+        reduced = np.where(is_higher[:, None], found.reduced, earlier.reduced)
+        return found._replace(bound=np.fmax(found.bound, earlier.bound), reduced=reduced)
 
     def _padded(self, program: Program, nodes: slice, shared: tuple[str, ...]) -> Program:
         sizes = (self._layout.variables, self._layout.inequalities, self._layout.equalities)
@@ -118,14 +129,14 @@ class RelaxationSolver:
         return program.updated(**arrays)
 
 
-def _unsolved(cold: np.ndarray, n: int) -> tuple:
+def _unsolved(cold: np.ndarray, n: int) -> NodeBound:
     count = len(cold)
-    return (
-        cold[:, :n].copy(),
-        cold[:, n:].copy(),
-        np.full(count, -np.inf),
-        np.zeros((count, n)),
-        np.full(count, Status.TIME_LIMIT, np.int32),
+    return NodeBound(
+        x=cold[:, :n].copy(),
+        z=cold[:, n:].copy(),
+        bound=np.full(count, -np.inf),
+        reduced=np.zeros((count, n)),
+        status=np.full(count, Status.TIME_LIMIT, np.int32),
     )
 
 

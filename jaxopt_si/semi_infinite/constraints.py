@@ -5,7 +5,7 @@ then an ordinary stationary point, so nothing that searches or differentiates ne
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from jax import Array
 from jaxopt_si.core.functions import Function, Params, in_working_precision, stage
 from jaxopt_si.core.inputs import as_real, working_dtype
 from jaxopt_si.core.tracing import is_traced, library_for
+from jaxopt_si.core.types import ArrayLike, IndexedFunction, OfParams
 from jaxopt_si.execution.batching import vmap_members
 
 _INSET = 4  # in units of round-off
@@ -26,13 +27,14 @@ _INSET = 4  # in units of round-off
 class ForAll:
     """The constraint fn(x, t) >= 0 for every t with lower <= t <= upper; fn(x, t, params) if there are params.
 
-    `fn` is a JAX function that is affine in x. If it returns a vector, each entry is a constraint. `t` is a scalar
-    when both ends are scalars, and else a vector. The ends may be functions of the params.
+    Attributes:
+        fn: A JAX function that is affine in x. If it returns a vector, each entry is a constraint.
+        lower, upper: Numbers, for a scalar t; or of shape (d,), for a vector. They may be functions of the params.
     """
 
-    fn: Callable[..., Any]
-    lower: Any
-    upper: Any
+    fn: IndexedFunction
+    lower: ArrayLike | OfParams
+    upper: ArrayLike | OfParams
 
 
 def into_cube(u: Array) -> Array:
@@ -56,9 +58,10 @@ class Box(NamedTuple):
 class Constraint(NamedTuple):
     fn: Function
     box: Box
+    origin: Array | None = None  # from which x is measured
 
     def slacks(self, x: Array, u: Array) -> Array:
-        return self.fn(x, self.box.at(u)).ravel()
+        return self.fn(x if self.origin is None else self.origin + x, self.box.at(u)).ravel()
 
 
 class Constraints(NamedTuple):
@@ -100,17 +103,23 @@ class Constraints(NamedTuple):
         t = jnp.stack([jnp.pad(t, (0, len(u) - len(t)), constant_values=jnp.nan) for t in points])[self.owner(label)[0]]
         return t if any(one.box.lower.ndim for one in self.each) else t[0]
 
-    def inset(self, wanted: Array) -> "Constraints":
-        """Moves the ends in by their last digits: round-off alone makes sqrt(2 pi t - t^2) NaN at 2 pi."""
+    def inset(self, times: Array) -> "Constraints":
+        """Moves the ends in by their last digits, so many `times`, and with them every point that is sampled.
+
+        That steps around a point where only the formula fails: t log t at 0, or sqrt(2 pi t - t^2) at 2 pi. The two
+        ends move unequally, so that the centre moves too.
+        """
 
         def moved(box: Box) -> Box:
-            share = wanted * _INSET * jnp.finfo(box.lower.dtype).eps
-            half = (box.upper - box.lower) / 2
-            return Box(
-                *(end + sign * jnp.minimum(share * jnp.abs(end), half) for end, sign in zip(box, (1, -1), strict=True))
-            )
+            width = box.upper - box.lower
+            share = times * _INSET * jnp.finfo(width.dtype).eps
+            step = jnp.minimum(share * jnp.maximum(jnp.abs(box.lower), jnp.abs(box.upper)), width / 4)
+            return Box(box.lower + step, box.upper - 2 * step)
 
         return Constraints(tuple(one._replace(box=moved(one.box)) for one in self.each))
+
+    def measured_from(self, origin: Array) -> "Constraints":
+        return Constraints(tuple(one._replace(origin=origin) for one in self.each))
 
 
 def make_constraints(given: ForAll | Sequence[ForAll], variables: int, params: Params) -> Constraints:

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jaxopt_si.execution.lanes import choose
 from jaxopt_si.execution.linalg import add_diagonal, cholesky, matvec, outer_sum, vecmat
 from jaxopt_si.semi_infinite.constraints import Constraints
-from jaxopt_si.semi_infinite.search import Minima, refine
-from jaxopt_si.semi_infinite.start import cost_and_slope
+from jaxopt_si.semi_infinite.local_search import Minima, refine
+from jaxopt_si.semi_infinite.start import cost_and_slope, cost_unit
 from jaxopt_si.semi_infinite.state import CHECKING, ContactSolution, Discretisation, RoundState, SemiInfiniteProblem
 
 _ROUND_OFF = 4
@@ -80,9 +80,10 @@ def bending(multipliers: Array, W: Array) -> Array:
 
 def finish(design: Discretisation, member: tuple[SemiInfiniteProblem, RoundState]) -> RoundState:
     problem, state = member
-    problem = problem._replace(constraints=problem.constraints.inset(state.is_inset))
+    problem = problem._replace(constraints=problem.constraints.inset(state.insets))
     terms = matvec(jnp.abs(state.cuts.A), jnp.abs(state.point.y))
-    point = _merged(problem, state.point, _ROUND_OFF * jnp.finfo(terms.dtype).eps * jnp.mean(terms))
+    round_off = jnp.maximum(_ROUND_OFF * jnp.finfo(terms.dtype).eps * jnp.mean(terms), problem.noise)
+    point = _merged(problem, state.point, round_off)
     if design.method == "auto":
         polished, error = _newton(problem, point)
         point = choose((error <= problem.limits.tol) & (state.failed_checks < _NEWTON_ATTEMPTS), polished, point)
@@ -94,7 +95,7 @@ def _merged(problem: SemiInfiniteProblem, point: ContactSolution, precision: Arr
     reach = 0.03 / len(point.y)
     bears = point.multipliers > 0
     minima = Minima(point.u, point.label, jnp.where(bears, reach, 0).astype(point.y.dtype))
-    u, _ = refine(problem.constraints, matvec(problem.basis, point.y), minima, precision)
+    u, _ = refine(problem.constraints, matvec(problem.basis, point.y), minima, jnp.full_like(minima.reach, precision))
     same = (jnp.abs(u[:, None] - u).max(axis=-1) < reach / 4) & (point.label[:, None] == point.label) & bears
     leader = jnp.argmax(same, axis=1)
     return point._replace(u=u, multipliers=jnp.zeros_like(point.y).at[leader].add(point.multipliers * bears))
@@ -151,7 +152,7 @@ def _newton(problem: SemiInfiniteProblem, start: ContactSolution) -> tuple[Conta
     slack = rhs - matvec(rows, point.y)
     dual = jnp.abs(stationarity).max() / jnp.where(force > 0, force, 1)
     gap = jnp.abs(jnp.sum(stationarity * point.y)) + jnp.sum(jnp.abs(jnp.where(z != 0, z * slack, 0)))
-    gap /= jnp.maximum(jnp.abs(objective), 1)
+    gap /= jnp.maximum(jnp.abs(objective), cost_unit(program, point.y))
     missed = jnp.where(is_equality, jnp.abs(slack[n:]), -slack[n:])
     primal = jnp.max(missed / (matvec(jnp.abs(A), jnp.abs(point.y)) + jnp.abs(b)), where=missed > 0, initial=0)
     return point._replace(objective=objective, dual_residual=dual, gap=gap), jnp.max(

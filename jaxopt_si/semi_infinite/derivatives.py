@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxopt_si.convex.derivatives.implicit import differentiable
 from jaxopt_si.convex.driver import Solution
 from jaxopt_si.core.program import Program
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.execution.lanes import choose
@@ -17,13 +18,20 @@ from jaxopt_si.semi_infinite.start import bounds_as_rows, cost_and_slope, in_bas
 from jaxopt_si.semi_infinite.state import ContactSolution
 
 
+@standard_settings()
 @jax.jit
 def changes(
-    program: Program, constraints: Constraints, basis: Array, point: ContactSolution, status: Array
+    program: Program,
+    constraints: Constraints,
+    origin: Array,
+    basis: Array,
+    insets: Array,
+    point: ContactSolution,
+    status: Array,
 ) -> tuple[Array, Array]:
     """Zeros that have the derivatives of x and of the objective."""
     solved = status == Status.OPTIMAL
-    model, z, unit, cost = vmap_members(_model, 1, (program, constraints, basis, point, solved))
+    model, z, unit, cost = vmap_members(_model, 1, (program, constraints, origin, basis, insets, point, solved))
     zero = jnp.zeros_like(point.y)
     nothing = jnp.zeros_like(point.objective)
     at = Solution(zero, z, nothing, zero, status, status, nothing, nothing, nothing, unit)
@@ -35,11 +43,14 @@ def _change(value: Array) -> Array:
     return value - lax.stop_gradient(value)
 
 
-def _model(member: tuple[Program, Constraints, Array, ContactSolution, Array]) -> tuple[Program, Array, Array, Array]:
+def _model(
+    member: tuple[Program, Constraints, Array, Array, Array, ContactSolution, Array],
+) -> tuple[Program, Array, Array, Array]:
     """The QP in the step from y, its multipliers, a unit for the step, and the change of cost that it leaves out."""
-    basis, point, solved = member[2:]
+    origin, basis, insets, point, solved = member[2:]
     # A failed member's NaN must not flow back into data that it shares.
     program, constraints = choose(solved, member[:2], lax.stop_gradient(member[:2]))
+    constraints = constraints.inset(insets).measured_from(origin)
     program = in_basis(bounds_as_rows(program), basis, jnp.zeros(len(basis), bool))
     bears = point.multipliers > 0
     first = jnp.argmax(bears)

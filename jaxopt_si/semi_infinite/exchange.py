@@ -6,12 +6,14 @@ from jax import Array, lax
 
 from jaxopt_si.convex.driver import Solution, Task
 from jaxopt_si.convex.method import METHOD_DEFAULT, Stopping, WarmStart, select_status
+from jaxopt_si.convex.rays import remaining_cost, status_with_ray
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.lanes import choose
-from jaxopt_si.execution.linalg import matvec, outer_sum
-from jaxopt_si.semi_infinite.search import Minima, refine, scan
-from jaxopt_si.semi_infinite.start import cost_and_slope, rows_in_basis
+from jaxopt_si.execution.linalg import matvec
+from jaxopt_si.semi_infinite.local_search import Minima, refine
+from jaxopt_si.semi_infinite.scanning import SEARCH_SHARE, deepest_dips, scan, worst_minima
+from jaxopt_si.semi_infinite.start import TINY_MARGIN, cost_and_slope, cost_unit, rows_in_basis
 from jaxopt_si.semi_infinite.state import (
     CHECKING,
     CUTTING,
@@ -25,8 +27,8 @@ from jaxopt_si.semi_infinite.state import (
 )
 
 _PATIENCE = 30  # rounds without a better point or bound
-_LEAST_SIZE = 1e-6  # a constraint whose terms are all smaller is judged as if they were this large
-_SEARCH_SHARE = 1e-2  # of the violation that is allowed, for the error of the search
+_LEAST_SHARE = 1e-4  # of a constraint's largest terms, below which those at its minima are not taken to be
+_MOST_INSETS = 2
 
 
 def _has_ray(state: RoundState) -> Array:
@@ -34,23 +36,22 @@ def _has_ray(state: RoundState) -> Array:
 
 
 def _inner_tolerance(design: Discretisation, problem: SemiInfiniteProblem, state: RoundState) -> Array:
+    """The accuracy of this round's relaxation. In Hikima and Hayashi's method it is beta_k, down to a floor."""
     limits = problem.limits
     usual = tolerances(problem.basis).optimal
     if design.method == "auto":
         return jnp.full_like(limits.tol, usual)
     floor = limits.tol / (2 * jnp.maximum(problem.largest_row * limits.rho, 1))
-    return (
-        jnp.maximum(limits.beta * limits.beta_decay**state.rounds, floor)
-        if design.method == "inexact"
-        else jnp.minimum(floor, usual)
-    )
+    if design.method == "inexact":
+        return jnp.maximum(limits.beta * limits.beta_decay**state.rounds, floor)
+    return jnp.minimum(floor, usual)
 
 
 def relaxation(design: Discretisation, member: tuple[SemiInfiniteProblem, RoundState]) -> Task:
     problem, state = member
     program = problem.ordinary
     cuts = state.cuts
-    P, c = choose(_has_ray(state), jax.tree.map(jnp.zeros_like, (program.P, program.c)), (program.P, program.c))
+    P, c = jax.tree.map(lambda cost: remaining_cost(cost, _has_ray(state)), (program.P, program.c))
     A = jnp.concatenate([cuts.A, program.A_ub])
     b = jnp.concatenate([cuts.b, program.b_ub])
     stopping = Stopping(_inner_tolerance(design, problem, state), jnp.int32(METHOD_DEFAULT))
@@ -69,10 +70,27 @@ def _probe(problem: SemiInfiniteProblem, state: RoundState, relaxed: Solution) -
     return jnp.where(state.stage == CUTTING, relaxed.x + far * relaxed.ray, state.point.y)
 
 
+def _label_allowance(problem: SemiInfiniteProblem, y: Array) -> Array:
+    """For each label, about the violation that passes. It sets how closely the search looks."""
+    info = jnp.finfo(y.dtype)
+    size = problem.term_sizes(y)
+    round_off = jnp.maximum(info.eps * size / SEARCH_SHARE, problem.noise) + info.tiny**0.5
+    return jnp.maximum(problem.limits.tol * jnp.minimum(size, 1), round_off)
+
+
 def seeds(design: Discretisation, fine: bool, member: tuple[SemiInfiniteProblem, RoundState, Solution]) -> Minima:
+    """Where the local search is to start, from the coarse scan of a round or the fine one of a check."""
     problem, state, relaxed = member
-    x = matvec(problem.basis, _probe(problem, state, relaxed))
-    return scan(problem.constraints.inset(state.is_inset), x, design.fine if fine else design.coarse, design.minima)
+    constraints = problem.constraints.inset(state.insets)
+    y = _probe(problem, state, relaxed)
+    x = matvec(problem.basis, y)
+    allowance = _label_allowance(problem, y)
+    scanned = scan(constraints, x, design.fine if fine else design.coarse, allowance)
+    return (
+        worst_minima(constraints, x, scanned, design.minima, allowance)
+        if fine
+        else deepest_dips(scanned, design.minima)
+    )
 
 
 def _point_of(problem: SemiInfiniteProblem, cuts: Cuts, relaxed: Solution) -> ContactSolution:
@@ -95,14 +113,17 @@ def _allowance(
 ) -> Array:
     """The violation that passes at each minimum: small beside the constraint's terms, and in its effect on the cost."""
     tol = problem.limits.tol
-    resolution = tolerances(x).resolution
     if design.method != "auto":
         return jnp.full_like(b, tol)
+    resolution = tolerances(x).resolution
     terms = matvec(jnp.abs(a), jnp.abs(x)) + jnp.abs(b)
-    size = jnp.max(jnp.where(label[:, None] == label, terms, 0), axis=1, initial=_LEAST_SIZE)
-    own = jnp.maximum(jnp.minimum(size, 1), jnp.maximum(resolution**0.4 * jnp.abs(b), resolution * terms))
+    size = jnp.max(jnp.where(label[:, None] == label, terms, 0), axis=1)
+    size = jnp.maximum(size * (TINY_MARGIN if design.is_fit else 1), _LEAST_SHARE * problem.term_sizes(point.y)[label])
+    resolvable = jnp.maximum(resolution**0.4 * jnp.abs(b), resolution * terms)
+    by_terms = jnp.maximum(jnp.minimum(size, 1), resolvable)
     price = jnp.sum(jnp.where(label[:, None] == point.label, point.multipliers, 0), axis=1)
-    return tol * jnp.minimum(own, jnp.maximum(jnp.abs(point.objective), 1) / price)
+    by_cost = jnp.maximum(jnp.abs(point.objective), cost_unit(problem.ordinary, point.y)) / price
+    return jnp.maximum(tol * jnp.minimum(by_terms, by_cost), problem.noise)
 
 
 def _exchanged(
@@ -115,7 +136,7 @@ def _exchanged(
     bears = on_cuts > tolerances(z).eps ** 0.6 * on_cuts.max()
     cuts = cuts._replace(used=jnp.where(bears, now, cuts.used))
     is_worst = jnp.arange(len(excess)) == jnp.argmax(excess)
-    wanted = excess > _SEARCH_SHARE if design.method == "auto" else is_worst
+    wanted = excess > SEARCH_SHARE if design.method == "auto" else is_worst
     distance = jnp.abs(cuts.b - matvec(cuts.A, y)) / jnp.abs(cuts.A).max(axis=1, initial=1e-30)
     slackness = jnp.nan_to_num(distance / jnp.max(distance, where=jnp.isfinite(distance), initial=0)) / 4
     # The worst violation always gets a slot: at an interior point, every cut may seem to be in use.
@@ -129,79 +150,109 @@ def _exchanged(
 
 
 def exchange(design: Discretisation, member: tuple[SemiInfiniteProblem, RoundState, Solution, Minima]) -> RoundState:
+    """Searches from the `Minima` at the relaxation's answer, or in a check at the finished point."""
     problem, state, relaxed, minima = member
-    constraints = problem.constraints.inset(state.is_inset)
-    tol = problem.limits.tol
+    cutting = state.stage == CUTTING
+    point = choose(cutting, _point_of(problem, state.cuts, relaxed), state.point)
+    probe = _probe(problem, state, relaxed)
+    fresh, excess, worst = _search(design, problem, state, relaxed, point, minima)
+    z = jnp.where(cutting, jnp.nan_to_num(relaxed.z), state.z)
+    cuts, z = _exchanged(design, state, probe, z, fresh, excess)
+    state = _next_state(design, problem, state, relaxed, point, worst, jnp.isfinite(probe).all())
+    return state._replace(cuts=cuts, z=z)
+
+
+def _search(
+    design: Discretisation,
+    problem: SemiInfiniteProblem,
+    state: RoundState,
+    relaxed: Solution,
+    point: ContactSolution,
+    minima: Minima,
+) -> tuple[Cuts, Array, Violation]:
+    """A cut at each local minimum, its violation in units of what passes, and the worst of them."""
+    constraints = problem.constraints.inset(state.insets)
+    probe = _probe(problem, state, relaxed)
+    x = matvec(problem.basis, probe)
+    precision = jnp.maximum(SEARCH_SHARE * _label_allowance(problem, probe)[minima.label], problem.noise / 2)
+    u, slack = refine(constraints, x, minima, precision)
+    a, b = constraints.rows(len(x), u, minima.label)
+    is_usable = jnp.isfinite(a).all(axis=1) & jnp.isfinite(b)
+    a = jnp.where(is_usable[:, None], a, 0)
+    b = jnp.where(is_usable, b, 0)
+    A = -rows_in_basis(a, problem.basis, problem.unseen)
+
+    # A ray may leave a constraint by a small share of the angle at which it descends.
+    descent = -jnp.sum(problem.ordinary.c * probe) / jnp.abs(problem.ordinary.c).max()
+    row_size = jnp.maximum(jnp.abs(A).max(axis=1), problem.row_sizes.max(axis=1)[minima.label])
+    for_a_ray = tolerances(x).certificate * descent * row_size
+    allowance = jnp.where(
+        _is_open(state, relaxed), for_a_ray, _allowance(design, problem, point, x, minima.label, a, b)
+    )
+    excess = jnp.where(slack < 0, -slack / allowance, 0)
+
+    k = jnp.argmax(jnp.where(slack == -jnp.inf, jnp.inf, jnp.where(slack < 0, excess, -slack)))
+    worst = Violation(jnp.maximum(-slack.min(), 0), excess.max(), u[k], minima.label[k])
+    cuts = Cuts(u, minima.label, A, jnp.where(is_usable, b, jnp.inf), jnp.full_like(minima.label, state.rounds + 1))
+    return cuts, jnp.where(is_usable, excess, 0), worst
+
+
+def _next_state(
+    design: Discretisation,
+    problem: SemiInfiniteProblem,
+    state: RoundState,
+    relaxed: Solution,
+    point: ContactSolution,
+    worst: Violation,
+    has_point: Array,
+) -> RoundState:
+    """What the round means for the member: its best point, bound, stage and status. The cuts stay as they were."""
+    limits = problem.limits
     cutting = state.stage == CUTTING
     is_open = _is_open(state, relaxed)
     has_ray = _has_ray(state)
-    point = choose(cutting, _point_of(problem, state.cuts, relaxed), state.point)
-    probe = _probe(problem, state, relaxed)
-    x = matvec(problem.basis, probe)
+    is_solved = relaxed.status == Status.OPTIMAL
+    if design.method == "inexact":  # the paper stops once M rho beta_k <= gamma
+        is_solved &= problem.largest_row * limits.rho * _inner_tolerance(design, problem, state) <= limits.tol
+    is_clean = worst.excess <= 1
+    is_undefined = jnp.isinf(worst.violation) & has_point
+    has_converged = cutting & is_clean & is_solved
+    has_passed = ~cutting & is_clean
+    relaxation_decides = cutting & ((relaxed.status == Status.INFEASIBLE) | (relaxed.status == Status.INVALID_INPUT))
 
-    typical = jnp.max(jnp.abs(outer_sum(state.cuts.A, probe[None])), initial=_LEAST_SIZE)
-    precision = jnp.maximum(_SEARCH_SHARE * tol * jnp.minimum(typical, 1), jnp.finfo(x.dtype).eps * typical)
-    u, slack = refine(constraints, x, minima, precision)
-    a, b = constraints.rows(len(x), u, minima.label)
-    usable = jnp.isfinite(a).all(axis=1) & jnp.isfinite(b)
-    a = jnp.where(usable[:, None], a, 0)
-    b = jnp.where(usable, b, 0)
-    allowance = _allowance(design, problem, point, x, minima.label, a, b)
-    A = -rows_in_basis(a, problem.basis, problem.unseen)
-    # A ray may leave a constraint by a small share of the angle at which it descends.
-    descent = -jnp.sum(problem.ordinary.c * probe) / jnp.abs(problem.ordinary.c).max()
-    allowance = jnp.where(is_open, tolerances(x).certificate * descent * jnp.abs(A).max(initial=1e-30), allowance)
-    excess = jnp.where(slack < 0, -slack / allowance, 0)
-    worst = jnp.argmax(jnp.where(slack == -jnp.inf, jnp.inf, jnp.where(slack < 0, excess, -slack)))
-    finding = Violation(jnp.maximum(-slack.min(), 0), excess.max(), u[worst], minima.label[worst])
+    # A ray is trusted only after the fine scan, which a failed check switches on, has found nothing against it.
+    found_ray = is_open & is_clean & (state.failed_checks > 0)
+    failed_checks = state.failed_checks + (~cutting & ~is_clean) + (is_open & is_clean)
 
-    fresh = Cuts(u, minima.label, A, jnp.where(usable, b, jnp.inf), jnp.full_like(minima.label, state.rounds + 1))
-    z = jnp.where(cutting, jnp.nan_to_num(relaxed.z), state.z)
-    cuts, z = _exchanged(design, state, probe, z, fresh, jnp.where(usable, excess, 0))
-
-    beta = _inner_tolerance(design, problem, state)
-    exact = problem.largest_row * problem.limits.rho * beta <= tol if design.method == "inexact" else True
-    solved = (relaxed.status == Status.OPTIMAL) & exact
-    clean = finding.excess <= 1
-    undefined = jnp.isinf(finding.violation) & jnp.isfinite(x).all()
-    found_ray = is_open & clean & (state.failed_checks > 0)
-    # A ray is trusted only after the fine scan has found nothing against it.
-    failed_checks = state.failed_checks + (~cutting & ~clean) + (is_open & clean)
-    bound = jnp.where(solved & ~has_ray, jnp.maximum(state.bound, relaxed.objective), state.bound)
-    better = ~is_open & jnp.isfinite(x).all() & ((finding.excess < state.finding.excess) | clean | ~cutting)
-    ends = cutting & ((relaxed.status == Status.INFEASIBLE) | (relaxed.status == Status.INVALID_INPUT))
-    progress = (
-        (better & cutting & solved)
-        | (bound > state.bound + tolerances(x).eps ** 0.8 * jnp.abs(bound))
-        | (jnp.isinf(state.bound) & (relaxed.status != Status.NUMERICAL_ERROR))
-    )
-    idle = jnp.where(progress, 0, state.idle + 1)
-    patience = _PATIENCE if design.method == "auto" else _PATIENCE + 4 * len(x)
+    bound = jnp.where(is_solved & ~has_ray, jnp.maximum(state.bound, relaxed.objective), state.bound)
+    is_better = ~is_open & has_point & ((worst.excess < state.finding.excess) | is_clean | ~cutting)
+    bound_rose = bound > state.bound + tolerances(bound).eps ** 0.8 * jnp.abs(bound)
+    awaits_bound = jnp.isinf(state.bound) & (relaxed.status != Status.NUMERICAL_ERROR)
+    idle = jnp.where((is_better & cutting & is_solved) | bound_rose | awaits_bound, 0, state.idle + 1)
+    patience = _PATIENCE if design.method == "auto" else _PATIENCE + 4 * len(point.y)
     rounds = state.rounds + cutting
-    converged = cutting & clean & solved
+
+    is_unfinished = ~relaxation_decides & ~has_converged
     status = select_status(
-        jnp.where(ends, relaxed.status, RUNNING),
-        (undefined & state.is_inset, Status.INVALID_INPUT),
-        (~cutting & clean & has_ray, Status.UNBOUNDED),
-        (~cutting & clean, Status.OPTIMAL),
-        (~ends & ~converged & ((idle > patience) | ~jnp.isfinite(x).all()), Status.NUMERICAL_ERROR),
-        (~ends & ~converged & (rounds >= problem.limits.max_iter), Status.ITERATION_LIMIT),
+        jnp.where(relaxation_decides, relaxed.status, RUNNING),
+        (is_undefined & (state.insets >= _MOST_INSETS), Status.INVALID_INPUT),
+        (has_passed, Status.OPTIMAL),
+        (is_unfinished & ((idle > patience) | ~has_point), Status.NUMERICAL_ERROR),
+        (is_unfinished & (rounds >= limits.max_iter), Status.ITERATION_LIMIT),
     )
-    replaces = better | ends | (status == Status.INVALID_INPUT) | jnp.isnan(state.best.y[0])
-    best, finding = choose(replaces, (point, finding), (state.best, state.finding))
-    return RoundState(
-        cuts=cuts,
-        z=z,
+    replaces_best = is_better | relaxation_decides | (status == Status.INVALID_INPUT) | jnp.isnan(state.best.y[0])
+    best, finding = choose(replaces_best, (point, worst), (state.best, state.finding))
+    return state._replace(
         point=point,
         best=best,
         finding=finding,
         bound=bound,
         ray=jnp.where(found_ray, relaxed.ray, state.ray),
-        stage=jnp.where(converged, jnp.where(has_ray, CHECKING, FINISHING), CUTTING).astype(jnp.int32),
+        stage=jnp.where(has_converged, jnp.where(has_ray, CHECKING, FINISHING), CUTTING).astype(jnp.int32),
         failed_checks=failed_checks,
-        is_inset=state.is_inset | undefined,
+        insets=state.insets + is_undefined,
         idle=idle,
-        status=status,
+        status=status_with_ray(status, has_ray),
         rounds=rounds,
         inner_iterations=state.inner_iterations + cutting * relaxed.iterations,
     )

@@ -1,7 +1,8 @@
 """`minimax`: the best approximation in the largest error."""
 
+from __future__ import annotations
+
 import inspect
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -10,18 +11,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxopt_si.core.functions import Function, in_working_precision, make_params, stage
-from jaxopt_si.core.inputs import as_real, check_count, working_dtype
+from jaxopt_si.core.functions import Function, Params, in_working_precision, make_params, stage
+from jaxopt_si.core.inputs import as_real, check_count, make_program, working_dtype
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.members import unflatten
 from jaxopt_si.core.precision import in_float64
+from jaxopt_si.core.program import Data
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.tracing import is_traced, library_for
+from jaxopt_si.core.types import ArrayLike, CuttingMethod, InnerMethod, OfParams, PyTree, UserFunction
 from jaxopt_si.execution.batching import vmap_members
-from jaxopt_si.semi_infinite.api import solve_lsip
+from jaxopt_si.semi_infinite.chebyshev import ChebyshevSeries
 from jaxopt_si.semi_infinite.constraints import ForAll, make_box
+from jaxopt_si.semi_infinite.pipeline import CuttingOptions, solve_by_cuts
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult
+from jaxopt_si.semi_infinite.rounds import RoundProgress
 
 
 @jax.tree_util.register_dataclass
@@ -31,77 +37,124 @@ class Approximation(SemiInfiniteResult):
 
     lower: Array
     upper: Array
-    model: Function
+    model: ChebyshevSeries | Function
 
-    def __call__(self, t: Any) -> Any:
+    @standard_settings()
+    def __call__(self, t: ArrayLike) -> Data:
         """The fit at `t`, whose last axis is the variables' if the box's ends are vectors; batch axes come first."""
         with in_float64():
             rank = self.status.ndim
-            t = in_working_precision(as_real("t", t)).astype(working_dtype())
+            points = in_working_precision(as_real("t", t)).astype(working_dtype())
             core = self.lower.shape[rank:]
-            if core and t.shape[-1:] != core:
-                raise ValueError(f"t has shape {t.shape}; expected (..., {core[0]})")
+            if core and points.shape[-1:] != core:
+                raise ValueError(f"t has shape {points.shape}; expected (..., {core[0]})")
 
-            def evaluate(member: tuple[Function, Array]) -> Array:
-                return jax.vmap(member[0], (None, 0))(member[1], t.reshape(-1, *core)).reshape(
-                    t.shape[: t.ndim - len(core)]
-                )
+            def evaluate(member: tuple[ChebyshevSeries | Function, Array, Array, Array]) -> Array:
+                model, x, lower, upper = member
+                values = jax.vmap(model, (None, 0, None, None))(x, points.reshape(-1, *core), lower, upper)
+                return values.reshape(points.shape[: points.ndim - len(core)])
 
-            values = vmap_members(evaluate, rank, (self.model, self.x))
+            values = vmap_members(evaluate, rank, (self.model, self.x, self.lower, self.upper))
             return values if is_traced(values) else np.asarray(values)
 
 
+@standard_settings()
 def minimax(
-    f: Callable[..., Any],
+    f: UserFunction,
     degree: int | None,
-    lower: Any,
-    upper: Any,
+    lower: ArrayLike | OfParams,
+    upper: ArrayLike | OfParams,
     *,
-    basis: Callable[..., Any] | None = None,
-    weight: Callable[..., Any] | None = None,
-    params: Any = None,
+    basis: UserFunction | None = None,
+    weight: UserFunction | None = None,
+    params: PyTree = None,
     batched: bool = False,
-    **options: Any,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
+    P: ArrayLike | None = None,
+    method: CuttingMethod = "auto",
+    tol: ArrayLike = 1e-8,
+    max_iter: int | None = None,
+    resolution: int | None = None,
+    rho: float = 1.0,
+    beta: float = 1e-3,
+    beta_decay: float = 0.5**0.5,
+    inner_method: InnerMethod = "interior_point",
+    time_limit: float | None = None,
+    progress: bool = False,
+    callback: Callable[[RoundProgress], object] | None = None,
 ) -> Approximation:
-    """The fit to f(t), or f(t, params), with the least largest error weight(t) * |f(t) - fit(t)| on the box.
+    """The fit to f with the least largest error weight(t) * |f(t) - fit(t)| over a box.
 
-    The fit is a series of Chebyshev polynomials on the box, of total `degree`, or a combination of the entries of
-    `basis(t)`. `basis` and `weight` may take the params too. Other options are those of `solve_lsip`.
+    Args:
+        f: A JAX function from t to a number.
+        degree: The total degree of the fit, a series of Chebyshev polynomials on the box. Idle with `basis`.
+        lower, upper: The box: numbers, or of shape (d,) for a vector t, or functions of the params.
+        basis: A function from t to a vector, whose entries the fit combines instead.
+        weight: A function from t to a positive number.
+        params: A pytree that f then takes as its second argument, and `basis` and `weight` may.
+        batched: Whether every leaf of `params` has a first axis of members.
+        A_ub, b_ub, A_eq, b_eq, P: As in `solve_lsip`, over the coefficients followed by the error.
+        method, tol, max_iter, resolution, rho, beta, beta_decay, inner_method: As in `solve_lsip`.
+        time_limit, progress, callback: Likewise.
+
+    Returns:
+        An `Approximation`, with the statuses of `solve_lsip`. Its `objective` is the error, and calling it evaluates
+        the fit.
+
+    Example:
+        >>> line = minimax(jnp.exp, 1, 0, 1)
+        >>> f"{line.objective:.6f} {line(0.0):.6f}"
+        '0.105933 0.894067'
     """
+    options = CuttingOptions(
+        method, tol, max_iter, resolution, rho, beta, beta_decay, inner_method, time_limit, progress, callback
+    )
     with in_float64():
         own = make_params(params, batched)
         box = make_box("the fit", lower, upper, own)
         shape = box.lower.shape[1:]
-        for name, fn in {"f": f, "weight": weight and _with_params(weight)}.items():
-            if fn and math.prod(returned := stage(name, fn, (shape,), own).shape) != 1:
+        weight_at = _with_params(weight) if weight else lambda t, *params: 1.0
+        for name, fn in {"f": f, "weight": weight_at}.items():
+            if math.prod(returned := stage(name, fn, (shape,), own).shape) != 1:
                 raise ValueError(f"{name} returns shape {returned}; expected one number")
-        if basis is None:
-            count = math.comb(check_count("degree", degree) + math.prod(shape), math.prod(shape))
-        else:
-            count = math.prod(stage("basis", _with_params(basis), (shape,), own).shape)
-        check_size(count, 4 * count)
+        count, model_at, model = _model(degree, basis, shape, own)
 
         # As vectors, the ends stay out of the code, and another box compiles nothing.
         ends = [end if callable(end) else side[0].reshape(-1) for end, side in zip((lower, upper), box, strict=True)]
 
-        def fit(x: Array, t: Array, *params: Any) -> Array:
-            if basis is not None:
-                return jnp.sum(jnp.asarray(_with_params(basis)(t, *params)).ravel() * x)
+        def slacks(x: Array, t: Array, *params: PyTree) -> Array:
             low, high = (jnp.asarray(end(*params) if callable(end) else end, x.dtype) for end in ends)
-            return _chebyshev_series(x, (2 * t - low - high) / jnp.where(high > low, high - low, 1), degree or 0)
-
-        def slacks(x: Array, t: Array, *params: Any) -> Array:
-            error = (fit(x[:-1], t, *params) - f(t, *params)) * (_with_params(weight)(t, *params) if weight else 1)
+            error = (model_at(x[:-1], t, low, high, *params) - jnp.asarray(f(t, *params))) * weight_at(t, *params)
             return x[-1] + jnp.array([-1, 1]) * error.reshape(())
 
-        found = solve_lsip(
-            np.eye(count + 1)[-1], ForAll(slacks, lower, upper), params=params, batched=batched, **options
-        )
+        program = make_program(P=P, c=np.eye(count + 1)[-1], A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)
+        found = without_error_variable(solve_by_cuts(program, ForAll(slacks, lower, upper), own, options, is_fit=True))
         batch = found.status.shape
-        extras = (*box, stage("basis", fit, ((count,), shape), own))
-        extras = unflatten(jax.tree.map(lambda leaf: _repeated(leaf, math.prod(batch)), extras), batch)
-        error = without_error_variable(found)
-        return Approximation(*(getattr(error, field.name) for field in fields(error)), *extras)
+        extras = jax.tree.map(lambda leaf: _repeated(leaf, math.prod(batch)), (*box, model))
+        return Approximation(*(getattr(found, field.name) for field in fields(found)), *unflatten(extras, batch))
+
+
+def _model(
+    degree: int | None, basis: UserFunction | None, shape: tuple[int, ...], params: Params
+) -> tuple[int, Callable[..., Array], ChebyshevSeries | Function]:
+    """The number of coefficients; the fit as a function of (x, t, lower, upper, params); and that function as data."""
+    if basis is None:
+        series = ChebyshevSeries(check_count("degree", degree))
+        count = math.comb(series.degree + math.prod(shape), series.degree)
+        check_size(count, 4 * count)
+        return count, lambda x, t, lower, upper, *params: series(x, t, lower, upper), series
+
+    entries_at = _with_params(basis)
+    count = math.prod(stage("basis", entries_at, (shape,), params).shape)
+    check_size(count, 4 * count)
+
+    def combination(x: Array, t: Array, lower: Array, upper: Array, *params: PyTree) -> Array:
+        return jnp.sum(jnp.asarray(entries_at(t, *params)).ravel() * x)
+
+    return count, combination, stage("basis", combination, ((count,), shape, shape, shape), params)
 
 
 def without_error_variable(found: SemiInfiniteResult) -> SemiInfiniteResult:
@@ -130,21 +183,3 @@ def _with_params(fn: Callable[..., Any]) -> Callable[..., Any]:
     except ValueError:  # no signature to read
         pass
     return lambda t, *params: fn(t)
-
-
-def _chebyshev_series(x: Array, s: Array, degree: int) -> Array:
-    """In several variables, the terms are ordered by total degree, and then with higher powers of the first first."""
-    if s.size == 1:
-        s = s.reshape(())
-        (last, before), _ = lax.scan(
-            lambda b, a: ((a + 2 * s * b[0] - b[1], b[0]), None), (0 * s, 0 * s), x, reverse=True, unroll=16
-        )
-        return last - s * before
-    table = lax.scan(
-        lambda T, _: ((T[1], 2 * s * T[1] - T[0]), T[0]), (jnp.ones_like(s), s), length=degree + 1, unroll=8
-    )[1]
-    terms = itertools.chain.from_iterable(
-        itertools.combinations_with_replacement(range(len(s)), k) for k in range(degree + 1)
-    )
-    powers = np.array([np.bincount(np.array(term, int), minlength=len(s)) for term in terms])
-    return jnp.sum(x * math.prod(table[powers[:, axis], axis] for axis in range(len(s))))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_si.convex.rays import reported_objective
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
@@ -41,8 +42,7 @@ def conclude(member: tuple[Program, SemiInfiniteProblem, RoundState]) -> SemiInf
     usable = finding.excess * problem.limits.tol <= tolerances(best.y).inaccurate
     status = jnp.where((state.status == Status.NUMERICAL_ERROR) & usable, jnp.int32(Status.INACCURATE), state.status)
     infeasible, unbounded, invalid = (status == s for s in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT))
-    objective = jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, best.objective))
-    objective = jnp.where(invalid, jnp.nan, objective)
+    objective = reported_objective(best.objective, status)
     ray = matvec(problem.basis, state.ray)
 
     z = best.z
@@ -57,7 +57,7 @@ def conclude(member: tuple[Program, SemiInfiniteProblem, RoundState]) -> SemiInf
     points = jax.vmap(constraints.point)(best.u[order], label)
     owners, entries = jax.vmap(constraints.owner)(label)
     return SemiInfiniteResult(
-        x=jnp.where(infeasible | invalid, jnp.nan, matvec(problem.basis, best.y)),
+        x=jnp.where(infeasible | invalid, jnp.nan, problem.origin + matvec(problem.basis, best.y)),
         objective=objective,
         status=status,
         iterations=state.rounds,

@@ -19,7 +19,7 @@ from jaxopt_si.execution.batching import Plan, map_members, redo_members, vmap_m
 from jaxopt_si.execution.compiling import Effort, compiled
 from jaxopt_si.semi_infinite.contacts import finish
 from jaxopt_si.semi_infinite.exchange import exchange, relaxation, seeds
-from jaxopt_si.semi_infinite.search import Minima
+from jaxopt_si.semi_infinite.local_search import Minima
 from jaxopt_si.semi_infinite.start import begin
 from jaxopt_si.semi_infinite.state import CHECKING, CUTTING, FINISHING, Discretisation, RoundState, SemiInfiniteProblem
 

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import RUNNING, Status
-from jaxopt_si.execution.linalg import matvec, outer_sum
+from jaxopt_si.execution.linalg import matvec, outer_sum, vecmat
 from jaxopt_si.semi_infinite.constraints import Constraints
-from jaxopt_si.semi_infinite.search import spread
+from jaxopt_si.semi_infinite.scanning import spread
 from jaxopt_si.semi_infinite.state import (
     CUTTING,
     ContactSolution,
@@ -22,14 +22,18 @@ from jaxopt_si.semi_infinite.state import (
 )
 
 _ORDINARY_WEIGHT = 1e-4  # ordinary rows may bind or may be far away; this bounds the condition in both cases
+TINY_MARGIN = 100
+"""What is smaller than its reciprocal is held to a relative tolerance, this many times `tol`."""
+
 _INVISIBLE = 10  # in units of round-off
 _NOISE = 500
+_EVALUATION_NOISE = 2
 
 
 def begin(
     design: Discretisation, member: tuple[Program, Constraints, Limits]
 ) -> tuple[SemiInfiniteProblem, RoundState, Array]:
-    """Also tells, for each constraint, whether it was seen to bend in x."""
+    """The problem in y, and its first state. Also tells, for each constraint, whether it was seen to bend in x."""
     program, constraints, limits = member
     n = program.variables
     dtype = program.c.dtype
@@ -37,48 +41,86 @@ def begin(
     a, b = constraints.rows(n, u, label)
     present &= jnp.isfinite(a).all(axis=1) & jnp.isfinite(b)
     a = jnp.where(present[:, None], a, 0)
-    b = jnp.where(present, b, jnp.inf)
-    bends = _bends(constraints, u, label, a, b)
+    b = jnp.where(present, b, 0)
+    bends = _bends(constraints, u, label, a, jnp.where(present, b, jnp.inf))
 
     program = bounds_as_rows(program)
     basis = jnp.eye(n, dtype=dtype)
     unseen = jnp.zeros(n, bool)
     if design.method == "auto":
         basis, unseen = _orthonormalising(a, program)
-    largest_row = jnp.linalg.norm(a, axis=1).max()
-    problem = SemiInfiniteProblem(constraints, limits, basis, unseen, in_basis(program, basis, unseen), largest_row)
+    origin = jnp.zeros(n, dtype)
+    noise = jnp.zeros((), dtype)
+    if design.is_fit:
+        origin = _least_squares_fit(a, b, basis, unseen)
+        noise = _EVALUATION_NOISE * jnp.finfo(dtype).eps * jnp.max(matvec(jnp.abs(a), jnp.abs(origin)) + jnp.abs(b))
+        constraints = constraints.measured_from(origin)
+        b = b + matvec(a, origin)
 
-    zero = jnp.zeros(n, dtype)
-    count = jnp.int32(0)
-    unknown = jnp.array(jnp.inf, dtype)
-    ordinary = jnp.zeros(program.rows, dtype)
-    point = ContactSolution(
-        zero + jnp.nan,
-        unknown,
-        ordinary,
-        jnp.zeros_like(u, shape=(n, u.shape[1])),
-        zero.astype(jnp.int32),
-        zero,
-        unknown,
-        unknown,
+    A = -rows_in_basis(a, basis, unseen)
+    labels = sum(constraints.entries)
+    problem = SemiInfiniteProblem(
+        constraints=constraints,
+        limits=limits,
+        origin=origin,
+        basis=basis,
+        unseen=unseen,
+        ordinary=in_basis(program, basis, unseen),
+        largest_row=jnp.linalg.norm(a, axis=1).max(),
+        row_sizes=jnp.zeros((labels, n), dtype).at[label].max(jnp.abs(A)),
+        rhs_sizes=jnp.zeros(labels, dtype).at[label].max(jnp.abs(b)),
+        noise=noise,
     )
-    state = RoundState(
-        cuts=Cuts(u, label, -rows_in_basis(a, basis, unseen), b, jnp.zeros_like(label)),
-        z=jnp.zeros(design.capacity + program.rows, dtype),
+    cuts = Cuts(u, label, A, jnp.where(present, b, jnp.inf), jnp.zeros_like(label))
+    return problem, _first_state(program, cuts, constraints.is_sound & ~bends.any()), bends
+
+
+def _first_state(program: Program, cuts: Cuts, is_valid: Array) -> RoundState:
+    zeros = jnp.zeros_like(program.c)
+    count = jnp.int32(0)
+    unknown = jnp.array(jnp.inf, zeros.dtype)
+    point = ContactSolution(
+        y=zeros + jnp.nan,
+        objective=unknown,
+        z=jnp.zeros(program.rows, zeros.dtype),
+        u=jnp.zeros_like(cuts.u, shape=(len(zeros), cuts.u.shape[1])),
+        label=zeros.astype(jnp.int32),
+        multipliers=zeros,
+        dual_residual=unknown,
+        gap=unknown,
+    )
+    return RoundState(
+        cuts=cuts,
+        z=jnp.zeros(len(cuts.b) + program.rows, zeros.dtype),
         point=point,
         best=point,
-        finding=Violation(unknown, unknown, u[0] + jnp.nan, count),
+        finding=Violation(unknown, unknown, cuts.u[0] + jnp.nan, count),
         bound=-unknown,
-        ray=zero,
+        ray=zeros,
         stage=jnp.int32(CUTTING),
         failed_checks=count,
-        is_inset=count > 0,
+        insets=count,
         idle=count,
-        status=jnp.where(constraints.is_sound & ~bends.any(), jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT)),
+        status=jnp.where(is_valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT)),
         rounds=count,
         inner_iterations=count,
     )
-    return problem, state, bends
+
+
+def _least_squares_fit(a: Array, b: Array, basis: Array, unseen: Array) -> Array:
+    """An x with a x + b near zero. Measured from there, a fit's numbers have the size of its error, and not of f."""
+    row_size = _sizes(a / _sizes(a, 0), 1)
+    Q = jnp.where(unseen, 0, outer_sum(a / row_size, basis.T))  # has orthogonal columns, but for round-off
+    squared_lengths = jnp.where(unseen, 1, jnp.sum(Q**2, axis=0))
+    x = jnp.zeros_like(basis[0])
+    for _ in range(2):
+        x -= matvec(basis, vecmat((matvec(a, x) + b) / row_size[:, 0], Q) / squared_lengths)
+    return x.at[-1].set(0)
+
+
+def _sizes(M: Array, axis: int) -> Array:
+    size = jnp.max(jnp.abs(M), axis=axis, keepdims=True, initial=0)
+    return jnp.where(size > 0, size, 1)
 
 
 def _first_points(design: Discretisation, constraints: Constraints, dtype: np.dtype) -> tuple[Array, Array, Array]:
@@ -127,20 +169,17 @@ def bounds_as_rows(program: Program) -> Program:
 
 
 def _orthonormalising(a: Array, program: Program) -> tuple[Array, Array]:
-    """A basis in which the sampled rows have orthonormal columns."""
-
-    def sizes(M: Array, axis: int) -> Array:
-        size = jnp.max(jnp.abs(M), axis=axis, keepdims=True, initial=0)
-        return jnp.where(size > 0, size, 1)
-
+    """A basis in which the sampled rows have orthonormal columns, and which of its directions they cannot see."""
+    column_size = _sizes(a, 0)
     blocks = [jnp.where(jnp.isfinite(program.b_ub)[:, None], program.A_ub, 0), program.A_eq]
-    others = jnp.concatenate(blocks if program.P is None else [*blocks, program.P]) / sizes(a, 0)
+    others = jnp.concatenate(blocks if program.P is None else [*blocks, program.P]) / column_size
     others = jnp.where(jnp.isfinite(others), others, 0)
-    rows = a / sizes(a, 0)
-    sample = jnp.concatenate([rows / sizes(rows, 1), _ORDINARY_WEIGHT * others / sizes(others, 1)])
+    rows = a / column_size
+    sample = jnp.concatenate([rows / _sizes(rows, 1), _ORDINARY_WEIGHT * others / _sizes(others, 1)])
     _, singular, Vt = jnp.linalg.svd(jnp.linalg.qr(sample, mode="r"))
     unseen = singular <= _INVISIBLE * jnp.finfo(a.dtype).eps * singular[0]
-    return (Vt * jnp.where(unseen, 1, singular[0] / singular)[:, None] / sizes(a, 0)).T, unseen
+    stretch = jnp.where(unseen, 1, singular[0] / singular)
+    return (Vt * stretch[:, None] / column_size).T, unseen
 
 
 def rows_in_basis(rows: Array, basis: Array, unseen: Array) -> Array:
@@ -159,3 +198,9 @@ def in_basis(program: Program, basis: Array, unseen: Array) -> Program:
 def cost_and_slope(program: Program, y: Array) -> tuple[Array, Array]:
     Py = jnp.zeros_like(y) if program.P is None else (matvec(program.P, y) + matvec(program.P.T, y)) / 2
     return jnp.sum((program.c + Py / 2) * y), program.c + Py
+
+
+def cost_unit(program: Program, y: Array) -> Array:
+    """The size below which the objective's errors count in absolute terms: 1, or less if all its terms are."""
+    size = jnp.abs(program.c).max() * jnp.abs(y).max()
+    return jnp.where(size > 0, jnp.minimum(TINY_MARGIN * size, 1), 1)

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxopt_si.core.program import Program
+from jaxopt_si.execution.linalg import matvec
 from jaxopt_si.semi_infinite.constraints import Constraints
 
 CUTTING, FINISHING, CHECKING = range(3)
@@ -23,6 +25,7 @@ class Discretisation:
     minima: int  # refined in a round
     capacity: int  # of cuts
     first_points: tuple[int, ...]  # of each constraint
+    is_fit: bool  # whether the last variable bounds the error of the others, with no further constraint
 
 
 class Limits(NamedTuple):
@@ -34,14 +37,22 @@ class Limits(NamedTuple):
 
 
 class SemiInfiniteProblem(NamedTuple):
-    """The variables are y, with x = basis @ y, chosen so that the rows are well conditioned."""
+    """The variables are y, with x = origin + basis @ y, chosen so that the rows are well conditioned."""
 
     constraints: Constraints
     limits: Limits
+    origin: Array  # zero, or for a fit the least-squares one; `constraints` are measured from it
     basis: Array
     unseen: Array  # the directions that the first sample could not tell from zero
     ordinary: Program  # in y, with the bounds as its last inequalities
     largest_row: Array
+    row_sizes: Array  # (labels, n): the largest entry of each column, in the first sample
+    rhs_sizes: Array  # (labels,): likewise
+    noise: Array  # the round-off in any slack, from the terms that cancel at the origin
+
+    def term_sizes(self, y: Array) -> Array:
+        """For each label, a bound on the size of the slack's terms."""
+        return matvec(self.row_sizes, jnp.abs(y)) + self.rhs_sizes
 
 
 class Cuts(NamedTuple):
@@ -86,7 +97,7 @@ class RoundState(NamedTuple):
     ray: Array  # once it is nonzero, the cost is dropped to learn whether any point is feasible
     stage: Array
     failed_checks: Array
-    is_inset: Array
+    insets: Array  # how often the boxes have been moved in, after a NaN
     idle: Array
     status: Array
     rounds: Array

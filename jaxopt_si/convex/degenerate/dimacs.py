@@ -7,9 +7,11 @@ from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.precision import in_float64
 from jaxopt_si.core.program import cone_heads
 from jaxopt_si.core.result import Result
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.tracing import library_for
 
 
+@standard_settings()
 def dimacs_errors(problem: Any, result: Result) -> Any:
     """Along the last axis: primal equality, primal cone, dual equality, dual cone, objective gap, complementarity.
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.pipeline import solve_program
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.precision import in_float64
@@ -87,7 +88,7 @@ def _faces_together(slacks: list[np.ndarray], eps: float) -> dict[int, np.ndarra
     unit = np.isin(np.arange(len(S)), cone_heads(cones)).astype(float)
     with in_float64():  # how deep inside all the cones can one point be?
         program = make_program(cones, c=-np.eye(S.shape[1] + 1)[-1], G=np.c_[-S, unit], h=0 * unit, lower=-1, upper=1)
-        deepest = solve_program(program, {})
+        deepest = solve_program(program, ConvexOptions())
     if not np.asarray(deepest.objective) > -1e-7:
         return {}
     parts = np.split(np.asarray(deepest.dual_cone), cone_heads(cones)[1:])

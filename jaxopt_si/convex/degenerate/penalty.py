@@ -1,20 +1,18 @@
 """Wakita's penalty form: each cone's scalar entry gains a slack, which the objective pays for."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_si.convex.options import Options, make_stopping
+from jaxopt_si.convex.options import ConvexOptions, make_stopping
 from jaxopt_si.convex.pipeline import solve_program
+from jaxopt_si.convex.structure.extending import BY_VARIABLE, extended, with_more_variables
 from jaxopt_si.core.program import Program, cone_heads
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
-
-_BY_VARIABLE = ("x", "ray", "dual_lower", "dual_upper")
 
 
 @jax.tree_util.register_dataclass
@@ -25,31 +23,22 @@ class PenaltyResult(Result):
     slacks: Array
 
 
-def solve_penalised(program: Program, penalty: Array, options: Options) -> PenaltyResult:
-    if isinstance(earlier := options.get("warm_start"), Result):
-        longer = {name: _extended(getattr(earlier, name), len(program.cones), 0) for name in _BY_VARIABLE}
-        options = options | {"warm_start": replace(earlier, **longer)}
+def solve_penalised(program: Program, penalty: Array, options: ConvexOptions) -> PenaltyResult:
+    if isinstance(earlier := options.warm_start, Result):
+        longer = {name: extended(getattr(earlier, name), len(program.cones), 0) for name in BY_VARIABLE}
+        options = options._replace(warm_start=replace(earlier, **longer))
     found = solve_program(_penalised(program, penalty), options)
-    return _in_own_variables(program, penalty, found, make_stopping(program, options.get("tol")).tol)
-
-
-def _extended(array: Array, more: int, value: Any) -> Array:
-    return jnp.concatenate([array, jnp.full((*array.shape[:-1], more), value, array.dtype)], axis=-1)
+    return _in_own_variables(program, penalty, found, make_stopping(program, options.tol).tol)
 
 
 @jax.jit
 def _penalised(program: Program, penalty: Array) -> Program:
-    k = len(program.cones)
-    arrays = program.arrays()
-    arrays.setdefault("lower", jnp.full(program.variables, -jnp.inf, program.c.dtype))
-    for name, value in {"c": penalty, "A_ub": 0, "A_eq": 0, "G": 0, "lower": 0, "upper": jnp.inf}.items():
-        if name in arrays:
-            arrays[name] = _extended(arrays[name], k, value)
-    heads = cone_heads(program.cones)
-    arrays["G"] = arrays["G"].at[..., heads, program.variables + np.arange(k)].set(-1)
-    if program.P is not None:
-        arrays["P"] = _extended(_extended(program.P, k, 0).mT, k, 0).mT
-    return program.updated(**arrays)
+    n = program.variables
+    count = len(program.cones)
+    lower = jnp.full(n, -jnp.inf, program.c.dtype) if program.lower is None else program.lower
+    wider = with_more_variables(program, count)
+    G = wider.G.at[..., cone_heads(program.cones), n + np.arange(count)].set(-1)
+    return wider.updated(c=extended(program.c, count, penalty), lower=extended(lower, count, 0), G=G)
 
 
 @jax.jit
@@ -57,7 +46,7 @@ def _in_own_variables(program: Program, penalty: Array, found: Result, tol: Arra
     n = program.variables
     heads = cone_heads(program.cones)
     own = {field.name: getattr(found, field.name) for field in fields(found)}
-    own |= {name: own[name][..., :n] for name in _BY_VARIABLE}
+    own |= {name: own[name][..., :n] for name in BY_VARIABLE}
     slacks = found.x[..., n:]
     terms = jnp.abs(program.h[..., heads]) + jnp.sum(
         jnp.abs(program.G[..., heads, :] * own["x"][..., None, :]), axis=-1

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_si.convex.degenerate.faces import Faces, along_ray, find_faces, no_faces, off_ray
-from jaxopt_si.convex.options import Options
+from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.pipeline import solve_program
+from jaxopt_si.convex.structure.extending import joined_rows
 from jaxopt_si.core.program import Program, cone_heads
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.tracing import concrete
@@ -17,11 +18,11 @@ from jaxopt_si.core.tracing import concrete
 _NOT_TRACEABLE = "degeneracy='reduce' reads the constraints' values: call it outside jit and vmap, with batch axes"
 
 
-def solve_reduced(program: Program, options: Options) -> Result:
+def solve_reduced(program: Program, options: ConvexOptions) -> Result:
     faces = _faces(program)
     if not faces.confined.any():
         return solve_program(program, options)
-    reduced = solve_program(_reduced(program, faces), options | {"warm_start": None})
+    reduced = solve_program(_reduced(program, faces), options._replace(warm_start=None))
     return _in_own_rows(program, faces, reduced)
 
 
@@ -47,21 +48,16 @@ def _faces(program: Program) -> Faces:
     )
 
 
-def _joined(first: Any, second: Any) -> Any:
-    batch = np.broadcast_shapes(first.shape[:-2], second.shape[:-2])
-    return jnp.concatenate([jnp.broadcast_to(part, batch + part.shape[-2:]) for part in (first, second)], axis=-2)
-
-
 @jax.jit
 def _reduced(program: Program, faces: Faces) -> Program:
     """Linear in the data, so derivatives hold the faces fixed. A confined cone stays on as an idle one."""
     cones = program.cones
     rows = _with_rhs(jnp, program.G, program.h)
     with jax.default_matmul_precision("highest"):
-        equalities = faces.mixing @ _joined(
+        equalities = faces.mixing @ joined_rows(
             _with_rhs(jnp, program.A_eq, program.b_eq), off_ray(rows, cones, *faces[:2])
         )
-        inequalities = _joined(_with_rhs(jnp, program.A_ub, program.b_ub), along_ray(rows, cones, faces.ray))
+        inequalities = joined_rows(_with_rhs(jnp, program.A_ub, program.b_ub), along_ray(rows, cones, faces.ray))
     idle = np.zeros((sum(cones), rows.shape[-1]), rows.dtype)
     idle[cone_heads(cones), -1] = 1
     rows = jnp.where(jnp.repeat(faces.confined, np.array(cones), axis=-1)[..., None], idle, rows)

@@ -11,6 +11,7 @@ from jaxopt_si.convex.driver import Solution
 from jaxopt_si.convex.family import plan_of
 from jaxopt_si.convex.interior_point.central_path import central_point
 from jaxopt_si.core.program import Program, with_rank
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.batching import map_members, vmap_members
 
@@ -40,6 +41,7 @@ def _follow(program: Program, point: Point, anchor: Anchor) -> Point:
 
 
 @_follow.defjvp
+@standard_settings()
 def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     program, _, anchor = primals
     point = _follow(*primals)  # not the bare point, so that higher derivatives see it move
@@ -52,6 +54,7 @@ def _follow_centre(program: Program, point: Point, anchor: Anchor, weight: Array
 
 
 @_follow_centre.defjvp
+@standard_settings()
 def _follow_centre_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     program, point, anchor, weight = primals
     x, s, z = _centre(*lax.stop_gradient((program, weight, anchor.solved)))

@@ -1,5 +1,7 @@
 """The iterates of the LP-Newton method, for plots."""
 
+from __future__ import annotations
+
 import itertools
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ from jaxopt_si.convex.options import make_stopping
 from jaxopt_si.convex.stepping import steps
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.precision import in_float64
+from jaxopt_si.core.settings import standard_settings
 
 
 class Path(NamedTuple):
@@ -20,6 +23,7 @@ class Path(NamedTuple):
     x: np.ndarray
 
 
+@standard_settings()
 def lp_newton_path(
     c: Any,
     A_ub: Any = None,

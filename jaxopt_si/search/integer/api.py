@@ -1,82 +1,137 @@
 """`solve_mip`."""
 
+from __future__ import annotations
+
 import functools
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import get_args
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.pipeline import solve_program
 from jaxopt_si.core.inputs import as_real, check_choice, make_program
 from jaxopt_si.core.members import flatten_program, unflatten
 from jaxopt_si.core.precision import in_float64, with_changes
 from jaxopt_si.core.program import Program
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.core.types import ArrayLike, Heuristic, IntegerMethod, PyTree
 from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.search.bounding import substituted
-from jaxopt_si.search.driver import SearchResult, Strategy, search
+from jaxopt_si.search.driver import Progress, SearchResult, Strategy, search
 from jaxopt_si.search.integer.problem import IntegerProblem
-from jaxopt_si.search.integer.tree import HEURISTICS, AnnealingAlone, Tree
-from jaxopt_si.search.options import SearchOptions, make_settings, values_of
+from jaxopt_si.search.integer.tree import AnnealingAlone, Tree
+from jaxopt_si.search.options import Settings, make_settings, values_of
+from jaxopt_si.search.units import choose_units, cost_unit, in_units, with_tiny_rows_enlarged
 
 _EPOCHS = 20  # of annealing alone, when no limit is given
 
 
+@standard_settings()
 def solve_mip(
-    c: Any,
-    integrality: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
+    c: ArrayLike,
+    integrality: ArrayLike,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
     *,
-    lower: Any = None,
-    upper: Any = None,
-    P: Any = None,
-    G: Any = None,
-    h: Any = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    P: ArrayLike | None = None,
+    G: ArrayLike | None = None,
+    h: ArrayLike | None = None,
     cones: Iterable[int] = (),
-    method: str = "auto",
-    heuristics: Collection[str] = HEURISTICS,
-    **options: Unpack[SearchOptions],
+    method: IntegerMethod = "auto",
+    heuristics: Collection[Heuristic] = ("rounding", "diving"),
+    gap: float = 1e-6,
+    time_limit: float | None = None,
+    max_nodes: int | None = None,
+    progress: bool = False,
+    callback: Callable[[Progress], object] | None = None,
+    params: PyTree = None,
+    batched: bool = False,
+    n: int | None = None,
 ) -> SearchResult:
-    """An LP, convex QP or cone program whose variables are whole numbers where the mask `integrality` is set.
+    """Minimises x'Px/2 + c'x as `solve_socp` does, with some variables whole numbers, by branch and bound.
 
-    The options are `gap`, `time_limit`, `max_nodes`, `progress` and `callback`. `heuristics` are those that the tree
-    uses. `method="annealing"` has no tree: it runs `max_nodes` epochs, and never claims optimality.
+    Leading axes (...) are batch axes, and broadcast. It cannot run under `jit`; derivatives hold the integers fixed.
+
+    Args:
+        c: (..., n). The costs.
+        integrality: (n,), or one number for all. One where a variable is an integer; the family shares it.
+        A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
+        A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
+        lower, upper: (..., n), or one number for all. Variables are free by default.
+        P: (..., n, n), positive semidefinite.
+        G, h, cones: (..., k, n), (..., k) and sizes that add up to k. h - Gx lies in those second-order cones.
+        method: "annealing" has no tree: it runs `max_nodes` epochs, and never claims optimality.
+        heuristics: How the tree looks for incumbents.
+        gap: The search ends when objective - bound <= gap * max(1, |objective|).
+        time_limit: Seconds for the whole call, compilation included.
+        max_nodes: The most nodes for each member.
+        progress: Whether to show a progress bar.
+        callback: Gets a `Progress` after each wave of nodes, and stops the search by returning True.
+        params, batched, n: Idle here, so that the global solvers' options can be passed; `params` must be None.
+
+    Returns:
+        A `SearchResult`, with the optimum between its `bound` and its `objective`. The status is OPTIMAL once the gap
+        is closed, or INFEASIBLE or UNBOUNDED. At a limit or Ctrl-C it says which, and x is the best point so far.
+        INACCURATE and NUMERICAL_ERROR mean that round-off kept the gap open, and INVALID_INPUT marks bad values.
+
+    Example:
+        >>> solve_mip([-6, -5, -4], 1, [[5, 4, 3]], [7], lower=0, upper=1).x.tolist()
+        [0.0, 1.0, 1.0]
     """
-    check_choice("method", method, ("auto", "annealing"))
+    check_choice("method", method, get_args(IntegerMethod))
     for name in [heuristics] if isinstance(heuristics, str) else heuristics:
-        check_choice("an entry of heuristics", name, HEURISTICS)
-    if options.get("params") is not None:
+        check_choice("an entry of heuristics", name, get_args(Heuristic))
+    if params is not None:
         raise TypeError("params was given, but solve_mip has no function to pass them to; give the arrays batch axes")
     with in_float64():
-        settings = make_settings(options)
-        rows = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper, "G": G, "h": h}
-        program = make_program(cones, P=P, c=c, **rows)
-        integer = _mask(integrality, program.variables)
-        batch = program.batch
-        program = flatten_program(program, batch)
-        incumbents = settings.incumbents(batch, program.variables)
-        max_nodes = settings.max_nodes
-        with settings.running():
-            problem = IntegerProblem(values_of(program), integer, incumbents)
-            strategy: Strategy = Tree(problem, heuristics) if method == "auto" else AnnealingAlone(problem)
-            if method == "annealing" and max_nodes == settings.monitor.remaining == math.inf:
-                max_nodes = _EPOCHS
-            result = search(strategy, incumbents, max_nodes)
-        if is_traced(program):
-            changes = functools.partial(_changes, integer, np.asarray(result.x), np.isfinite(result.objective))
-            x, objective = with_changes((result.x, result.objective), changes, program)
-            result = replace(result, x=x, objective=objective)
-        return unflatten(result, batch)
+        settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n)
+        program = make_program(
+            cones, P=P, c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper, G=G, h=h
+        )
+        return _solve(program, _mask(integrality, program.variables), settings, method, heuristics)
 
 
-def _mask(integrality: Any, n: int) -> np.ndarray:
+def _solve(
+    program: Program, integer: np.ndarray, settings: Settings, method: str, heuristics: Collection[str]
+) -> SearchResult:
+    batch = program.batch
+    program = flatten_program(program, batch)
+    incumbents = settings.incumbents(batch, program.variables)
+    max_nodes = settings.max_nodes
+    if method == "annealing" and max_nodes == settings.monitor.remaining == math.inf:
+        max_nodes = _EPOCHS
+    with settings.running():
+        values = values_of(program)
+        units = choose_units(values, integer, may_shift=False)
+        values = with_tiny_rows_enlarged(in_units(values, units), integer)
+        incumbents.cost_unit[:] = cost_unit(_cost_size(values))
+        problem = IntegerProblem(values, integer, incumbents)
+        strategy: Strategy = Tree(problem, heuristics) if method == "auto" else AnnealingAlone(problem)
+        result = search(strategy, incumbents, max_nodes)
+    result = replace(result, x=result.x * units.size)
+    if is_traced(program):
+        changes = functools.partial(_changes, integer, np.asarray(result.x), np.isfinite(result.objective))
+        x, objective = with_changes((result.x, result.objective), changes, program)
+        result = replace(result, x=x, objective=objective)
+    return unflatten(result, batch)
+
+
+def _cost_size(program: Program) -> np.ndarray:
+    size = abs(program.c).max(axis=1)
+    return size if program.P is None else np.maximum(size, abs(program.P).max(axis=(1, 2)))
+
+
+def _mask(integrality: ArrayLike, n: int) -> np.ndarray:
     mask = np.asarray(as_real("integrality", integrality))
     if mask.shape not in ((), (n,)):
         raise ValueError(f"integrality has shape {mask.shape}; expected ({n},), one mask for the whole family")
@@ -85,6 +140,7 @@ def _mask(integrality: Any, n: int) -> np.ndarray:
     return np.broadcast_to(mask != 0, n)
 
 
+@standard_settings()
 def _changes(integer: np.ndarray, x: np.ndarray, found: np.ndarray, program: Program) -> tuple[Array, Array]:
     """Zeros that have the derivatives of x and the objective, with the integers held."""
 
@@ -100,7 +156,7 @@ def _changes(integer: np.ndarray, x: np.ndarray, found: np.ndarray, program: Pro
         return rest.updated(c=jnp.where(found, rest.c, jnp.nan)), jnp.where(found, own, 0)
 
     rest, own = vmap_members(held, 1, (program, np.where(integer & found[:, None], x, 0), found))
-    result = solve_program(rest, {})
+    result = solve_program(rest, ConvexOptions())
     moving = (
         jnp.where(result.success[:, None] & ~integer, result.x, 0),
         jnp.where(result.success, result.objective, 0) + own,

@@ -1,14 +1,13 @@
 """Tightens an integer problem without changing its feasible points, its variables or its cost."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.incumbents import Incumbents
+from jaxopt_si.search.integer.divisibility import has_no_whole_solution, with_rounded_sides
 from jaxopt_si.search.propagation import Propagator, rounded_in
-from jaxopt_si.search.region import copy_for_members
+from jaxopt_si.search.region import FEASIBILITY, box, copy_for_members, normalised
 
 _ROUNDS = 20
 _MARGIN = 1e-9  # of a row's terms
@@ -17,18 +16,19 @@ _MARGIN = 1e-9  # of a row's terms
 def presolved(program: Program, integer: np.ndarray, incumbents: Incumbents) -> Program:
     """Every member gets bounds of its own. Continuous variables keep theirs: implied ones only add degeneracy."""
     everyone = np.arange(len(incumbents.status))
-    first = rounded_in(copy_for_members(program.lower, everyone), copy_for_members(program.upper, everyone), integer)
-    lower, upper, holds = Propagator(program, integer)(everyone, *first, _ROUNDS)
-    incumbents.end(everyone[~holds], Status.INFEASIBLE)
-    A, b = _with_smaller_coefficients(program, integer, lower, upper)
-    arrays = {"lower": np.where(integer, lower, first[0]), "upper": np.where(integer, upper, first[1])}
-    if A is not program.A_ub:  # the new rows rest on the implied bounds, but never cut off a point within them
-        arrays |= {"A_ub": A, "b_ub": b}
-        arrays |= {
-            "lower": np.where(_in_changed_rows(program, A), lower, arrays["lower"]),
-            "upper": np.where(_in_changed_rows(program, A), upper, arrays["upper"]),
-        }
-    return program.updated(**arrays)
+    program = normalised(with_rounded_sides(program, integer), incumbents)
+    lower, upper = (copy_for_members(side, everyone) for side in box(program))
+    lower, upper = rounded_in(lower, upper, integer, FEASIBILITY)
+    program = program.updated(lower=lower, upper=upper)
+    implied_lower, implied_upper, holds = Propagator(program, integer)(everyone, lower, upper, rounds=_ROUNDS)
+    incumbents.end(everyone[~holds | has_no_whole_solution(program, integer)], Status.INFEASIBLE)
+
+    A, b = _with_smaller_coefficients(program, integer, implied_lower, implied_upper)
+    # The new rows rest on the implied bounds, but never cut off a point within them.
+    takes_implied = integer | _in_changed_rows(program, A)
+    lower = np.where(takes_implied, implied_lower, lower)
+    upper = np.where(takes_implied, implied_upper, upper)
+    return program.updated(A_ub=A, b_ub=b, lower=lower, upper=upper)
 
 
 def _in_changed_rows(program: Program, A: np.ndarray) -> np.ndarray:
@@ -37,7 +37,7 @@ def _in_changed_rows(program: Program, A: np.ndarray) -> np.ndarray:
 
 def _with_smaller_coefficients(
     program: Program, integer: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> tuple[Any, Any]:
+) -> tuple[np.ndarray, np.ndarray]:
     """Shrinks big-M: if an integer's first step from its worst end makes a row idle, it need only just do that."""
     A = program.A_ub
     b = program.b_ub

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from jaxopt_si.convex.rays import remaining_cost
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.incumbents import Incumbents
 from jaxopt_si.search.integer.elimination import eliminated
 from jaxopt_si.search.integer.presolve import cost_step, presolved
+from jaxopt_si.search.integer.switches import RotatedCones, Switches
 from jaxopt_si.search.propagation import INTEGRALITY, Propagator
 from jaxopt_si.search.region import box, cost, for_members, is_feasible, normalised, select, times
 from jaxopt_si.search.relaxations import Relaxations, RelaxationSolver
@@ -23,20 +25,47 @@ def _loose(program: Program, columns: np.ndarray) -> np.ndarray:
     return np.flatnonzero(~np.any([tie.any(axis=(0, 1)) for tie in ties], axis=0)[columns])
 
 
+class _Original:
+    """The user's own data, on which every point is checked and priced."""
+
+    def __init__(self, program: Program, integer: np.ndarray, incumbents: Incumbents) -> None:
+        self.integer = integer
+        # Rows with one entry stay rows too, and keep their own tolerance.
+        tidy = normalised(program, incumbents)
+        self.program = tidy.updated(A_ub=program.A_ub, b_ub=program.b_ub)
+        self._rotated = RotatedCones(tidy) if tidy.cones else None
+        self._propagate = Propagator(tidy, np.zeros_like(integer))
+
+    def checked(self, member: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points within their bounds, and their costs, which are infinite for infeasible ones."""
+        program = select(self.program, member)
+        x = np.where(self.integer, x, np.clip(x, *box(program))) + 0.0
+        holds = np.ones(len(x), bool)
+        if self._rotated and self._rotated.count:
+            # A variable that the integers leave one value is as exact as they are.
+            lower, upper, _ = self._propagate(member, *(np.where(self.integer, x, side) for side in box(program)))
+            x = np.where(~self.integer & (lower == upper), lower + 0.0, x)
+            holds = self._rotated.hold(program, member, x, self.integer | (lower == upper))
+        holds &= is_feasible(program, x, _ROW_SCALE, self.integer)
+        return x, np.where(holds, cost(program, x), np.inf)
+
+
 class IntegerProblem:
     """All but `offer` works in the variables that presolving has left. A node is a box in the integer `columns`."""
 
     def __init__(self, program: Program, integer: np.ndarray, incumbents: Incumbents) -> None:
         self.incumbents = incumbents
-        self._original = normalised(program, incumbents)
-        self._was_integer = integer
-        self._step = cost_step(self._original, integer)
-        program, self._reduction = eliminated(presolved(self._original, integer, incumbents), integer)
+        self._original = _Original(program, integer, incumbents)
+        self._step = cost_step(self._original.program, integer)
+        program, self._reduction = eliminated(presolved(self._original.program, integer, incumbents), integer)
         self.integer = integer[self._reduction.kept]
         self.columns = np.flatnonzero(self.integer)
-        self.use(presolved(normalised(program, incumbents), self.integer, incumbents))
-        self._propagate = Propagator(self.program, self.integer)
-        self._loose = _loose(self.program, self.columns)
+        self.is_pure = bool(integer.all())
+        program = presolved(program, self.integer, incumbents)
+        self._propagate = Propagator(program, self.integer)
+        self._loose = _loose(program, self.columns)
+        self._switches = Switches(program, self.integer) if program.cones else None
+        self.use(self._switches.program if self._switches else program)
 
     def best_points(self, member: np.ndarray) -> np.ndarray:
         return self.incumbents.x[member][:, self._reduction.kept]
@@ -71,24 +100,25 @@ class IntegerProblem:
     def relax(
         self, member: np.ndarray, lower: np.ndarray, upper: np.ndarray, guess: np.ndarray | None = None
     ) -> Relaxations:
-        boxes = dict(zip(("lower", "upper"), self._whole_box(member, lower, upper), strict=True))
-        shared = tuple(name for name in ("P", "A_ub", "A_eq", "G") if len(self.program.arrays().get(name, ())) == 1)
-        found = self.relaxations.solve(select(self.program, member).updated(**boxes), guess, shared)
-        return found._replace(
-            bound=found.bound + for_members(self._reduction.constant, member) * ~self.incumbents.has_ray[member]
-        )
+        """Solves the nodes with these boxes in the integer variables."""
+        lower, upper = self._whole_box(member, lower, upper)
+        nodes = select(self.program, member).updated(lower=lower, upper=upper)
+        if self._switches:
+            if self._switches.has_continuous_factor:
+                lower, upper, _ = self._propagate(member, lower, upper)
+            nodes = self._switches.applied(nodes, member, lower, upper)
+        matrices = self.program.arrays()
+        shared = tuple(name for name in ("P", "A_ub", "A_eq", "G") if len(matrices.get(name, ())) == 1)
+        found = self.relaxations.solve(nodes, guess, shared)
+        constant = remaining_cost(for_members(self._reduction.constant, member), self.incumbents.has_ray[member])
+        return found._replace(bound=found.bound + constant)
 
     def rounded_up(self, member: np.ndarray, bound: np.ndarray) -> np.ndarray:
         """To the next cost that a feasible point can have."""
-        step = np.where(self.incumbents.has_ray[member], 0, for_members(self._step, member))
-        multiples = bound / np.where(step > 0, step, 1)
-        return np.where(
-            step > 0,
-            np.fmax(
-                np.ceil(multiples - _STEP_MARGIN - 1e-12 * abs(np.nan_to_num(multiples))) * np.maximum(step, 1), bound
-            ),
-            bound,
-        )
+        step = remaining_cost(for_members(self._step, member), self.incumbents.has_ray[member])
+        multiples = bound / np.maximum(step, 1)
+        margin = _STEP_MARGIN + 1e-12 * abs(np.nan_to_num(multiples))
+        return np.where(step > 0, np.fmax(np.ceil(multiples - margin) * step, bound), bound)
 
     def ceiling(self) -> np.ndarray:
         """The highest cost that would still be an improvement."""
@@ -97,7 +127,7 @@ class IntegerProblem:
     def drop_cost(self, member: np.ndarray) -> None:
         """Their relaxations are unbounded, so they are unbounded if they are feasible."""
         self.incumbents.has_ray[member] = True
-        c = np.where(self.incumbents.has_ray[:, None], 0, self.program.c)
+        c = remaining_cost(self.program.c, self.incumbents.has_ray[:, None])
         self.program = self.program.updated(c=c)
 
     def fractions(self, x: np.ndarray) -> np.ndarray:
@@ -119,12 +149,10 @@ class IntegerProblem:
         return play
 
     def offer(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Rounds the points and judges them on the original data. Returns their costs, infinite if infeasible."""
-        original = select(self._original, member)
+        """Rounds the points and checks them on the original data. Returns their costs, infinite if infeasible."""
         x = self._reduction.restored(member, np.where(self.integer, np.round(x), x))
-        x = np.where(self._was_integer, x, np.clip(x, *box(original))) + 0.0
-        value = np.where(self.incumbents.has_ray[member], 0, cost(original, x))
-        value = np.where(is_feasible(original, x, _ROW_SCALE, self._was_integer), value, np.inf)
+        x, value = self._original.checked(member, x)
+        value = np.where(np.isfinite(value), remaining_cost(value, self.incumbents.has_ray[member]), np.inf)
         self.incumbents.offer(member, x, value)
         return value
 

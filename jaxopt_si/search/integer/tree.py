@@ -14,7 +14,6 @@ from jaxopt_si.search.nodes import Nodes, joined, rank_within
 from jaxopt_si.search.propagation import by_reduced_costs, rounded_in
 from jaxopt_si.search.region import box
 
-HEURISTICS = ("rounding", "diving", "annealing")
 _FIRST_ANNEALING = 300  # nodes for each member: a smaller tree is over before the chains have compiled
 _LEAST_MOVE = 1e-3  # as a share of the distance, for a branch that the parent's point can follow at no cost
 _EFFORT_GROWTH = 2  # heuristics run again when the tree has grown by this factor
@@ -53,11 +52,8 @@ class Tree:
         self._problem = problem
         self._incumbents = problem.incumbents
         self._heuristics = heuristics
-        if (
-            len(problem.incumbents.status) == len(problem.incumbents.running) == 1
-            and problem.program.P is None
-            and not problem.program.cones
-        ):
+        is_alone = len(problem.incumbents.status) == len(problem.incumbents.running) == 1
+        if is_alone and problem.program.P is None and not problem.program.cones:
             with_root_cuts(problem)
         self.wave = problem.relaxations.width
         self._costs = PseudoCosts(problem)
@@ -74,6 +70,10 @@ class Tree:
         columns = self._problem.columns
         lower, upper, holds = problem.propagate(nodes.member, nodes.data["lower"], nodes.data["upper"])
         nodes = nodes.updated(lower=lower, upper=upper)[holds]
+        if problem.is_pure:  # a single point needs no relaxation, whose tolerance could leave it in doubt
+            is_point = (nodes.data["lower"] == nodes.data["upper"]).all(axis=1)
+            problem.offer(nodes.member[is_point], nodes.data["lower"][is_point])
+            nodes = nodes[~is_point]
         member = nodes.member
         data = nodes.data
         found = problem.relax(member, data["lower"], data["upper"], data["guess"])

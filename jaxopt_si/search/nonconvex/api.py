@@ -1,141 +1,210 @@
 """`minimize_concave`, `solve_reverse_convex` and `minimize_dc`."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, Unpack
+from __future__ import annotations
 
-import numpy as np
+from collections.abc import Callable, Sequence
+from typing import get_args
 
 from jaxopt_si.core.inputs import check_choice
-from jaxopt_si.core.members import unflatten
-from jaxopt_si.core.precision import in_float64, with_changes
-from jaxopt_si.core.tracing import is_traced
-from jaxopt_si.search.driver import SearchResult, conclude, search
-from jaxopt_si.search.nonconvex.local import UserProblem, changes, polished
+from jaxopt_si.core.precision import in_float64
+from jaxopt_si.core.settings import standard_settings
+from jaxopt_si.core.types import ArrayLike, GlobalMethod, PyTree, ReverseMethod, SplittingRule, UserFunction
+from jaxopt_si.search.driver import Progress, SearchResult
 from jaxopt_si.search.nonconvex.oracles import Quadratic
-from jaxopt_si.search.nonconvex.planning import prepare, wrong_curvature
-from jaxopt_si.search.nonconvex.presolve import presolve_root
-from jaxopt_si.search.nonconvex.problem import NonconvexProblem
-from jaxopt_si.search.nonconvex.statement import make_family
-from jaxopt_si.search.options import SearchOptions, Settings, make_settings, values_of
-
-METHODS = ("auto", "conical", "simplicial", "rectangular")
-_POLISH_TOLERANCES = (1e-3, 1e-5, 1e-8)  # a point within the gap may be the root of it away from its constraints
+from jaxopt_si.search.nonconvex.pipeline import solve_nonconvex
+from jaxopt_si.search.nonconvex.statement import UserProblem, make_family
+from jaxopt_si.search.options import make_settings
 
 
+@standard_settings()
 def minimize_concave(
-    f: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
+    f: UserFunction | Quadratic,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
     *,
-    lower: Any = None,
-    upper: Any = None,
-    method: str = "auto",
-    rule: str = "omega",
-    **options: Unpack[SearchOptions],
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    method: GlobalMethod = "auto",
+    rule: SplittingRule = "omega",
+    gap: float = 1e-6,
+    time_limit: float | None = None,
+    max_nodes: int | None = None,
+    progress: bool = False,
+    callback: Callable[[Progress], object] | None = None,
+    params: PyTree = None,
+    batched: bool = False,
+    n: int | None = None,
 ) -> SearchResult:
-    """The global minimum of a concave JAX function f(x), or of any `Quadratic`, over a polytope.
+    """The global minimum of a concave function over a polytope, which must bound the variables it is curved in.
 
-    The search ends when objective - bound <= gap * max(1, |objective|). The options are `gap`, `time_limit`,
-    `max_nodes`, `progress`, `callback`, `params` (f then takes them second), `batched` and `n`.
+    Leading axes (...) are batch axes, and broadcast. It cannot run under `jit`, but `jax.grad` works.
+
+    Args:
+        f: A concave JAX function from x of shape (n,) to a number, or any `Quadratic`, even an indefinite one.
+        A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
+        A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
+        lower, upper: (..., n), or one number for all. Variables are free by default.
+        method: Boxes ("rectangular") need a quadratic or separable function, and are taken wherever they can be.
+        rule: Where a node is split: at the relaxation's point, on an edge near it, or halfway along the longest.
+        gap: The search ends when objective - bound <= gap * max(1, |objective|).
+        time_limit: Seconds for the whole call, compilation included.
+        max_nodes: The most nodes for each member.
+        progress: Whether to show a progress bar.
+        callback: Gets a `Progress` after each wave of nodes, and stops the search by returning True.
+        params: A pytree that every function then takes as its second argument.
+        batched: Whether every leaf of `params` has a first axis of members.
+        n: The number of variables, if no array shows it.
+
+    Returns:
+        A `SearchResult`, with the optimum between its `bound` and its `objective`. The status is OPTIMAL once the gap
+        is closed, or INFEASIBLE or UNBOUNDED. At a limit or Ctrl-C it says which, and x is the best point so far.
+        INACCURATE and NUMERICAL_ERROR mean that round-off kept the gap open, and INVALID_INPUT marks bad values.
+
+    Raises:
+        ValueError: If f is seen not to be concave, or the region is unbounded. In a family, only that member fails.
+
+    Example:
+        >>> minimize_concave(lambda x: -x @ x, [[1, 1]], [4], lower=0, upper=[3, 2]).x.tolist()
+        [3.0, 1.0]
     """
-    check_choice("method", method, METHODS)
+    check_choice("method", method, get_args(GlobalMethod))
     arrays = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
     with in_float64():
-        settings = make_settings(options)
+        settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n)
         batch, program, functions = make_family(settings, arrays, {"f": f})
-        return _solve(UserProblem(program, plus=tuple(functions)), batch, settings, method, rule)
+        return solve_nonconvex(UserProblem(program, plus=tuple(functions)), batch, settings, method, rule)
 
 
+@standard_settings()
 def solve_reverse_convex(
-    c: Any,
-    g: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
+    c: ArrayLike,
+    g: UserFunction | Quadratic,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
     *,
-    lower: Any = None,
-    upper: Any = None,
-    method: str = "auto",
-    rule: str = "omega",
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    method: ReverseMethod = "auto",
+    rule: SplittingRule = "omega",
     lagrangian_bound: bool = True,
-    **options: Unpack[SearchOptions],
+    gap: float = 1e-6,
+    time_limit: float | None = None,
+    max_nodes: int | None = None,
+    progress: bool = False,
+    callback: Callable[[Progress], object] | None = None,
+    params: PyTree = None,
+    batched: bool = False,
+    n: int | None = None,
 ) -> SearchResult:
-    """The global minimum of c'x over a polytope with g(x) >= 0, for a convex g. Options as in `minimize_concave`."""
-    check_choice("method", method, ("auto", "conical", "rectangular"))
+    """The global minimum of c'x over the part of a polytope where g(x) >= 0, for a convex g.
+
+    Leading axes (...) are batch axes, and broadcast. It cannot run under `jit`, but `jax.grad` works.
+
+    Args:
+        c: (..., n). The costs.
+        g: A convex JAX function from x of shape (n,) to a number, or a `Quadratic`.
+        A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
+        A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
+        lower, upper: (..., n), or one number for all. Variables are free by default.
+        method: Boxes ("rectangular") need a quadratic or separable function, and are taken wherever they can be.
+        rule: Where a node is split: at the relaxation's point, on an edge near it, or halfway along the longest.
+        lagrangian_bound: Whether the conical method strengthens its bounds as Nagai and Kuno do.
+        gap: The search ends when objective - bound <= gap * max(1, |objective|).
+        time_limit: Seconds for the whole call, compilation included.
+        max_nodes: The most nodes for each member.
+        progress: Whether to show a progress bar.
+        callback: Gets a `Progress` after each wave of nodes, and stops the search by returning True.
+        params: A pytree that every function then takes as its second argument.
+        batched: Whether every leaf of `params` has a first axis of members.
+        n: The number of variables, if no array shows it.
+
+    Returns:
+        A `SearchResult`, with the optimum between its `bound` and its `objective`. The status is OPTIMAL once the gap
+        is closed, or INFEASIBLE or UNBOUNDED. At a limit or Ctrl-C it says which, and x is the best point so far.
+        INACCURATE and NUMERICAL_ERROR mean that round-off kept the gap open, and INVALID_INPUT marks bad values.
+
+    Raises:
+        ValueError: If g is seen not to be convex, or the region is unbounded. In a family, only that member fails.
+
+    Example:
+        >>> solve_reverse_convex([1, 2], lambda x: x @ x - 1, lower=0, upper=2).x.round(6).tolist()
+        [1.0, 0.0]
+    """
+    check_choice("method", method, get_args(ReverseMethod))
     arrays = {"c": c, "A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
     with in_float64():
-        settings = make_settings(options)
+        settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n)
         batch, program, functions = make_family(settings, arrays, {"g": g})
-        statement = UserProblem(program, at_least_zero=tuple(functions))
-        return _solve(statement, batch, settings, method, rule, lagrangian_bound)
+        given = UserProblem(program, at_least_zero=tuple(functions))
+        return solve_nonconvex(given, batch, settings, method, rule, lagrangian_bound)
 
 
+@standard_settings()
 def minimize_dc(
-    g: Any,
-    h: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
+    g: UserFunction | Quadratic,
+    h: UserFunction | Quadratic,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
     *,
-    lower: Any = None,
-    upper: Any = None,
-    convex_constraints: Sequence[Any] = (),
-    method: str = "auto",
-    rule: str = "omega",
-    **options: Unpack[SearchOptions],
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    convex_constraints: Sequence[UserFunction | Quadratic] = (),
+    method: GlobalMethod = "auto",
+    rule: SplittingRule = "omega",
+    gap: float = 1e-6,
+    time_limit: float | None = None,
+    max_nodes: int | None = None,
+    progress: bool = False,
+    callback: Callable[[Progress], object] | None = None,
+    params: PyTree = None,
+    batched: bool = False,
+    n: int | None = None,
 ) -> SearchResult:
-    """The global minimum of g(x) - h(x), both convex, with fn(x) <= 0 for each of the `convex_constraints`."""
-    check_choice("method", method, METHODS)
+    """The global minimum of g(x) - h(x), a difference of convex functions, over a bounded convex set.
+
+    Leading axes (...) are batch axes, and broadcast. It cannot run under `jit`, but `jax.grad` works.
+
+    Args:
+        g, h: Convex JAX functions from x of shape (n,) to a number, or `Quadratic`s. They may have kinks.
+        A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
+        A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
+        lower, upper: (..., n), or one number for all. Variables are free by default.
+        convex_constraints: Convex functions of x, each held to fn(x) <= 0 in every entry of its value.
+        method: Boxes ("rectangular") need a quadratic or separable function, and are taken wherever they can be.
+        rule: Where a node is split: at the relaxation's point, on an edge near it, or halfway along the longest.
+        gap: The search ends when objective - bound <= gap * max(1, |objective|).
+        time_limit: Seconds for the whole call, compilation included.
+        max_nodes: The most nodes for each member.
+        progress: Whether to show a progress bar.
+        callback: Gets a `Progress` after each wave of nodes, and stops the search by returning True.
+        params: A pytree that every function then takes as its second argument.
+        batched: Whether every leaf of `params` has a first axis of members.
+        n: The number of variables, if no array shows it.
+
+    Returns:
+        A `SearchResult`, with the optimum between its `bound` and its `objective`. The status is OPTIMAL once the gap
+        is closed, or INFEASIBLE or UNBOUNDED. At a limit or Ctrl-C it says which, and x is the best point so far.
+        INACCURATE and NUMERICAL_ERROR mean that round-off kept the gap open, and INVALID_INPUT marks bad values.
+
+    Raises:
+        ValueError: If a function is seen not to be convex, or the set is unbounded. In a family, only that one fails.
+
+    Example:
+        >>> minimize_dc(lambda x: x[0] ** 4, lambda x: 2 * x[0] ** 2, lower=[-0.5], upper=3).x.round(6).tolist()
+        [1.0]
+    """
+    check_choice("method", method, get_args(GlobalMethod))
     arrays = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
     listed = [convex_constraints] if callable(convex_constraints) else convex_constraints
     named = {"g": g, "h": h} | {f"convex_constraints[{k}]": fn for k, fn in enumerate(listed)}
     with in_float64():
-        settings = make_settings(options)
-        batch, program, (g, h, *constraints) = make_family(settings, arrays, named)
-        return _solve(UserProblem(program, (g,), (h,), tuple(constraints)), batch, settings, method, rule)
-
-
-def _solve(
-    statement: UserProblem,
-    batch: tuple[int, ...],
-    settings: Settings,
-    method: str,
-    rule: str,
-    lagrangian_bound: bool = False,
-) -> SearchResult:
-    values = values_of(statement)
-    n = statement.program.variables
-    incumbents = settings.incumbents(batch, n)
-    with settings.running():
-        problem, strategy = prepare(values, incumbents, method, rule, lagrangian_bound)
-        presolve_root(problem)
-        result = search(strategy, incumbents, settings.max_nodes)
-        if not problem.is_reverse and (values.minus or _may_be_indefinite(values)):
-            result = _polish(values, problem, result)
-    if is_traced(statement):
-        at = result.x, problem.centre[:, :n], result.success
-        x, objective = with_changes((result.x, result.objective), changes, statement, *at)
-        result = replace(result, x=x, objective=objective)
-    return unflatten(result, batch)
-
-
-def _may_be_indefinite(statement: UserProblem) -> bool:
-    (f,) = statement.plus
-    return isinstance(f, Quadratic) and bool(wrong_curvature(np.nan_to_num(f.P + f.P.mT)).any())
-
-
-def _polish(statement: UserProblem, problem: NonconvexProblem, result: SearchResult) -> SearchResult:
-    """An optimum that is no vertex is found only to about the root of the gap."""
-    incumbents = problem.incumbents
-    member = np.flatnonzero(result.success)
-    if not len(member):
-        return result
-    for tolerance in _POLISH_TOLERANCES:
-        moved = np.asarray(polished["quick"](statement, incumbents.x, tolerance))[member]
-        problem.offer(member, problem.lifted(member, moved))
-    return conclude(incumbents, result.history)
+        settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n)
+        batch, program, (plus, minus, *constraints) = make_family(settings, arrays, named)
+        given = UserProblem(program, (plus,), (minus,), tuple(constraints))
+        return solve_nonconvex(given, batch, settings, method, rule)

@@ -6,7 +6,7 @@ from jaxopt_si.core.program import Program
 from jaxopt_si.search.nodes import Nodes, joined
 from jaxopt_si.search.nonconvex.problem import NonconvexProblem
 from jaxopt_si.search.propagation import Propagator, by_reduced_costs
-from jaxopt_si.search.region import box, for_members, select, stacked, widened
+from jaxopt_si.search.region import ROUND_OFF, box, for_members, select, stacked, widened
 
 _PULL_TO_MIDDLE = {"omega": 0.0, "omega_bisection": 0.5, "bisection": 1.0}
 _LEAST_PULL = 1e-3
@@ -35,48 +35,93 @@ class Boxes:
         problem = self._problem
         member = self._incumbents.running
         lower, upper = (side[member] for side in box(problem.region))
-        for side, other in (lower, upper), (upper, lower):  # round-off may have put an end just outside f's domain
-            ends = side[:, self._curved]
-            toward = other[:, self._curved]
-            side[:, self._curved] = np.where(np.isnan(self._terms(member, side)), ends + 1e-14 * (toward - ends), ends)
-            if (undefined := ~np.isfinite(self._terms(member, side))).any():
-                node, k = np.argwhere(undefined)[0]
-                at = f"x[{self._curved[k]}] = {side[node, self._curved[k]]:g}"
-                self._incumbents.reject(
-                    member[undefined.any(axis=1)], f"{problem.f.name} is not finite at {at}, inside the region"
-                )
-        data = {"cuts": problem.first_cuts[member], "guess": problem.relaxations.cold(len(member))}
-        return Nodes.roots(member, lower=lower, upper=upper, passes=np.full(len(member), _TIGHTENING_PASSES), **data)
+        self._move_into_domain(member, lower, upper)
+        self._move_into_domain(member, upper, lower)
+        return Nodes.roots(
+            member,
+            lower=lower,
+            upper=upper,
+            passes=np.full(len(member), _TIGHTENING_PASSES),
+            cuts=problem.first_cuts[member],
+            guess=problem.relaxations.cold(len(member)),
+        )
+
+    def _move_into_domain(self, member: np.ndarray, side: np.ndarray, other: np.ndarray) -> None:
+        """Changes one `side` of the boxes. Round-off may have put it just outside, and x log x is NaN at zero."""
+        problem = self._problem
+        ends = side[:, self._curved]
+        size = np.maximum(abs(ends), 1)
+        inward = ROUND_OFF * np.clip(other[:, self._curved] - ends, -size, size)
+        side[:, self._curved] = np.where(np.isnan(self._terms(member, side)), ends + inward, ends)
+        is_undefined = ~np.isfinite(self._terms(member, side))
+        if is_undefined.any():
+            node, k = np.argwhere(is_undefined)[0]
+            j = self._curved[k]
+            place = f"x[{j}] = {problem.users_point(member[node], side[node])[j]:g}"
+            reason = f"{problem.f.name} is not finite at {place}, inside the region"
+            self._incumbents.reject(member[is_undefined.any(axis=1)], reason)
 
     def expand(self, nodes: Nodes) -> Nodes:
         problem = self._problem
         incumbents = self._incumbents
-        n = self._problem.n
-        lower, upper, holds = self._propagate(nodes.member, nodes.data["lower"], nodes.data["upper"], rounds=1)
-        lower, upper = (
-            np.where(np.isinf(nodes.data[name]), nodes.data[name], side)
-            for name, side in (("lower", lower), ("upper", upper))
-        )
-        nodes = nodes.updated(lower=lower, upper=upper)[holds]
+        n = problem.n
+        nodes = self._propagated(nodes)
         program, constant = self._relaxation(nodes)
         found = problem.relaxations.solve(program, nodes.data["guess"])
-        nodes, again = problem.learn(nodes.updated(found.bound + constant, guess=found.guess), found.x[:, :n])
-        room = incumbents.objective[nodes.member] - np.where(np.isfinite(found.bound), found.bound + constant, 0)
+        bound = found.bound + constant
+        nodes, has_new_cuts = problem.learn(nodes.updated(bound, guess=found.guess), found.x[:, :n])
         errors = self._errors(nodes, found.x)
+        if problem.f.quadratic is None:
+            self._check_secants(nodes)
+
+        room = incumbents.objective[nodes.member] - np.where(np.isfinite(bound), bound, 0)
         lower, upper = by_reduced_costs(nodes.data["lower"], nodes.data["upper"], found.reduced[:, :n], room)
         nodes = nodes.updated(lower=lower, upper=upper)
+        width = self._relative_widths(nodes)
+        scores = np.where(width > _NARROWEST, errors + 1e-300 * width, 0)  # without any error, the widest is split
 
-        first = np.subtract(*(side[nodes.member][:, self._curved] for side in box(problem.region)[::-1]))
-        share = (upper - lower)[:, self._curved] / np.where(first > 0, first, 1)
-        errors = np.where(share > _NARROWEST, errors + 1e-300 * share, 0)
-        stays = incumbents.keep(nodes, again | errors.any(axis=1))
-        tightens = stays & ~again & (nodes.data["passes"] > 0)
-        splits = stays & ~again & ~tightens
+        stays = incumbents.keep(nodes, has_new_cuts | scores.any(axis=1))
+        tightens = stays & ~has_new_cuts & (nodes.data["passes"] > 0)
+        splits = stays & ~has_new_cuts & ~tightens
         return joined(
-            nodes[stays & again],
+            nodes[stays & has_new_cuts],
             self._tightened(nodes[tightens], found.dual_ub[tightens]),
-            self._split(nodes[splits], found.x[splits], errors[splits]),
+            self._split(nodes[splits], found.x[splits], scores[splits]),
         )
+
+    def _propagated(self, nodes: Nodes) -> Nodes:
+        """Those that still hold a point. An absent bound stays absent: an implied one only adds degeneracy."""
+        lower, upper, holds = self._propagate(nodes.member, nodes.data["lower"], nodes.data["upper"], rounds=1)
+        lower = np.where(np.isinf(nodes.data["lower"]), nodes.data["lower"], lower)
+        upper = np.where(np.isinf(nodes.data["upper"]), nodes.data["upper"], upper)
+        return nodes.updated(lower=lower, upper=upper)[holds]
+
+    def _relative_widths(self, nodes: Nodes) -> np.ndarray:
+        """As shares of the first width or, if that is loose, of the variable's own size."""
+        first_lower, first_upper = (side[nodes.member] for side in box(self._problem.region))
+        lower = nodes.data["lower"]
+        upper = nodes.data["upper"]
+        size = np.minimum(first_upper - first_lower, 1 + np.maximum(abs(lower), abs(upper)))
+        return ((upper - lower) / np.where(size > 0, size, 1))[:, self._curved]
+
+    def _check_secants(self, nodes: Nodes) -> None:
+        """No term may lie below its secant, least of all at the incumbent."""
+        problem = self._problem
+        lower = nodes.data["lower"]
+        upper = nodes.data["upper"]
+        best = widened(self._incumbents.x[nodes.member], problem.n - problem.f.variables)
+        x = np.where((best > lower) & (best < upper), best, (lower + upper) / 2)
+        at_lower, at_upper, at_x = (self._terms(nodes.member, point) for point in (lower, upper, x))
+        share = ((x - lower) / (upper - lower))[:, self._curved]
+        size = (
+            abs(at_lower) + abs(at_upper) + abs(problem.f.values(nodes.member, problem.centre[nodes.member]))[:, None]
+        )
+        sags = at_lower + share * (at_upper - at_lower) - at_x > problem.bend_noise(nodes.member)[:, None] * size
+        if sags.any():
+            node, k = np.argwhere(sags)[0]
+            point = np.where(np.arange(problem.n) == self._curved[k], x[node], problem.centre[nodes.member[node]])
+            evidence = problem.f.wrong_bend(problem.users_point(nodes.member[node], point))
+            self._incumbents.reject(nodes.member[sags.any(axis=1)], evidence)
 
     def outlines(self, nodes: Nodes) -> np.ndarray:
         """For plots, each node's corners in the first two variables."""

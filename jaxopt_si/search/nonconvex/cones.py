@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.nodes import Nodes, joined
-from jaxopt_si.search.nonconvex.presolve import check_bend
+from jaxopt_si.search.nonconvex.bending import check_bend
 from jaxopt_si.search.nonconvex.problem import NonconvexProblem
 from jaxopt_si.search.nonconvex.subdivision import (
     SHORTEST_EDGE,
@@ -160,8 +160,9 @@ class Cones:
         """Between extensions f cannot be below the level, if it is concave."""
         ends = np.nan_to_num(reach, posinf=0)[..., None] * steps
         points = self._apex[member] + np.einsum("kg,kgn->kn", weights, ends)
-        if (sags := self._values(member, points) < level - 1e-7 * (1 + abs(level) + abs(points[:, -1]))).any():
-            at = self._in_x(points[sags][0])[: self._problem.f.variables]
+        size = self._incumbents.cost_unit[member] + abs(level) + abs(points[:, -1])
+        if (sags := self._values(member, points) < level - 100 * self._problem.bend_noise(member) * size).any():
+            at = self._problem.users_point(member[sags][0], self._in_x(points[sags][0]))
             self._incumbents.reject(member[sags], self._problem.f.wrong_bend(at))
 
     def _in_x(self, points: np.ndarray) -> np.ndarray:

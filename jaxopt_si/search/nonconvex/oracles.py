@@ -11,7 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_si.core.functions import Function
+from jaxopt_si.core.inputs import dense
+from jaxopt_si.core.program import Data
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.core.types import ArrayLike
 from jaxopt_si.execution.compiling import compiled
 from jaxopt_si.execution.lanes import choose
 from jaxopt_si.search.nonconvex.structure import Structure, structure_of
@@ -24,22 +28,38 @@ _HALVINGS = 60
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """The function x'Px/2 + c'x + constant, whose structure the global solvers exploit. Its data takes batch axes."""
+    """The function x'Px/2 + c'x + constant, whose structure the global solvers exploit.
 
-    P: Any
-    c: Any = None
-    constant: Any = 0.0
+    Attributes:
+        P: (..., n, n). Its symmetric part is used. Leading axes are batch axes.
+        c: (..., n), or None for zeros.
+        constant: (...).
 
-    def __call__(self, x: Any) -> Any:
+    Example:
+        >>> float(Quadratic([[2, 0], [0, -2]], constant=1)([3, 1]))
+        9.0
+    """
+
+    P: Data
+    c: Data = None
+    constant: Data = 0.0
+
+    @standard_settings()
+    def __call__(self, x: ArrayLike) -> Data:
         library: Any = jnp if is_traced((self, x)) or isinstance(x, jax.Array) else np
-        x = library.asarray(x)
-        P = library.asarray(self.P.toarray() if hasattr(self.P, "toarray") else self.P)
-        slope = library.sum(P * x[..., None, :], axis=-1) / 2 + (0 if self.c is None else library.asarray(self.c))
-        return library.sum(slope * x, axis=-1) + library.asarray(self.constant)
+        point = library.asarray(x)
+        slope = library.sum(library.asarray(dense(self.P)) * point[..., None, :], axis=-1) / 2
+        if self.c is not None:
+            slope = slope + library.asarray(self.c)
+        return library.sum(slope * point, axis=-1) + library.asarray(self.constant)
 
 
 def _value(fn: Callable, x: Array) -> Array:
     return jnp.max(fn(x))
+
+
+def _entries(fn: Callable, x: Array) -> Array:
+    return fn(x)
 
 
 def _crossing(sign: float, fn: Callable, start: Array, end: Array, level: Array, rise: Array) -> Array:
@@ -113,6 +133,16 @@ class FamilyFunction:
             f"{self.name} is not {self.promise}: at x = {x} it is on the wrong side of a chord. If that is outside the "
             "region, return NaN there."
         )
+
+    def own_values(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """As `values`, but by the user's own function even where that was found to be a quadratic."""
+        if isinstance(self._fn, Quadratic) or not len(member):
+            return self.values(member, x)
+        return self.sign * self._run(_value, member, x[:, : self.variables])
+
+    def entries(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The function's whole value, without the sign."""
+        return self._run(_entries, member, x)
 
     def values(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
         """`x` may have further axes of points after the first."""

@@ -32,6 +32,10 @@ class OuterApproximation:
             np.min([np.full(len(x), np.inf), *slacks], axis=0), nan=-np.inf, posinf=np.inf, neginf=-np.inf
         )
 
+    def has_tangents(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Whether every constraint has a finite value and slope there."""
+        return np.all([np.isfinite(np.c_[one.slopes(member, x)]).all(axis=1) for one in self.constraints], axis=0)
+
     def pulled_in(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The last feasible point on the way from inside to x, with t on the graph of g; NaN if none is known."""
         inside = self.inside[member]

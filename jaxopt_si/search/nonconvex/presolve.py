@@ -2,103 +2,124 @@
 
 import numpy as np
 
+from jaxopt_si.convex.rays import remaining_cost
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.search.nodes import rank_within
-from jaxopt_si.search.nonconvex.oracles import FamilyFunction
+from jaxopt_si.search.nonconvex.bending import check_bend
 from jaxopt_si.search.nonconvex.outer import OuterApproximation, exchanged
 from jaxopt_si.search.nonconvex.problem import NonconvexProblem
-from jaxopt_si.search.region import FEASIBILITY, box, copy_for_members, stacked, widened
+from jaxopt_si.search.region import FEASIBILITY, ROUND_OFF, box, copy_for_members, stacked, widened
+from jaxopt_si.search.units import cost_unit
 
 _REACHES = (1e1, 1e3, 1e6, 1e9)  # tried in turn where only convex constraints bound the region
 _CUT_ROUNDS = 200
-_SAMPLES = 48
 _STARTS = 8
-_BEND_NOISE = 1e-9  # of the values compared
 
 
 def presolve_root(problem: NonconvexProblem) -> None:
+    """Fills in the problem's box, centre, slopes and first cuts, and finds first incumbents."""
     incumbents = problem.incumbents
     outer = problem.outer
-    n = problem.n
     everyone = np.arange(len(incumbents.status))
-    curved = np.zeros(n, bool) if problem.region.P is None else np.any(problem.region.P != 0, axis=(0, 1))
-    for oracle in [problem.f, *(outer.oracles if outer else ())]:
+    functions = [problem.f, *(outer.oracles if outer else ())]
+    curved = np.zeros(problem.n, bool) if problem.region.P is None else np.any(problem.region.P != 0, axis=(0, 1))
+    for oracle in functions:
         curved[: oracle.variables] |= oracle.structure.curved
     lower, upper = (copy_for_members(side, everyone) for side in box(problem.region))
     problem.region = problem.region.updated(lower=lower, upper=upper)
 
-    corners = _corners(problem, np.flatnonzero(curved))
-    problem.centre = corners.mean(axis=1)
+    problem.corners = _corners(problem, np.flatnonzero(curved))
+    problem.centre = problem.corners.mean(axis=1)
     problem.first_cuts = problem.no_cuts(len(everyone))
-    slope = problem.f.slopes(everyone, problem.centre)[1]
-    problem.slope = widened(np.where(problem.f.structure.curved, 0, np.nan_to_num(slope)), n - slope.shape[1])
+    _, slope = problem.f.slopes(everyone, problem.centre)
+    affine_slope = np.where(problem.f.structure.curved, 0, np.nan_to_num(slope))
+    problem.slope = widened(affine_slope, problem.n - slope.shape[1])
     if outer is not None:
-        corners = _with_first_cuts(problem, outer, corners)
-    for oracle in [problem.f, *(outer.oracles if outer else ())]:
+        problem.corners = _with_first_cuts(problem, outer, problem.corners)
+    for oracle in functions:
         if oracle.quadratic is None:
-            check_bend(problem, oracle, incumbents.running, corners[incumbents.running])
+            check_bend(problem, oracle, incumbents.running, problem.corners[incumbents.running])
     _look_for_rays(problem, curved)
-
-    member = np.repeat(incumbents.running, corners.shape[1])
-    points = corners[incumbents.running].reshape(-1, n)
-    problem.offer(incumbents.running, problem.centre[incumbents.running])
-    value = problem.offer(member, points)[0]
-    starts = rank_within(member, value) < (_STARTS if len(everyone) < _STARTS else 2)
-    problem.descend(member[starts], points[starts], problem.first_cuts[member[starts]], hopeful=True)
+    _first_incumbents(problem)
     incumbents.end(np.flatnonzero(incumbents.has_ray & np.isfinite(incumbents.objective)), Status.UNBOUNDED)
 
 
+def _first_incumbents(problem: NonconvexProblem) -> None:
+    """Offers the centre and the corners, and searches from the best of those. They also show the objective's size."""
+    incumbents = problem.incumbents
+    running = incumbents.running
+    count = problem.corners.shape[1]
+    member = np.repeat(running, count)
+    points = problem.corners[running].reshape(-1, problem.n)
+    sizes = abs(problem.value(member, points)).reshape(-1, count)
+    incumbents.cost_unit[running] = cost_unit(np.max(sizes, axis=1, where=np.isfinite(sizes), initial=0))
+
+    problem.offer(running, problem.centre[running])
+    value, _ = problem.offer(member, points)
+    starts = rank_within(member, value) < (_STARTS if len(incumbents.status) < _STARTS else 2)
+    problem.descend(member[starts], points[starts], problem.first_cuts[member[starts]], hopeful=True)
+
+
 def _corners(problem: NonconvexProblem, columns: np.ndarray) -> np.ndarray:
-    """Shrinks the region's box in these columns. Returns each member's points at which their extremes are met."""
+    """Shrinks the region's box in these columns. Returns each member's points at which their extremes are met.
+
+    If only convex constraints bound a variable, their cuts need a box to start in, which grows until it is enough.
+    """
     incumbents = problem.incumbents
     outer = problem.outer
     lower, upper = box(problem.region)
-    costs = np.concatenate(
-        [np.eye(problem.n)[columns], -np.eye(problem.n)[columns], np.zeros((int(not len(columns)), problem.n))]
-    )
+    axes = np.eye(problem.n)[columns]
+    costs = np.concatenate([axes, -axes]) if len(columns) else np.zeros((1, problem.n))
     corners = np.zeros((len(lower), len(costs), problem.n))
-    member = incumbents.running
     is_curved = np.isin(np.arange(problem.n), columns)
+    member = incumbents.running
     for reach in _REACHES if outer and outer.constraints else (np.inf,):
-        is_last = reach >= _REACHES[-1]
         middle = np.clip(0, lower[member], upper[member])
-        low, high = (
-            np.where(np.isinf(side[member]) & is_curved, middle + sign * reach, side[member])
-            for side, sign in ((lower, -1), (upper, 1))
-        )
+        low = np.where(np.isinf(lower[member]) & is_curved, middle - reach, lower[member])
+        high = np.where(np.isinf(upper[member]) & is_curved, middle + reach, upper[member])
         if outer and outer.constraints:
-            _find_inside(problem, outer, member, low, high)
+            _find_inside(problem, outer, member, costs, low, high)
         x, bound, status = _least(problem, member, costs, low, high)
-        empty = (status == Status.INFEASIBLE).any(axis=1)
-        ends = np.stack([bound[:, : len(columns)], -bound[:, len(columns) : 2 * len(columns)]])
-        is_open = abs(ends - middle[:, columns]) >= 0.99 * reach
-        is_open &= np.isinf(np.stack([lower[member], upper[member]])[..., columns])
-        unbounded = ~empty & is_open.any(axis=(0, 2))
         if incumbents.monitor.stop:
             incumbents.end(member, incumbents.monitor.stop)
             break
-        done = ~empty & ~unbounded
-        corners[member[done]] = np.nan_to_num(x[done])
-        for side, end, keep in (lower, ends[0], np.maximum), (upper, ends[1], np.minimum):
-            end = np.where(abs(end) < 1e-14 * np.nan_to_num(abs(ends).max(axis=0), posinf=0), 0, end)
-            side[np.ix_(member[done], columns)] = keep(side[np.ix_(member[done], columns)], end[done])
-        upper[member[done]] = np.maximum(lower, upper)[member[done]]
-        if is_last:
-            incumbents.end(member[empty], Status.INFEASIBLE)
-        if is_last and unbounded.any():
-            side, _, j = np.argwhere(is_open & unbounded[:, None])[0]
-            which = f"x[{columns[j]}]" if columns[j] < incumbents.x.shape[1] else "a direction of curvature"
-            incumbents.reject(
-                member[unbounded],
-                f"the region is unbounded in a curved variable: {which} has no {('lower', 'upper')[side]} limit",
-            )
-        member = member[~done]
+
+        extremes = np.stack([bound[:, : len(columns)], -bound[:, len(columns) : 2 * len(columns)]])
+        is_open = abs(extremes - middle[:, columns]) >= 0.99 * reach
+        is_open &= np.isinf(np.stack([lower[member], upper[member]])[..., columns])
+        is_empty = (status == Status.INFEASIBLE).any(axis=1)
+        is_done = ~is_empty & ~is_open.any(axis=(0, 2))
+        corners[member[is_done]] = np.nan_to_num(x[is_done])
+        _shrink_box(problem, member[is_done], columns, extremes[:, is_done])
+        if reach >= _REACHES[-1]:
+            incumbents.end(member[is_empty], Status.INFEASIBLE)
+            _reject_unbounded(problem, member[~is_empty], columns, is_open[:, ~is_empty])
+        member = member[~is_done]
         if not len(member):
             break
-    ended = incumbents.status != RUNNING
-    lower[ended] = 0
-    upper[ended] = 1
+    has_ended = incumbents.status != RUNNING
+    lower[has_ended] = 0
+    upper[has_ended] = 1
     return corners
+
+
+def _shrink_box(problem: NonconvexProblem, member: np.ndarray, columns: np.ndarray, extremes: np.ndarray) -> None:
+    lower, upper = box(problem.region)
+    is_zero = abs(extremes) < ROUND_OFF * np.minimum(abs(extremes).max(axis=0), 1)
+    least, most = np.where(is_zero, 0, extremes)
+    entries = np.ix_(member, columns)
+    lower[entries] = np.maximum(lower[entries], least)
+    upper[entries] = np.minimum(upper[entries], most)
+    upper[member] = np.maximum(lower[member], upper[member])
+
+
+def _reject_unbounded(problem: NonconvexProblem, member: np.ndarray, columns: np.ndarray, is_open: np.ndarray) -> None:
+    """`is_open` has the shape (2 sides, members, columns)."""
+    if is_open.any():
+        side, _, j = np.argwhere(is_open)[0]
+        which = f"x[{columns[j]}]" if columns[j] < problem.users_f.variables else "a direction of curvature"
+        reason = f"the region is unbounded in a curved variable: {which} has no {('lower', 'upper')[side]} limit"
+        problem.incumbents.reject(member[is_open.any(axis=(0, 2))], reason)
 
 
 def _least(
@@ -137,35 +158,57 @@ def _least(
 
 
 def _find_inside(
-    problem: NonconvexProblem, outer: OuterApproximation, member: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    problem: NonconvexProblem,
+    outer: OuterApproximation,
+    member: np.ndarray,
+    axes: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
 ) -> None:
-    """Kelley's method on the largest constraint, for which t stands here."""
+    """Kelley's cutting planes (1960) minimise the largest constraint, for which t stands here.
+
+    Its points are vertices, where a constraint such as -log(x) has no tangent. Those move towards the centre.
+    """
     cuts = problem.no_cuts(len(member))
     guess = problem.plain.cold(len(member))
     deepest = np.full(len(member), -FEASIBILITY / 10)
-    lower = widened(lower[:, :-1], 1, -1)
+    centre = None
     busy = np.arange(len(member))
-    t = np.eye(problem.n)[-1:]
-    for _ in range(_CUT_ROUNDS):
-        arrays = {"c": t, "lower": lower[busy], "upper": upper[busy]}
+    objective = {"c": np.eye(problem.n)[-1:]}
+    for count in range(_CUT_ROUNDS):
+        arrays = objective | {"lower": widened(lower[busy, :-1], 1, -1), "upper": upper[busy]}
         found = problem.plain.solve(problem.polytope(member[busy], cuts[busy]).updated(**arrays), guess[busy])
-        depth = outer.depth(member[busy], found.x)
         guess[busy] = found.guess
-        better = depth > deepest[busy]
-        deepest[busy[better]] = depth[better]
-        outer.inside[member[busy[better]]] = found.x[better]
-        unknown = np.isnan(outer.inside[member[busy], 0])
-        goes_on = (
-            (found.bound <= FEASIBILITY)
-            & (found.status == Status.OPTIMAL)
-            & (unknown | (deepest[busy] < -found.bound / 2 - FEASIBILITY))
-        )
+        x = found.x
+        is_steep = (found.status == Status.OPTIMAL) & ~outer.has_tangents(member[busy], x)
+        if is_steep.any():
+            centre = _polytope_centre(problem, member, axes, lower, upper) if centre is None else centre
+            x = x + is_steep[:, None] * 0.5 ** (1 + 4 * (count % 8)) * widened((centre[busy] - x)[:, :-1], 1)
+
+        depth = outer.depth(member[busy], x)
+        is_deeper = depth > deepest[busy]
+        deepest[busy[is_deeper]] = depth[is_deeper]
+        outer.inside[member[busy[is_deeper]]] = x[is_deeper]
+        may_be_feasible = (found.status == Status.OPTIMAL) & (found.bound <= FEASIBILITY)
+        is_deep_enough = ~np.isnan(outer.inside[member[busy], 0]) & (deepest[busy] >= -found.bound / 2 - FEASIBILITY)
+        goes_on = may_be_feasible & ~is_deep_enough
         busy = busy[goes_on]
-        x = found.x[goes_on]
         if not len(busy):
             return
-        fresh = np.stack([outer.tangents(one, member[busy], x, -1) for one in outer.constraints], axis=1)
-        cuts[busy] = exchanged(cuts[busy], fresh, x)
+        fresh = np.stack([outer.tangents(one, member[busy], x[goes_on], -1) for one in outer.constraints], axis=1)
+        cuts[busy] = exchanged(cuts[busy], fresh, found.x[goes_on])
+
+
+def _polytope_centre(
+    problem: NonconvexProblem, member: np.ndarray, axes: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """The mean of the extreme points along the `axes`, without the convex constraints."""
+    node = np.repeat(np.arange(len(member)), len(axes))
+    polytopes = problem.polytope(member[node], problem.no_cuts(len(node)))
+    found = problem.plain.solve(
+        polytopes.updated(c=np.tile(axes, (len(member), 1)), lower=lower[node], upper=upper[node])
+    )
+    return found.x.reshape(len(member), len(axes), -1).mean(axis=1)
 
 
 def _with_first_cuts(problem: NonconvexProblem, outer: OuterApproximation, corners: np.ndarray) -> np.ndarray:
@@ -185,39 +228,6 @@ def _with_first_cuts(problem: NonconvexProblem, outer: OuterApproximation, corne
     return corners
 
 
-def check_bend(
-    problem: NonconvexProblem, oracle: FamilyFunction, member: np.ndarray, corners: np.ndarray, inside: bool = True
-) -> None:
-    """Compares the function with its chords among mixtures of the corners. `inside` the region it must be finite."""
-    rng = np.random.default_rng(0)
-    count = corners.shape[1]
-    mixtures = [
-        0.999 * rng.dirichlet(np.full(count, spread), (_SAMPLES // 2, 2)) + 0.001 / count for spread in (0.1, 1)
-    ]
-    ends = np.einsum("spc,bcn->bspn", np.concatenate(mixtures), corners)[..., : oracle.variables]
-    points = np.concatenate([ends, ends.mean(axis=2, keepdims=True)], axis=2)
-    values = oracle.values(member, points)
-    if inside and (undefined := ~np.isfinite(values)).any():
-        at = points[tuple(np.argwhere(undefined)[0])]
-        problem.incumbents.reject(
-            member[undefined.any(axis=(1, 2))], f"{oracle.name} is not finite at x = {at}, inside the region"
-        )
-    size = np.max(abs(values), axis=(1, 2), where=np.isfinite(values), initial=0)[:, None]
-    sags = values[..., :2].mean(axis=2) - values[..., 2] > _BEND_NOISE * size
-    if sags.any():
-        at = tuple(np.argwhere(sags)[0])
-        a, b, _ = points[at]
-        at_a, at_b, between = oracle.sign * values[at]
-        where = (
-            "" if inside else " This is outside the region, where the method relies on it; return NaN there instead."
-        )
-        problem.incumbents.reject(
-            member[sags.any(axis=1)],
-            f"{oracle.name} is not {oracle.promise}: it is {at_a:.6g} at x = {a} and "
-            f"{at_b:.6g} at x = {b}, but {between:.6g} halfway between them.{where}",
-        )
-
-
 def _look_for_rays(problem: NonconvexProblem, curved: np.ndarray) -> None:
     """Only the other variables can run off. A member whose cost falls along such a ray loses its cost."""
     member = problem.incumbents.running
@@ -235,4 +245,4 @@ def _look_for_rays(problem: NonconvexProblem, curved: np.ndarray) -> None:
     falls = (found.status == Status.OPTIMAL) & (np.sum(c * found.x, axis=1) < -1e-9 * abs(c).max(axis=1))
     problem.incumbents.has_ray[member[falls]] = True
     if falls.any():
-        problem.region = problem.region.updated(c=np.where(problem.incumbents.has_ray[:, None], 0, problem.region.c))
+        problem.region = problem.region.updated(c=remaining_cost(problem.region.c, problem.incumbents.has_ray[:, None]))

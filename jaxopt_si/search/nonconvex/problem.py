@@ -4,17 +4,34 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxopt_si.convex.rays import remaining_cost
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.incumbents import Incumbents
 from jaxopt_si.search.nodes import Nodes, rank_within
 from jaxopt_si.search.nonconvex.oracles import FamilyFunction
 from jaxopt_si.search.nonconvex.outer import OuterApproximation, exchanged, no_cuts
-from jaxopt_si.search.region import FEASIBILITY, box, cost, is_feasible, select, stacked, times, widened
+from jaxopt_si.search.region import (
+    FEASIBILITY,
+    ROUND_OFF,
+    box,
+    copy_for_members,
+    cost,
+    for_members,
+    is_feasible,
+    select,
+    stacked,
+    times,
+    widened,
+)
 from jaxopt_si.search.relaxations import RelaxationSolver
+from jaxopt_si.search.units import Units
 
 _ROW_SCALE = 1e5  # rows with smaller terms are held to an absolute tolerance
-_SNAP = 1e-13  # of a variable's range; a fixed charge must not be paid for round-off
+_NUDGES = (2e-16, 2e-15, 1e-13, 1e-10)  # towards the centre, from a point that round-off has put outside the domain
+_LEAST_SIZE = 1e-3  # of a variable, among the terms of a reverse constraint
+_SNAP = 1e-13  # of a variable's size; a fixed charge must not be paid for round-off
+_BEND_NOISE = 1e-9
 _WORTH_ANOTHER_PROGRAM = 2
 _DESCENT_STEPS = 20
 _STEEPEST = 1e6  # an infinite slope counts as this many times the steepest finite one
@@ -24,11 +41,15 @@ _STEEPEST = 1e6  # an infinite slope counts as this many times the steepest fini
 class NonconvexProblem:
     """Minimise the region's own convex cost plus the concave f; or, if `is_reverse`, that cost alone with f <= 0.
 
-    The fields after `plain` are filled in by the survey.
+    The fields after `plain` are filled in by `presolve_root`.
     """
 
     region: Program
     f: FamilyFunction
+    # The user's own functions price and check every incumbent. Both have the sign that makes them concave.
+    users_f: FamilyFunction  # what f was made from
+    users_g: FamilyFunction | None  # the convex part of a difference
+    units: Units
     incumbents: Incumbents
     is_reverse: bool = False
     outer: OuterApproximation | None = None
@@ -37,6 +58,7 @@ class NonconvexProblem:
     centre: np.ndarray = field(init=False)
     slope: np.ndarray = field(init=False)  # of f, in the variables where it is affine; zero in the others
     first_cuts: np.ndarray = field(init=False)
+    corners: np.ndarray = field(init=False)  # (members, count, n): points at which the curved variables are extreme
 
     @property
     def n(self) -> int:
@@ -88,20 +110,53 @@ class NonconvexProblem:
         return own if self.is_reverse else own + self.f.values(member, x)
 
     def cleaned(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """On the bounds that x passes, or misses by round-off."""
         lower, upper = box(select(self.region, member))
-        near = _SNAP * np.nan_to_num(upper - lower, posinf=0)
+        near = _SNAP * np.minimum(upper - lower, np.maximum(abs(x), 1))
         return np.where(x < lower + near, lower, np.where(x > upper - near, upper, x))
 
+    def bend_noise(self, member: np.ndarray) -> np.ndarray:
+        """The share of a function's values by which round-off may put it on the wrong side of a chord."""
+        return _BEND_NOISE + 1e3 * copy_for_members(self.units.resolution, member).max(axis=1)
+
+    def users_point(self, member: np.ndarray | int, x: np.ndarray) -> np.ndarray:
+        """For messages."""
+        return self.units.to_user([member], x)[0]
+
     def offer(self, member: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the true cost of each point, infinite if it is infeasible, and the indices of new incumbents."""
-        x = self.cleaned(member, x)
-        x = self.outer.pulled_in(member, x) if self.outer else x
-        feasible = is_feasible(select(self.region, member), x, _ROW_SCALE)
-        if self.is_reverse:
-            feasible &= self.f.values(member, x) <= FEASIBILITY
-        value = self.value(member, x)
-        value = np.where(feasible & np.isfinite(value), np.where(self.incumbents.has_ray[member], 0, value), np.inf)
+        """Returns the cost of each point, infinite if it is infeasible, and the indices of new incumbents."""
+        start = self.cleaned(member, x)
+        x, value = self._screened(member, start)
+        for nudge in _NUDGES:
+            k = np.flatnonzero(np.isnan(value))
+            if len(k):
+                x[k], value[k] = self._screened(member[k], start[k] + nudge * (self.centre[member[k]] - start[k]))
+
+        has_ray = self.incumbents.has_ray[member]
+        would_win = remaining_cost(value, has_ray) < self.incumbents.objective[member]
+        k = np.flatnonzero(np.isfinite(value) & (would_win | self.is_reverse))
+        value[k] = self._users_value(member[k], x[k])
+        value = np.where(np.isfinite(value), remaining_cost(value, has_ray), np.inf)
         return value, self.incumbents.offer(member, x, value)
+
+    def _screened(self, member: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points, pulled into the convex constraints, and their costs: infinite if outside, NaN if undefined."""
+        x = self.outer.pulled_in(member, x) if self.outer else x.copy()
+        without_t = widened(x[:, :-1], 1) if self.outer else x
+        is_inside = is_feasible(select(self.region, member), without_t, _ROW_SCALE)
+        return x, np.where(is_inside, self.value(member, x), np.inf)
+
+    def _users_value(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
+        value = self.users_f.own_values(member, x)
+        if not self.is_reverse:
+            return value - self.users_g.own_values(member, x) if self.users_g else value
+        # The reverse constraint gets the tolerance of its tangent, as if that were a row brought to its own size.
+        slope = abs(np.nan_to_num(self.users_f.slopes(member, x)[1], posinf=0, neginf=0))
+        size = abs(x[:, : slope.shape[1]])
+        terms = np.sum(slope * (size + _LEAST_SIZE), axis=1)
+        round_off = np.sum(slope * (10 * ROUND_OFF * size + for_members(self.units.resolution, member)), axis=1)
+        holds = value <= np.maximum(FEASIBILITY * np.minimum(terms, 1), round_off)
+        return np.where(holds, cost(select(self.region, member), x), np.inf)
 
     def descend(self, member: np.ndarray, x: np.ndarray, cuts: np.ndarray, hopeful: bool = False) -> None:
         """Local search: f is replaced by its tangent, which lies above it, and the point moves to that optimum.
@@ -125,7 +180,8 @@ class NonconvexProblem:
                 program = program.updated(c=program.c + slope)
             found = self.plain.solve(program, guess)
             value, _ = self.offer(member, found.x)
-            goes_on = (found.status == Status.OPTIMAL) & (value + 1e-10 * (1 + abs(value)) < last)
+            least_gain = 1e-10 * (self.incumbents.cost_unit[member] + abs(value))
+            goes_on = (found.status == Status.OPTIMAL) & (value + least_gain < last)
             goes_on &= hopeful | (value <= self.incumbents.objective[member])
             member, x, cuts, last, guess = (a[goes_on] for a in (member, found.x, cuts, value, found.guess))
 

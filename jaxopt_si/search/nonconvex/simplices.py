@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxopt_si.search.nodes import Nodes, joined, rank_within
-from jaxopt_si.search.nonconvex.presolve import check_bend
+from jaxopt_si.search.nonconvex.bending import check_bend
 from jaxopt_si.search.nonconvex.problem import NonconvexProblem
 from jaxopt_si.search.nonconvex.subdivision import (
     SHORTEST_EDGE,
@@ -98,8 +98,9 @@ class Simplices:
             weights[is_open], point[is_open] = self._at_domain_edge(nodes[is_open], lengths[is_open])
         value = self._values(nodes.member, point[:, None])[:, 0]
         chord = np.sum(weights * np.where(weights > 0, values, 0), axis=1)
-        if (sags := value < chord - 1e-7 * (1 + abs(np.where(weights > 0, values, 0)).max(axis=1))).any():
-            at = self._problem.with_curved(point[sags][0])[: self._problem.f.variables]
+        size = self._problem.incumbents.cost_unit[nodes.member] + abs(np.where(weights > 0, values, 0)).max(axis=1)
+        if (sags := value < chord - 100 * self._problem.bend_noise(nodes.member) * size).any():
+            at = self._problem.users_point(nodes.member[sags][0], self._problem.with_curved(point[sags][0]))
             self._problem.incumbents.reject(nodes.member[sags], self._problem.f.wrong_bend(at))
         return subdivided(nodes, weights, vertices=point, values=value)
 

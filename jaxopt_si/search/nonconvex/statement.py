@@ -1,16 +1,43 @@
 """The door of the global solvers: checks the call, and numbers the family's members."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxopt_si.core.functions import Function, stage
+from jaxopt_si.core.functions import Function, after_affine_map, stage
 from jaxopt_si.core.inputs import as_real, as_vector, common_batch, make_program, to_working
 from jaxopt_si.core.members import flatten, flatten_leaves, flatten_program
 from jaxopt_si.core.program import Program
 from jaxopt_si.search.nonconvex.oracles import Quadratic
 from jaxopt_si.search.options import Settings
+from jaxopt_si.search.units import Units, in_units
+
+
+class UserProblem(NamedTuple):
+    """The program's cost plus and minus functions, with others held to a side of zero."""
+
+    program: Program
+    plus: tuple[Function | Quadratic, ...] = ()
+    minus: tuple[Function | Quadratic, ...] = ()
+    at_most_zero: tuple[Function | Quadratic, ...] = ()
+    at_least_zero: tuple[Function | Quadratic, ...] = ()
+
+    def in_units(self, units: Units) -> "UserProblem":
+        if units.is_plain:
+            return self
+        program, *groups = self
+        moved = (tuple(_function_in_units(fn, units) for fn in group) for group in groups)
+        return UserProblem(in_units(program, units), *moved)
+
+
+def _function_in_units(fn: Function | Quadratic, units: Units) -> Function | Quadratic:
+    origin, size = units
+    if not isinstance(fn, Quadratic):
+        return after_affine_map(fn, origin, size)
+    half_slope = ((fn.P + fn.P.mT) * origin[:, None]).sum(axis=2) / 4
+    constant = fn.constant + ((half_slope + fn.c) * origin).sum(axis=1)
+    return Quadratic(fn.P * size[:, None] * size[..., None], (fn.c + 2 * half_slope) * size, constant)
 
 
 def make_family(

@@ -6,7 +6,6 @@ from jaxopt_si.core.program import Program
 from jaxopt_si.search.nodes import Nodes
 from jaxopt_si.search.region import box, stacked, times
 
-RULES = ("omega", "omega_bisection", "bisection")
 _NEGLIGIBLE_WEIGHT = 1e-7
 SHORTEST_EDGE = 1e-11
 

@@ -1,0 +1,39 @@
+"""Wakita's lifted form: new variables y lie in the cones, and the equalities Gx + y = h tie them to x.
+
+Round-off then falls on equalities, which an iterate need not satisfy, and not on the cones, which it must.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_si.convex.options import ConvexOptions
+from jaxopt_si.convex.pipeline import solve_program
+from jaxopt_si.convex.structure.extending import BY_VARIABLE, joined_rows, with_more_variables
+from jaxopt_si.core.limits import check_size
+from jaxopt_si.core.program import Program
+from jaxopt_si.core.result import Result
+
+
+def solve_lifted(program: Program, options: ConvexOptions) -> Result:
+    n = program.variables
+    rows = sum(program.cones)
+    equalities = program.b_eq.shape[-1]
+    check_size(n + rows, program.rows + rows, equalities + rows)
+    found = solve_program(lifted(program), options._replace(warm_start=None))
+    # The multipliers of y's cones are those of the user's, as stationarity in y makes them equal to its equalities'.
+    own = {name: getattr(found, name)[..., :n] for name in BY_VARIABLE}
+    return replace(found, dual_eq=found.dual_eq[..., :equalities], **own)
+
+
+@jax.jit
+def lifted(program: Program) -> Program:
+    """The program in (x, y)."""
+    n = program.variables
+    rows = sum(program.cones)
+    picks_y = jnp.eye(rows, n + rows, n, program.c.dtype)
+    arrays = with_more_variables(program, rows).arrays()
+    arrays["A_eq"] = joined_rows(arrays["A_eq"], arrays["G"] + picks_y)
+    arrays["b_eq"] = joined_rows(program.b_eq[..., None], program.h[..., None])[..., 0]
+    return program.updated(**arrays | {"G": -picks_y, "h": jnp.zeros(rows, program.c.dtype)})
