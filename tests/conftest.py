@@ -6,6 +6,9 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Users check their own code with these two, and the library must not trip them.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Compilation is most of the suite's time. The installation test runs without these flags.
 # XLA ends the process on a flag that it does not know, and later releases dropped the older emitters.
 OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""

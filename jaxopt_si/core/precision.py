@@ -61,7 +61,10 @@ def with_changes(values: tuple[Any, ...], changes: Callable[..., tuple[Any, ...]
 def _push(*operands: Any, fn: Callable, avals: tuple) -> list[Any]:
     """The operands are a point and then a direction."""
     with jax.enable_x64(True):
-        return list(jax.jvp(fn, operands[: len(operands) // 2], operands[len(operands) // 2 :])[1])
+        at = operands[: len(operands) // 2]
+        # The user's `jit` narrows a direction on its way here.
+        along = tuple(jnp.asarray(v, point.dtype) for point, v in zip(at, operands[len(at) :], strict=True))
+        return list(jax.jvp(fn, at, along)[1])
 
 
 @standard_settings()

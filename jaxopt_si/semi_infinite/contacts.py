@@ -15,7 +15,7 @@ from jaxopt_si.execution.lanes import choose
 from jaxopt_si.execution.linalg import add_diagonal, cholesky, matvec, outer_sum, vecmat
 from jaxopt_si.semi_infinite.constraints import Constraints
 from jaxopt_si.semi_infinite.local_search import Minima, refine
-from jaxopt_si.semi_infinite.start import cost_and_slope, cost_unit
+from jaxopt_si.semi_infinite.start import cost_and_slope, least_cost_size
 from jaxopt_si.semi_infinite.state import CHECKING, ContactSolution, Discretisation, RoundState, SemiInfiniteProblem
 
 _ROUND_OFF = 4
@@ -152,7 +152,7 @@ def _newton(problem: SemiInfiniteProblem, start: ContactSolution) -> tuple[Conta
     slack = rhs - matvec(rows, point.y)
     dual = jnp.abs(stationarity).max() / jnp.where(force > 0, force, 1)
     gap = jnp.abs(jnp.sum(stationarity * point.y)) + jnp.sum(jnp.abs(jnp.where(z != 0, z * slack, 0)))
-    gap /= jnp.maximum(jnp.abs(objective), cost_unit(program, point.y))
+    gap /= jnp.maximum(jnp.abs(objective), least_cost_size(program, point.y))
     missed = jnp.where(is_equality, jnp.abs(slack[n:]), -slack[n:])
     primal = jnp.max(missed / (matvec(jnp.abs(A), jnp.abs(point.y)) + jnp.abs(b)), where=missed > 0, initial=0)
     return point._replace(objective=objective, dual_residual=dual, gap=gap), jnp.max(

@@ -13,7 +13,7 @@ from jaxopt_si.execution.lanes import choose
 from jaxopt_si.execution.linalg import matvec
 from jaxopt_si.semi_infinite.local_search import Minima, refine
 from jaxopt_si.semi_infinite.scanning import SEARCH_SHARE, deepest_dips, scan, worst_minima
-from jaxopt_si.semi_infinite.start import TINY_MARGIN, cost_and_slope, cost_unit, rows_in_basis
+from jaxopt_si.semi_infinite.start import TINY_MARGIN, cost_and_slope, least_cost_size, rows_in_basis
 from jaxopt_si.semi_infinite.state import (
     CHECKING,
     CUTTING,
@@ -27,6 +27,7 @@ from jaxopt_si.semi_infinite.state import (
 )
 
 _PATIENCE = 30  # rounds without a better point or bound
+_STALLED = 2  # such rounds, after which the level method takes over
 _LEAST_SHARE = 1e-4  # of a constraint's largest terms, below which those at its minima are not taken to be
 _MOST_INSETS = 2
 
@@ -93,13 +94,17 @@ def seeds(design: Discretisation, fine: bool, member: tuple[SemiInfiniteProblem,
     )
 
 
-def _point_of(problem: SemiInfiniteProblem, cuts: Cuts, relaxed: Solution) -> ContactSolution:
+def _point_of(problem: SemiInfiniteProblem, state: RoundState, relaxed: Solution) -> ContactSolution:
     """The relaxation's answer, with the cuts that bear most as its contact points."""
+    cuts = state.cuts
     on_cuts, z = jnp.split(jnp.nan_to_num(relaxed.z), [len(cuts.b)])
-    bearing = lax.top_k((on_cuts * jnp.abs(cuts.A).max(axis=1, initial=1e-30)).astype(jnp.float32), len(relaxed.x))[1]
-    objective = cost_and_slope(problem.ordinary, relaxed.x)[0]
-    contacts = cuts.u[bearing], cuts.label[bearing], on_cuts[bearing]
-    return ContactSolution(relaxed.x, objective, z, *contacts, relaxed.dual_residual, relaxed.gap)
+    force = on_cuts * jnp.abs(cuts.A).max(axis=1, initial=1e-30)
+    _, bearing = lax.top_k((force / force.max(initial=1e-30)).astype(jnp.float32), len(relaxed.x))
+    objective, _ = cost_and_slope(problem.ordinary, relaxed.x)
+    contacts = (cuts.u[bearing], cuts.label[bearing], on_cuts[bearing])
+    point = ContactSolution(relaxed.x, objective, z, *contacts, relaxed.dual_residual, relaxed.gap)
+    # A level problem's multipliers are not the user's. Those of the last relaxation still prove its bound.
+    return choose(state.is_stalled, state.point._replace(y=relaxed.x, objective=objective), point)
 
 
 def _allowance(
@@ -122,7 +127,7 @@ def _allowance(
     resolvable = jnp.maximum(resolution**0.4 * jnp.abs(b), resolution * terms)
     by_terms = jnp.maximum(jnp.minimum(size, 1), resolvable)
     price = jnp.sum(jnp.where(label[:, None] == point.label, point.multipliers, 0), axis=1)
-    by_cost = jnp.maximum(jnp.abs(point.objective), cost_unit(problem.ordinary, point.y)) / price
+    by_cost = jnp.maximum(jnp.abs(point.objective), least_cost_size(problem.ordinary, point.y)) / price
     return jnp.maximum(tol * jnp.minimum(by_terms, by_cost), problem.noise)
 
 
@@ -153,7 +158,7 @@ def exchange(design: Discretisation, member: tuple[SemiInfiniteProblem, RoundSta
     """Searches from the `Minima` at the relaxation's answer, or in a check at the finished point."""
     problem, state, relaxed, minima = member
     cutting = state.stage == CUTTING
-    point = choose(cutting, _point_of(problem, state.cuts, relaxed), state.point)
+    point = choose(cutting, _point_of(problem, state, relaxed), state.point)
     probe = _probe(problem, state, relaxed)
     fresh, excess, worst = _search(design, problem, state, relaxed, point, minima)
     z = jnp.where(cutting, jnp.nan_to_num(relaxed.z), state.z)
@@ -224,14 +229,16 @@ def _next_state(
     found_ray = is_open & is_clean & (state.failed_checks > 0)
     failed_checks = state.failed_checks + (~cutting & ~is_clean) + (is_open & is_clean)
 
-    bound = jnp.where(is_solved & ~has_ray, jnp.maximum(state.bound, relaxed.objective), state.bound)
+    relaxed_bound = relaxed.objective - relaxed.gap * jnp.abs(relaxed.objective)
+    bound = jnp.where(is_solved & ~has_ray, jnp.maximum(state.bound, relaxed_bound), state.bound)
     is_better = ~is_open & has_point & ((worst.excess < state.finding.excess) | is_clean | ~cutting)
-    bound_rose = bound > state.bound + tolerances(bound).eps ** 0.8 * jnp.abs(bound)
+    bound_rose = bound > state.bound + limits.tol * jnp.abs(bound)
     awaits_bound = jnp.isinf(state.bound) & (relaxed.status != Status.NUMERICAL_ERROR)
     idle = jnp.where((is_better & cutting & is_solved) | bound_rose | awaits_bound, 0, state.idle + 1)
     patience = _PATIENCE if design.method == "auto" else _PATIENCE + 4 * len(point.y)
     rounds = state.rounds + cutting
 
+    can_stall = jnp.isfinite(bound) & ~has_ray & (design.method == "auto" and problem.ordinary.P is None)
     is_unfinished = ~relaxation_decides & ~has_converged
     status = select_status(
         jnp.where(relaxation_decides, relaxed.status, RUNNING),
@@ -252,6 +259,7 @@ def _next_state(
         failed_checks=failed_checks,
         insets=state.insets + is_undefined,
         idle=idle,
+        is_stalled=can_stall & (state.is_stalled | (idle >= _STALLED)),
         status=status_with_ray(status, has_ray),
         rounds=rounds,
         inner_iterations=state.inner_iterations + cutting * relaxed.iterations,

@@ -19,6 +19,7 @@ from jaxopt_si.execution.batching import Plan, map_members, redo_members, vmap_m
 from jaxopt_si.execution.compiling import Effort, compiled
 from jaxopt_si.semi_infinite.contacts import finish
 from jaxopt_si.semi_infinite.exchange import exchange, relaxation, seeds
+from jaxopt_si.semi_infinite.level import solve_on_level
 from jaxopt_si.semi_infinite.local_search import Minima
 from jaxopt_si.semi_infinite.start import begin
 from jaxopt_si.semi_infinite.state import CHECKING, CUTTING, FINISHING, Discretisation, RoundState, SemiInfiniteProblem
@@ -71,36 +72,54 @@ def first_state(schedule: Schedule, family: Any) -> tuple[SemiInfiniteProblem, R
 
 
 def one_round(schedule: Schedule, problem: SemiInfiniteProblem, state: RoundState) -> RoundState:
-    design, methods, plan, effort = schedule
+    """Solves the relaxations, scans, exchanges cuts, and finishes those that have converged."""
+    design, _, plan, effort = schedule
 
     def update(fn: Callable, family: Any, wanted: Any, earlier: Any) -> Any:
         return _on_wanted[effort](fn, plan, family, wanted, earlier) if is_traced(wanted) or wanted.any() else earlier
 
     running = _known(state.status) == RUNNING
     stage = _known(state.stage)
-    task = _relaxations[effort](design, (problem, state))
-    blank_solution, blank_spots = _blanks(design, state)
-    relaxed = solve_wanted(
-        methods, task, running & (stage == CUTTING), blank_solution, "quick" if effort == "quick" else None
-    )
+    state, relaxed = _solve_relaxations(schedule, problem, state, running & (stage == CUTTING))
     family = (problem, state, relaxed)
-    careful = (stage == CHECKING) | (_known(state.failed_checks) > 0)
-    minima = update(_bound(seeds, design, False), family, running & ~careful, blank_spots)
-    minima = update(_bound(seeds, design, True), family, running & careful, minima)
+    needs_fine_scan = (stage == CHECKING) | (_known(state.failed_checks) > 0)
+    minima = update(_bound(seeds, design, False), family, running & ~needs_fine_scan, _no_minima(design, state))
+    minima = update(_bound(seeds, design, True), family, running & needs_fine_scan, minima)
     state = update(_bound(exchange, design), (*family, minima), running, state)
     converged = (_known(state.status) == RUNNING) & (_known(state.stage) == FINISHING)
     return update(_bound(finish, design), (problem, state), converged, state)
 
 
-def _blanks(design: Discretisation, state: RoundState) -> tuple[Solution, Minima]:
-    """What stands for the relaxation and the scan of a member that needs none."""
-    count, _, d = state.cuts.u.shape
-    like = state.ray, state.bound, state.status, state.z
+def _solve_relaxations(
+    schedule: Schedule, problem: SemiInfiniteProblem, state: RoundState, wanted: Any
+) -> tuple[RoundState, Solution]:
+    """A member whose bound has stalled tries its level problem first."""
+    effort: Effort | None = "quick" if schedule.effort == "quick" else None
+    task = _relaxations[schedule.effort](schedule.design, (problem, state))
+    relaxed = _no_solution(state)
+    stalled = wanted & _known(state.is_stalled)
+    has_level = schedule.design.method == "auto" and task.program.P is None
+    if has_level and (is_traced(stalled) or stalled.any()):
+        state, relaxed = _on_level[schedule.effort](task, problem, state, stalled, relaxed)
+        wanted = wanted & ~_known(state.is_stalled)
+    return state, solve_wanted(schedule.methods, task, wanted, relaxed, effort)
+
+
+_on_level = compiled()(solve_on_level)
+
+
+def _no_solution(state: RoundState) -> Solution:
+    """What stands for the relaxation of a member that needs none."""
+    like = (state.ray, state.bound, state.status, state.z)
     vector, number, whole, z = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
-    each: Any = np.zeros((count, design.minima), vector.dtype)
-    u: Any = np.zeros((*each.shape, d), each.dtype)
-    solution = Solution(vector, z, number, vector, whole + RUNNING, whole, number, number, number, vector)
-    return solution, Minima(u, each.astype(np.int32), each)
+    return Solution(vector, z, number, vector, whole + RUNNING, whole, number, number, number, vector)
+
+
+def _no_minima(design: Discretisation, state: RoundState) -> Minima:
+    count, _, dimension = state.cuts.u.shape
+    reach: Any = np.zeros((count, design.minima), state.bound.dtype)
+    u: Any = np.zeros((*reach.shape, dimension), reach.dtype)
+    return Minima(u, reach.astype(np.int32), reach)
 
 
 def _progress(state: RoundState) -> RoundProgress:

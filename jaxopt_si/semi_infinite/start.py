@@ -101,6 +101,7 @@ def _first_state(program: Program, cuts: Cuts, is_valid: Array) -> RoundState:
         failed_checks=count,
         insets=count,
         idle=count,
+        is_stalled=count > 0,
         status=jnp.where(is_valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT)),
         rounds=count,
         inner_iterations=count,
@@ -200,7 +201,7 @@ def cost_and_slope(program: Program, y: Array) -> tuple[Array, Array]:
     return jnp.sum((program.c + Py / 2) * y), program.c + Py
 
 
-def cost_unit(program: Program, y: Array) -> Array:
+def least_cost_size(program: Program, y: Array) -> Array:
     """The size below which the objective's errors count in absolute terms: 1, or less if all its terms are."""
     size = jnp.abs(program.c).max() * jnp.abs(y).max()
     return jnp.where(size > 0, jnp.minimum(TINY_MARGIN * size, 1), 1)

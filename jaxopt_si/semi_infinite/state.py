@@ -98,7 +98,8 @@ class RoundState(NamedTuple):
     stage: Array
     failed_checks: Array
     insets: Array  # how often the boxes have been moved in, after a NaN
-    idle: Array
+    idle: Array  # rounds since any progress
+    is_stalled: Array  # see `level`
     status: Array
     rounds: Array
     inner_iterations: Array

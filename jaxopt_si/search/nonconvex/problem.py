@@ -28,7 +28,7 @@ from jaxopt_si.search.relaxations import RelaxationSolver
 from jaxopt_si.search.units import Units
 
 _ROW_SCALE = 1e5  # rows with smaller terms are held to an absolute tolerance
-_NUDGES = (2e-16, 2e-15, 1e-13, 1e-10)  # towards the centre, from a point that round-off has put outside the domain
+NUDGES = (2e-16, 2e-15, 2e-14, 2e-13)  # towards the centre, from a point that round-off has put outside the domain
 _LEAST_SIZE = 1e-3  # of a variable, among the terms of a reverse constraint
 _SNAP = 1e-13  # of a variable's size; a fixed charge must not be paid for round-off
 _BEND_NOISE = 1e-9
@@ -127,7 +127,7 @@ class NonconvexProblem:
         """Returns the cost of each point, infinite if it is infeasible, and the indices of new incumbents."""
         start = self.cleaned(member, x)
         x, value = self._screened(member, start)
-        for nudge in _NUDGES:
+        for nudge in NUDGES:
             k = np.flatnonzero(np.isnan(value))
             if len(k):
                 x[k], value[k] = self._screened(member[k], start[k] + nudge * (self.centre[member[k]] - start[k]))

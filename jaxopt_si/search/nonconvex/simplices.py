@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxopt_si.search.nodes import Nodes, joined, rank_within
 from jaxopt_si.search.nonconvex.bending import check_bend
-from jaxopt_si.search.nonconvex.problem import NonconvexProblem
+from jaxopt_si.search.nonconvex.problem import NUDGES, NonconvexProblem
 from jaxopt_si.search.nonconvex.subdivision import (
     SHORTEST_EDGE,
     edge_lengths,
@@ -17,6 +17,7 @@ from jaxopt_si.search.nonconvex.subdivision import (
 from jaxopt_si.search.region import box, stacked, widened
 
 _NO_WEIGHT = 1e-12
+_LOOSE = 1e3
 
 
 class Simplices:
@@ -77,9 +78,10 @@ class Simplices:
         unused = is_open & (found.bound > -_NO_WEIGHT)
         nodes = nodes.updated(bound, guess=found.guess, values=np.where(unused[:, None] & outside, np.inf, values))
         nodes, again = problem.learn(nodes, x)
-        lengths = edge_lengths(vertices / self._widths(member)[:, None]) * (
-            ~np.isinf(values[:, None]) & ~np.isinf(values[..., None])
-        )
+        # Lengths are shares of the box or, where that is loose, of the vertices' own size.
+        unit = np.minimum(self._widths(member), _LOOSE * (1 + abs(vertices).max(axis=1)))
+        is_used = ~np.isinf(values)
+        lengths = edge_lengths(vertices / unit[:, None]) * (is_used[:, None] & is_used[..., None])
         again |= unused
         stays = problem.incumbents.keep(nodes, again | (lengths.max(axis=(1, 2)) > SHORTEST_EDGE))
         splits = stays & ~again
@@ -133,5 +135,13 @@ class Simplices:
         return np.where(upper > lower, upper - lower, 1)
 
     def _values(self, member: np.ndarray, points: np.ndarray) -> np.ndarray:
-        values = self._problem.f.values(member, self._problem.with_curved(points))
+        """At (nodes, count, curved) points. One on the very edge of the domain may be outside by round-off alone."""
+        problem = self._problem
+        values = problem.f.values(member, problem.with_curved(points))
+        for nudge in NUDGES:
+            if np.isnan(values).any():
+                nudged = problem.with_curved(
+                    points + nudge * (problem.centre[member, None][..., self._curved] - points)
+                )
+                values = np.where(np.isnan(values), problem.f.values(member, nudged), values)
         return np.where(np.isfinite(values), values, np.nan)

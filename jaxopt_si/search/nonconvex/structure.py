@@ -85,16 +85,14 @@ def _apply(eqn: Any, values: list[Any], n: int) -> list[_Traits]:
     degrees = [own.degree for own in traits]
     shape = eqn.outvars[0].aval.shape
     is_real = [np.issubdtype(v.aval.dtype, np.floating) for v in (*eqn.invars, eqn.outvars[0])]
-    if (
-        name in _MOVES
-        and all(real or not isinstance(v, _Traits) for real, v in zip(is_real, values, strict=False))
-        and is_real[-1]
-    ):
+    varies = [isinstance(value, _Traits) for value in values]
+    varies_in_reals_only = is_real[-1] and all(real for real, own in zip(is_real, varies, strict=False) if own)
+    if name in _MOVES and varies_in_reals_only:
         moved = _through(
             eqn, [own.masks if real else v for real, own, v in zip(is_real, traits, values, strict=False)], is_real
         )
         return [_Traits(masks, max(degrees)) for masks in moved]
-    if name == "dot_general" and all(is_real):
+    if name == "dot_general" and varies_in_reals_only:
         # Each factor's masks go through the product with the other's pattern of nonzeros.
         patterns = [(np.ones(v.masks.shape[1:]) if isinstance(v, _Traits) else np.asarray(v) != 0) for v in values]
         left = _through(eqn, [traits[0].masks, patterns[1].astype(eqn.invars[1].aval.dtype)], [True, False])[0]
