@@ -2,28 +2,42 @@
 
 from jaxopt_si.convex.api import solve_lp, solve_qp, solve_socp
 from jaxopt_si.convex.degenerate.dimacs import dimacs_errors
+from jaxopt_si.convex.degenerate.penalty import PenaltyResult
 from jaxopt_si.convex.lp_newton.path import lp_newton_path
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
 from jaxopt_si.formats import Problem, read
-from jaxopt_si.projection.api import project_cone, project_hull, project_zonotope
+from jaxopt_si.projection.api import Projection, project_cone, project_hull, project_zonotope
 from jaxopt_si.scaling_out import spread, stream, use_all_cores
 from jaxopt_si.scipy_style import linprog
+from jaxopt_si.search.driver import Progress, SearchResult
 from jaxopt_si.search.integer.api import solve_mip
 from jaxopt_si.search.nonconvex.api import minimize_concave, minimize_dc, solve_reverse_convex
 from jaxopt_si.search.nonconvex.oracles import Quadratic
 from jaxopt_si.semi_infinite.api import solve_lsip
 from jaxopt_si.semi_infinite.constraints import ForAll
 from jaxopt_si.semi_infinite.filters import design_fir
-from jaxopt_si.semi_infinite.fitting import minimax
+from jaxopt_si.semi_infinite.fitting import Approximation, minimax
+from jaxopt_si.semi_infinite.result import SemiInfiniteResult
+from jaxopt_si.semi_infinite.rounds import RoundProgress
 from jaxopt_si.solving import solve
 
+__version__ = "0.1.0"
+
 __all__ = [
+    "Approximation",
     "ForAll",
+    "PenaltyResult",
     "Problem",
+    "Progress",
+    "Projection",
     "Quadratic",
     "Result",
+    "RoundProgress",
+    "SearchResult",
+    "SemiInfiniteResult",
     "Status",
+    "__version__",
     "design_fir",
     "dimacs_errors",
     "linprog",

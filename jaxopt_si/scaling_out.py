@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxopt_si.core.inputs import check_count, to_working
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.core.types import PyTree
 
 
 def use_all_cores() -> None:
@@ -23,11 +24,21 @@ def use_all_cores() -> None:
         raise RuntimeError("JAX has already started: call use_all_cores() right after the imports") from None
 
 
-def spread(solve: Callable[[Any], Any], family: Any, devices: Sequence[Any] | None = None) -> Any:
+def spread(solve: Callable[[PyTree], PyTree], family: PyTree, devices: Sequence[jax.Device] | None = None) -> PyTree:
     """`solve(family)` with the members divided among the local devices. It works under `jit` and `grad`.
 
-    Every leaf of `family`, and of what `solve` returns, has the members on its first axis. `solve` closes over
-    whatever they share.
+    Args:
+        solve: A function of the family. It closes over what the members share, and returns arrays of members.
+        family: A pytree whose leaves all have the members on their first axis.
+        devices: All local ones by default; see `use_all_cores`.
+
+    Returns:
+        What `solve` does, with each part left on its device.
+
+    Example:
+        >>> from jaxopt_si import solve_lp
+        >>> spread(lambda c: solve_lp(c, lower=0, upper=1).objective, np.array([[1.0], [-2.0]])).tolist()
+        [0.0, -2.0]
     """
     devices = list(devices or jax.local_devices())
     count = _members(family)
@@ -41,17 +52,29 @@ def spread(solve: Callable[[Any], Any], family: Any, devices: Sequence[Any] | No
 
 
 def stream(
-    solve: Callable[[Any], Any],
-    family: Any,
+    solve: Callable[[PyTree], PyTree],
+    family: PyTree | Iterator[PyTree],
     *,
     piece: int = 2**16,
     progress: bool = False,
     time_limit: float | None = None,
-) -> Any:
+) -> PyTree:
     """`solve` on one piece of the family after another, with the results joined as NumPy arrays.
 
-    `family` is as for `spread`, perhaps memory-mapped, or an iterator of such pieces. After Ctrl-C or the time limit
-    the result holds just the members that were finished. To save memory, let `solve` return only what you need.
+    Args:
+        solve: As for `spread`. To save memory, let it return only what you need.
+        family: As for `spread`, perhaps memory-mapped; or an iterator of such pieces.
+        piece: The members in a piece, if `family` is no iterator.
+        progress: Whether to show a progress bar.
+        time_limit: Seconds, after which no further piece is begun.
+
+    Returns:
+        What `solve` does. After Ctrl-C or the time limit, it holds just the members that were finished.
+
+    Example:
+        >>> from jaxopt_si import solve_lp
+        >>> stream(lambda c: solve_lp(c, lower=0, upper=1).objective, np.array([[1.0], [-2.0]]), piece=1).tolist()
+        [0.0, -2.0]
     """
     piece = check_count("piece", piece, 1)
     monitor = Monitor(time_limit, progress)

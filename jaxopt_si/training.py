@@ -102,7 +102,7 @@ def fit(
     adds_slow_copy = not isinstance(params, optax.LookaheadParams) and _looks_ahead(optimizer, params)
     if adds_slow_copy:
         params = optax.LookaheadParams.init_synced(params)
-    guarded = optax.apply_if_finite(optimizer, max_consecutive_errors=np.iinfo(np.int32).max)
+    guarded = optax.apply_if_finite(_given_what_it_needs(optimizer), max_consecutive_errors=np.iinfo(np.int32).max)
     state = guarded.init(params)
     if optimizer_state is not None:
         state = state._replace(inner_state=optimizer_state)
@@ -129,6 +129,26 @@ def _looks_ahead(optimizer: optax.GradientTransformation, params: PyTree) -> boo
     return any(isinstance(part, optax.LookaheadState) for part in parts)
 
 
+def _given_what_it_needs(optimizer: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+    """Optax's optimisers ask for the loss under different names, and refuse each other's."""
+    inner = optax.with_extra_args_support(optimizer)
+
+    def update(gradient: PyTree, state: PyTree, params: PyTree, *, value: Array, value_fn: Callable) -> PyTree:
+        gradient = gradient.fast if isinstance(gradient, optax.LookaheadParams) else gradient
+        for_line_search = {"value": value, "grad": gradient, "value_fn": value_fn}
+        for_sophia = {"obj_fn": value_fn}
+        for_sam = {"grad_fn": lambda params, _: jax.grad(value_fn)(params)}
+        refusals = []
+        for offer in (for_line_search, for_sophia, for_sam):
+            try:
+                return inner.update(gradient, state, params, **offer)
+            except (TypeError, ValueError) as refusal:
+                refusals.append(refusal)
+        raise TypeError(f"fit cannot drive this optimiser, which says: {refusals[0]}") from refusals[0]
+
+    return optax.GradientTransformationExtraArgs(inner.init, update)
+
+
 def _step(
     loss: Callable[[PyTree, PyTree], Array],
     optimizer: optax.GradientTransformationExtraArgs,
@@ -144,17 +164,9 @@ def _step(
 
     has_slow_copy = isinstance(params, optax.LookaheadParams)
     value, gradient = jax.value_and_grad(mean_loss)(params.fast if has_slow_copy else params)
-    # Each optimiser takes what it needs: line searches `value_fn`, Sophia `obj_fn`, and SAM `grad_fn`.
-    updates, state = optimizer.update(
-        gradient,
-        state,
-        params,
-        value=value,
-        grad=gradient,
-        value_fn=mean_loss,
-        obj_fn=mean_loss,
-        grad_fn=lambda params, _: jax.grad(mean_loss)(params),
-    )
+    # The guard needs gradients and updates to have one structure.
+    gradient = optax.LookaheadParams(gradient, gradient) if has_slow_copy else gradient
+    updates, state = optimizer.update(gradient, state, params, value=value, value_fn=mean_loss)
     return optax.apply_updates(params, updates), state, value
 
 
@@ -164,7 +176,7 @@ def _sampler(data: Any, batch_size: int | None, seed: int) -> Callable[[], np.nd
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(data)}
     if len(lengths) != 1 or () in lengths:
         raise ValueError(f"the leaves of data have first axes {sorted(lengths)}; expected one length, to draw batches")
-    count = lengths.pop()
+    (count,) = lengths.pop()
     rng = np.random.default_rng(seed)
     size = min(check_count("batch_size", batch_size, 1), count)
     return lambda: rng.choice(count, size, replace=False)

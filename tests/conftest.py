@@ -37,6 +37,15 @@ def precision(request):
         yield request.param
 
 
+@pytest.fixture(params=["cpu", "accelerator"], scope="module")
+def target(request):
+    """Runs a file's tests on the code of each kind of hardware."""
+    from jaxopt_si.execution.target import ACCELERATOR, CPU, targeting
+
+    with targeting({"cpu": CPU, "accelerator": ACCELERATOR}[request.param]):
+        yield request.param
+
+
 @pytest.fixture
 def ctrl_c():
     """A function that presses Ctrl-C. A shell's background jobs start with that signal ignored."""

@@ -3,6 +3,7 @@
 import ast
 import doctest
 import importlib
+import inspect
 import os
 import re
 import shutil
@@ -45,10 +46,39 @@ def test_the_reference_lists_every_export():
     assert [name for name in si.__all__ if f"`{name}" not in reference] == []
 
 
-@pytest.mark.parametrize("module", ["convex.api", "projection.api"])
-def test_docstrings(module):
-    failed, attempted = doctest.testmod(importlib.import_module(f"jaxopt_si.{module}"))
-    assert attempted and not failed
+def test_only_the_execution_layer_asks_about_hardware():
+    asks = re.compile(r"default_backend|\.platform\b|platform_dependent|device_kind|memory_stats")
+    paths = [path for path in (ROOT / "jaxopt_si").rglob("*.py") if asks.search(path.read_text())]
+    assert {path.relative_to(ROOT / "jaxopt_si").as_posix() for path in paths} == {"execution/target.py"}
+
+
+@pytest.mark.parametrize("name", [name for name in si.__all__ if inspect.isfunction(getattr(si, name))])
+def test_public_functions_spell_out_and_explain_their_arguments(name):
+    function = getattr(si, name)
+    for parameter in inspect.signature(function).parameters.values():
+        assert parameter.kind != parameter.VAR_KEYWORD and parameter.annotation not in ("Any", parameter.empty)
+        assert re.search(rf"\b{parameter.name}\b", function.__doc__), parameter.name
+    assert ">>>" in function.__doc__ or name == "use_all_cores"
+
+
+def test_examples_in_docstrings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    paths = [path for path in sorted((ROOT / "jaxopt_si").rglob("*.py")) if ">>> " in path.read_text()]
+    modules = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in paths]
+    assert modules and [name for name in modules if doctest.testmod(importlib.import_module(name)).failed] == []
+
+
+def test_a_typed_program_passes_mypy_and_a_misspelt_keyword_does_not(tmp_path):
+    program = (ROOT / "scripts" / "examples" / "typed_program.py").read_text()
+    (tmp_path / "right.py").write_text(program)
+    (tmp_path / "wrong.py").write_text(program.replace("max_iter=", "maxiter=").replace('"rectangular"', '"boxes"'))
+    options = ["--disallow-untyped-defs", "--follow-imports=silent", "--no-error-summary"]
+    command = [sys.executable, "-m", "mypy", *options, tmp_path / "right.py", tmp_path / "wrong.py"]
+    errors = re.findall(
+        r"(\w+)\.py:\d+: error: (.*)", subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    )
+    assert [name for name, _ in errors] == ["wrong", "wrong"], errors
+    assert '"maxiter"' in errors[0][1] and "boxes" in errors[1][1]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

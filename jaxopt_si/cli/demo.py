@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxopt_si.convex.api import solve_lp
 from jaxopt_si.core.precision import in_float64
+from jaxopt_si.execution.target import device_name
 
 _VARIABLES = 10
 _ROWS = 30
@@ -18,7 +19,7 @@ def run_demo(batch: int) -> int:
     A = rng.standard_normal((_ROWS, _VARIABLES))
     b = rng.uniform(0.1, 1.1, (batch, _ROWS))
     c = -rng.uniform(size=(batch, _ROWS)) @ A
-    print(f"Solving {batch:,} LPs with {_VARIABLES} variables and {_ROWS} rows on {jax.devices()[0].device_kind}")
+    print(f"Solving {batch:,} LPs with {_VARIABLES} variables and {_ROWS} rows on {device_name()}")
     seconds = []
     with in_float64():
         for _ in range(2):

@@ -1,6 +1,8 @@
 """Second-order cones of one size: |s[1:]| <= s[0].
 
-Rows are ordered entry by entry, so that a vector reshapes to (size, count) and all cones are handled at once.
+Rows are ordered entry by entry, so that a vector reshapes to (size, count) and all cones are handled at once. The
+Jordan product is u o v = (u'v, u[0] v[1:] + v[0] u[1:]), and the determinant is v[0]^2 - |v[1:]|^2. The scaling is
+that of Nesterov and Todd (1998), in the formulas of Vandenberghe's notes on the cone solvers of CVXOPT (2010).
 """
 
 from collections.abc import Callable
@@ -122,6 +124,7 @@ class SecondOrder:
         z_size = jnp.sqrt(_determinant(z))
         s = s / s_size
         z = z / z_size
+        # With both of determinant one, the scaling point is (s + Jz) / (2 gamma), and the axis is its square root.
         gamma = jnp.sqrt((1 + dot(s, z)) / 2)
         head = 1 + (s[0] + z[0]) / (2 * gamma)
         axis = _with_head(head, (s - z) / (2 * gamma)) / jnp.sqrt(2 * head)

@@ -17,6 +17,8 @@ from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.lanes import dot, inf_norm, largest, total
 from jaxopt_si.execution.linalg import diagonal, matvec
 
+_SHARE_OF_OWN_DATA = 0.1  # the most that the default tolerance lets pass
+
 
 class Candidate(NamedTuple):
     """A point, with multipliers in the dual cone, and its relative errors."""
@@ -85,11 +87,14 @@ def check_optimality(problem: ScaledProblem, x: Array, z: Array) -> Residuals:
 def _least_size(users_unit: Array, vector: Array, own_data: Array) -> Array:
     """The yardstick where all terms are tiny: the user's unit or the equilibrated one, whichever is smaller.
 
-    The user's unit gives way to what the `vector` can resolve, unless that would hide an equation's own data.
+    The user's unit gives way to what the `vector` can resolve. Neither may hide an equation's own data, such as a
+    small cost on a variable that can go far, unless that is mere round-off.
     """
-    resolvable = tolerances(vector).resolution * inf_norm(vector)
+    limits = tolerances(vector)
+    resolvable = limits.resolution * inf_norm(vector)
     resolvable = jnp.where(own_data > 0, jnp.minimum(resolvable, own_data), resolvable)
-    return jnp.minimum(jnp.maximum(users_unit, resolvable), 1)
+    hides_data = jnp.where(own_data > limits.eps**0.75, own_data * _SHARE_OF_OWN_DATA / limits.optimal, 1)
+    return jnp.minimum(jnp.maximum(users_unit, resolvable), jnp.minimum(hides_data, 1))
 
 
 def _relative_gap(

@@ -149,11 +149,8 @@ def _places_of(variable: Any, stuffed: Any, own_id: int) -> np.ndarray:
     """Where each entry is in the solution, or -1 for a structural zero."""
     own = stuffed.id_to_var[own_id]
     numbers = (1.0 + stuffed.var_id_to_col[own_id] + np.arange(own.size)).reshape(own.shape, order="F")
-    numbers = (
-        numbers
-        if own.shape == variable.shape and not variable.attributes["sparsity"]
-        else recover_value_for_leaf(variable, numbers, project=False)
-    )
+    if own.shape != variable.shape or variable.attributes["sparsity"]:
+        numbers = recover_value_for_leaf(variable, numbers, project=False)
     return np.asarray(numbers.toarray() if sparse.issparse(numbers) else numbers).astype(np.int32) - 1
 
 

@@ -41,7 +41,9 @@ def _call_with(fn: Callable[..., Output], **attributes: str) -> Callable[..., Ou
 
     @functools.wraps(fn)
     def call(*arrays: Any) -> Output:
-        if not current_target().arranges_kernels:
+        # After such a call on empty arrays, XLA may fail to recognise the program's calls of LAPACK.
+        has_empty_argument = any(jnp.size(leaf) == 0 for leaf in jax.tree.leaves(arrays))
+        if has_empty_argument or not current_target().arranges_kernels:
             return fn(*arrays)
         with set_xla_metadata(**attributes):
             results = with_spare_result(*arrays)

@@ -64,3 +64,7 @@ def targeting(target: Target) -> Iterator[None]:
 
 def device_bytes() -> int:
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
+
+
+def device_name() -> str:
+    return jax.devices()[0].device_kind

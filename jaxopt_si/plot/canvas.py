@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxopt_si.core.precision import in_float64
+from jaxopt_si.core.result import Answer
 
 
-def axes(ax: Any, **labels: Any) -> Any:
+def axes(ax: Axes | None, **labels: Any) -> Axes:
     ax = plt.subplots(figsize=(6, 3.6), layout="constrained")[1] if ax is None else ax
     ax.set(**labels)
     return ax
@@ -34,6 +36,6 @@ def sampled(fn: Callable[..., Any], points: np.ndarray) -> np.ndarray:
     return np.asarray(values).reshape(*shape, -1)
 
 
-def check_one(result: Any) -> None:
+def check_one(result: Answer) -> None:
     if np.ndim(result.status):
         raise ValueError("this draws one member; pick it with jax.tree.map(lambda leaf: leaf[k], result)")

@@ -3,16 +3,19 @@
 from typing import Any, get_args
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from jaxopt_si.convex.lp_newton.path import lp_newton_path
 from jaxopt_si.core.inputs import check_choice, make_program
 from jaxopt_si.core.precision import in_float64
+from jaxopt_si.core.program import Program
 from jaxopt_si.core.settings import standard_settings
-from jaxopt_si.core.types import GlobalMethod
+from jaxopt_si.core.types import ArrayLike, GlobalMethod, SplittingRule, UserFunction
 from jaxopt_si.plot.canvas import axes, grid, sampled
 from jaxopt_si.search.driver import search
 from jaxopt_si.search.nodes import Nodes
+from jaxopt_si.search.nonconvex.oracles import Quadratic
 from jaxopt_si.search.nonconvex.planning import prepare
 from jaxopt_si.search.nonconvex.presolve import presolve_root
 from jaxopt_si.search.nonconvex.statement import UserProblem, make_family
@@ -36,7 +39,7 @@ class _Recorder:
         return self._inner.expand(nodes)
 
 
-def _shade_region(ax: Any, program: Any, points: np.ndarray) -> None:
+def _shade_region(ax: Axes, program: Program, points: np.ndarray) -> None:
     slacks = [np.reshape(program.b_ub, -1) - points @ np.reshape(program.A_ub, (-1, 2)).T]
     slacks += [
         sign * (points - np.reshape(end, -1))
@@ -54,17 +57,17 @@ def _frame(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 
 @standard_settings()
 def partition(
-    f: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
+    f: UserFunction | Quadratic,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
     *,
-    lower: Any = None,
-    upper: Any = None,
-    method: str = "auto",
-    rule: str = "omega",
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    method: GlobalMethod = "auto",
+    rule: SplittingRule = "omega",
     max_nodes: int = 300,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """The cones, simplices or boxes that `minimize_concave` bounds, over the contours of f in two variables."""
     check_choice("method", method, get_args(GlobalMethod))
     with in_float64():
@@ -93,18 +96,26 @@ def partition(
 
 
 def lp_newton_steps(
-    c: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
+    c: ArrayLike,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
     *,
-    lower: Any = None,
-    upper: Any = None,
-    ax: Any = None,
-) -> Any:
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """With one equality and finite bounds, the projections onto the zonotope; with two variables, the points x."""
-    arrays = {"c": c, "A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
+    arrays: dict[str, Any] = {
+        "c": c,
+        "A_ub": A_ub,
+        "b_ub": b_ub,
+        "A_eq": A_eq,
+        "b_eq": b_eq,
+        "lower": lower,
+        "upper": upper,
+    }
     with in_float64():
         program: Any = make_program(**arrays)
     levels, x = lp_newton_path(**arrays)

@@ -4,26 +4,33 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
+from jaxopt_si.core.result import Answer
 from jaxopt_si.core.status import Status
+from jaxopt_si.core.types import PyTree
 from jaxopt_si.plot.canvas import axes, check_one, grid, sampled
+from jaxopt_si.search.driver import SearchResult
 from jaxopt_si.semi_infinite.constraints import ForAll
+from jaxopt_si.semi_infinite.fitting import Approximation
+from jaxopt_si.semi_infinite.result import SemiInfiniteResult
 
 
-def batch(result: Any, ax: Any = None) -> Any:
+def batch(result: Answer, ax: Axes | None = None) -> Axes:
     """A histogram of a family's iterations, coloured by status."""
     ax = axes(ax, xlabel="iterations", ylabel="members")
     status = np.ravel(result.status)
     steps = np.ravel(result.iterations)
     edges = np.arange(steps.min(), steps.max() + 2 + np.ptp(steps) // 60, 1 + np.ptp(steps) // 60) - 0.5
     labels = [f"{Status(code).name}: {np.sum(status == code):,}" for code in np.unique(status)]
-    ax.hist([steps[status == code] for code in np.unique(status)], edges, stacked=True, label=labels)
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.hist([steps[status == code] for code in np.unique(status)], edges.tolist(), stacked=True, label=labels)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()
     return ax
 
 
-def progress(result: Any, ax: Any = None) -> Any:
+def progress(result: SearchResult, ax: Axes | None = None) -> Axes:
     """A search's incumbent and bound over time."""
     check_one(result)
     ax = axes(ax, xlabel="seconds", ylabel="objective")
@@ -34,7 +41,9 @@ def progress(result: Any, ax: Any = None) -> Any:
     return ax
 
 
-def _over_box(ax: Any, points: np.ndarray, values: np.ndarray, contacts: np.ndarray, heights: Any, label: str) -> Any:
+def _over_box(
+    ax: Axes | None, points: np.ndarray, values: np.ndarray, contacts: np.ndarray, heights: Any, label: str
+) -> Axes:
     if points.ndim == 3:
         ax = axes(ax, xlabel="t[0]", ylabel="t[1]")
         ax.figure.colorbar(ax.contourf(*points.transpose(2, 0, 1), values.min(axis=-1), 20), ax=ax, label=label)
@@ -48,12 +57,14 @@ def _over_box(ax: Any, points: np.ndarray, values: np.ndarray, contacts: np.ndar
     return ax
 
 
-def slack(result: Any, constraint: ForAll, *, index: int = 0, params: Any = None, ax: Any = None) -> Any:
+def slack(
+    result: SemiInfiniteResult, constraint: ForAll, *, index: int = 0, params: PyTree = None, ax: Axes | None = None
+) -> Axes:
     """The slack of constraint number `index` of `solve_lsip` over its box, of one or two dimensions."""
     check_one(result)
     more = () if params is None else (params,)
     points = grid(*(end(*more) if callable(end) else end for end in (constraint.lower, constraint.upper)))
-    contacts = result.points[(result.multipliers > 0) & (result.constraints == index)]
+    contacts = np.asarray(result.points[(result.multipliers > 0) & (result.constraints == index)])
     return _over_box(
         ax,
         points,
@@ -64,7 +75,7 @@ def slack(result: Any, constraint: ForAll, *, index: int = 0, params: Any = None
     )
 
 
-def fit_error(fit: Any, f: Callable[..., Any], *, params: Any = None, ax: Any = None) -> Any:
+def fit_error(fit: Approximation, f: Callable[..., Any], *, params: PyTree = None, ax: Axes | None = None) -> Axes:
     """The error of a `minimax` fit to f, before any weight."""
     check_one(fit)
 
@@ -72,12 +83,12 @@ def fit_error(fit: Any, f: Callable[..., Any], *, params: Any = None, ax: Any = 
         return fit(t) - (f(t) if params is None else f(t, params))
 
     points = grid(fit.lower, fit.upper)
-    contacts = fit.points[fit.multipliers > 0]
+    contacts = np.asarray(fit.points[fit.multipliers > 0])
     heights = sampled(error, contacts) if len(contacts) else contacts
     return _over_box(ax, points, sampled(error, points), contacts, heights, "error")
 
 
-def response(result: Any, *, fs: float = 1.0, ax: Any = None) -> Any:
+def response(result: SemiInfiniteResult, *, fs: float = 1.0, ax: Axes | None = None) -> Axes:
     """The gain of a filter from `design_fir`, in decibels."""
     check_one(result)
     size = max(4096, 32 * len(result.x))

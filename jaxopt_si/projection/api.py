@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,8 @@ from jaxopt_si.core.result import Answer
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_traced
-from jaxopt_si.execution.batching import map_members, plan_for
+from jaxopt_si.core.types import ArrayLike
+from jaxopt_si.execution.batching import Plan, map_members, plan_for
 from jaxopt_si.execution.compiling import compiled, effort_for
 from jaxopt_si.projection.derivatives import follow
 from jaxopt_si.projection.sets import Kind, ProjectionData, ProjectionTask, projector
@@ -34,50 +34,116 @@ class Projection(Answer):
 
 
 def project_cone(
-    generators: Any, point: Any, *, tol: Any = None, max_iter: int | None = None, warm_start: Projection | None = None
-) -> Projection:
-    """The nearest nonnegative combination of the columns of `generators`, by Wilhelmsen's algorithm.
-
-    >>> project_cone([[1, 0], [0, 1]], [2, -3]).x.tolist()
-    [2.0, 0.0]
-    """
-    return _project("cone", "generators", ProjectionData(generators, point), tol, max_iter, warm_start)
-
-
-def project_hull(
-    vertices: Any, point: Any, *, tol: Any = None, max_iter: int | None = None, warm_start: Projection | None = None
-) -> Projection:
-    """The nearest convex combination of the columns of `vertices`, by Wolfe's algorithm."""
-    return _project("hull", "vertices", ProjectionData(vertices, point), tol, max_iter, warm_start)
-
-
-def project_zonotope(
-    generators: Any,
-    lower: Any,
-    upper: Any,
-    point: Any,
+    generators: ArrayLike,
+    point: ArrayLike,
     *,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     max_iter: int | None = None,
     warm_start: Projection | None = None,
 ) -> Projection:
-    """The nearest `generators @ weights` with finite bounds lower <= weights <= upper, by Wolfe's algorithm."""
-    return _project(
-        "zonotope", "generators", ProjectionData(generators, point, lower, upper), tol, max_iter, warm_start
-    )
+    """The nonnegative combination of the columns of `generators` that is nearest to `point`, by Wilhelmsen's method.
+
+    Leading axes (...) are batch axes, and broadcast. It works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Args:
+        generators: (..., d, k). They may repeat, or depend on each other.
+        point: (..., d).
+        tol: The largest relative gain that a move within the set may still bring: 1e-10, or 1e-4 in float32.
+        max_iter: The most steps.
+        warm_start: An earlier projection with as many columns.
+
+    Returns:
+        A `Projection` with the family's batch axes in front. Its status is OPTIMAL if the gap meets `tol`; INACCURATE
+        or ITERATION_LIMIT, with a point of the set, if not; and INVALID_INPUT for NaN or infinities.
+
+    Example:
+        >>> project_cone([[1, 0], [0, 1]], [2, -3]).x.tolist()
+        [2.0, 0.0]
+    """
+    return _project("cone", "generators", (generators, point), tol, max_iter, warm_start)
+
+
+def project_hull(
+    vertices: ArrayLike,
+    point: ArrayLike,
+    *,
+    tol: ArrayLike | None = None,
+    max_iter: int | None = None,
+    warm_start: Projection | None = None,
+) -> Projection:
+    """The convex combination of the columns of `vertices` that is nearest to `point`, by Wolfe's method.
+
+    Leading axes (...) are batch axes, and broadcast. It works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Args:
+        vertices: (..., d, k). They may repeat, or lie inside the hull.
+        point: (..., d).
+        tol: The largest relative gain that a move within the set may still bring: 1e-10, or 1e-4 in float32.
+        max_iter: The most steps.
+        warm_start: An earlier projection with as many columns.
+
+    Returns:
+        A `Projection` with the family's batch axes in front. Its status is OPTIMAL if the gap meets `tol`; INACCURATE
+        or ITERATION_LIMIT, with a point of the set, if not; and INVALID_INPUT for NaN or infinities.
+
+    Example:
+        >>> project_hull([[0, 2, 0], [0, 0, 2]], [2, 2]).x.round(5).tolist()
+        [1.0, 1.0]
+    """
+    return _project("hull", "vertices", (vertices, point), tol, max_iter, warm_start)
+
+
+def project_zonotope(
+    generators: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    point: ArrayLike,
+    *,
+    tol: ArrayLike | None = None,
+    max_iter: int | None = None,
+    warm_start: Projection | None = None,
+) -> Projection:
+    """The `generators @ weights` with lower <= weights <= upper that is nearest to `point`, by Wolfe's method.
+
+    Leading axes (...) are batch axes, and broadcast. It works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Args:
+        generators: (..., d, k).
+        lower, upper: (..., k), or one number for all. They must be finite; if they cross, the status is INFEASIBLE.
+        point: (..., d).
+        tol: The largest relative gain that a move within the set may still bring: 1e-10, or 1e-4 in float32.
+        max_iter: The most steps.
+        warm_start: An earlier projection with as many columns.
+
+    Returns:
+        A `Projection` with the family's batch axes in front. Its status is OPTIMAL if the gap meets `tol`; INACCURATE
+        or ITERATION_LIMIT, with a point of the set, if not; and INVALID_INPUT for NaN or infinities.
+
+    Example:
+        >>> project_zonotope([[1, 1], [0, 1]], 0, 1, [3, 3]).x.round(5).tolist()
+        [2.0, 1.0]
+    """
+    return _project("zonotope", "generators", (generators, point, lower, upper), tol, max_iter, warm_start)
 
 
 @standard_settings()
-def _project(kind: Kind, name: str, given: ProjectionData, tol: Any, max_iter: int | None, earlier: Any) -> Projection:
-    columns = as_real(name, given.columns)
+def _project(
+    kind: Kind,
+    name: str,
+    given: tuple[ArrayLike, ...],
+    tol: ArrayLike | None,
+    max_iter: int | None,
+    earlier: Projection | None,
+) -> Projection:
+    given_columns, point, *bounds = given
+    columns = as_real(name, given_columns)
     if columns.ndim < 2 or 0 in columns.shape[-2:]:
         raise ValueError(f"{name} has shape {columns.shape}; expected (..., dimension, count), neither of them zero")
     dimension, count = columns.shape[-2:]
     check_size(dimension, count)
-    vectors = {"point": as_vector("point", as_real("point", given.point), dimension, f"row of {name}")}
-    if kind == "zonotope":
-        for side in ("lower", "upper"):
-            vectors[side] = as_vector(side, as_real(side, getattr(given, side)), count, "variable")
+    vectors = {"point": as_vector("point", as_real("point", point), dimension, f"row of {name}")}
+    for side, bound in zip(("lower", "upper"), bounds, strict=False):
+        vectors[side] = as_vector(side, as_real(side, bound), count, "variable")
     if earlier is not None:
         if not isinstance(earlier, Projection):
             raise TypeError(f"warm_start is a {type(earlier).__name__}; expected the result of an earlier projection")
@@ -88,9 +154,9 @@ def _project(kind: Kind, name: str, given: ProjectionData, tol: Any, max_iter: i
     vectors = {key: with_rank(to_working(v), 1, rank) for key, v in vectors.items()}
     guess = vectors.pop("warm_start", None)
     data = ProjectionData(with_rank(to_working(columns), 2, rank), **vectors)
-    tol = as_scalar("tol", (1e-10 if data.point.dtype == np.float64 else 1e-4) if tol is None else tol)
+    largest_gap = as_scalar("tol", (1e-10 if data.point.dtype == np.float64 else 1e-4) if tol is None else tol)
     steps = np.int32(200 + 20 * (dimension + count) if max_iter is None else check_count("max_iter", max_iter))
-    task = ProjectionTask(data, guess, with_rank(tol, 0, rank), with_rank(steps, 0, rank))
+    task = ProjectionTask(data, guess, with_rank(largest_gap, 0, rank), with_rank(steps, 0, rank))
     task = lax.stop_gradient(task) if is_traced(task) else task
     effort = effort_for(math.prod(batch) * dimension * (dimension + count), is_traced(task))
     found = _solve[effort](kind, task)
@@ -100,7 +166,7 @@ def _project(kind: Kind, name: str, given: ProjectionData, tol: Any, max_iter: i
     return Projection(x, objective, found.status, found.iterations, weights, found.gap)
 
 
-def _plan(data: ProjectionData) -> Any:
+def _plan(data: ProjectionData) -> Plan:
     return plan_for(data.columns.shape[-2], data.columns.shape[-1], data.columns.dtype.itemsize)
 
 

@@ -1,6 +1,8 @@
 """The nearest point to a target in the cone M K, where K is known only through an oracle for its edges.
 
-This is Wilhelmsen's algorithm. Run on the cone over a polytope, it visits the corrals of Wolfe's.
+A corral is a set of independent edges whose least-squares fit to the target has positive weights. The edge at the
+smallest angle to the residual joins it, and edges whose weights reach zero leave: Wilhelmsen (1976). Run on the cone
+over a polytope, that visits the corrals of Wolfe (1976).
 """
 
 from collections.abc import Callable

@@ -1,7 +1,11 @@
 """A working set of rows with its inverse, changed one row at a time.
 
-It minimises x'Hx/2 + c'x by the dual method of Goldfarb and Idnani. With H = I and rows through the origin, the same
-steps are those of Wilhelmsen's and Wolfe's projections.
+It minimises x'Hx/2 + c'x by the dual method of Goldfarb and Idnani (1983). While a violated row a gains the multiplier
+t, with r = Ta split into its held and free slots,
+
+    y -> y - t r_held,      x -> x - t T'r_free,      the violation falls by t |r_free|^2.
+
+With H = I and rows through the origin, the same steps are those of Wilhelmsen's and Wolfe's projections.
 """
 
 from typing import NamedTuple
@@ -61,6 +65,7 @@ def step(
     curvature = dot(r_free, r_free)
     independent = curvature > (least_pivot(x) * size) ** 2
 
+    # The ratio test. A warm start's negative multipliers leave first, at no step.
     may_leave = held & ~locked
     negative, repairing = argmax(jnp.where(may_leave & (y < 0), -y, 0))
     tiny = jnp.finfo(y.dtype).eps ** 2
@@ -72,7 +77,8 @@ def step(
     leaves = wanted & ~enters & ~blocked
     length = jnp.where(enters, to_enter, jnp.where(leaves & ~repairing, to_leave, 0))
 
-    k = jnp.where(enters, argmax((~held).astype(y.dtype))[0], jnp.where(repairing, negative, first_zero))
+    free_slot, _ = argmax((~held).astype(y.dtype))
+    k = jnp.where(enters, free_slot, jnp.where(repairing, negative, first_zero))
     k, enters, leaves, repairing, length = computed_once(k, enters, leaves, repairing, length)
     slot = (positions(y) == k) & (enters | leaves)
     T_k = pick(T, k)

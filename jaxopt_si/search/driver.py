@@ -19,7 +19,7 @@ _POOL_PER_WAVE = 64  # choosing a wave takes time in proportion to the pool, so 
 
 
 class Strategy(Protocol):
-    """A way to bound and split. It offers the points that it finds to the ledger, and closes nodes there."""
+    """A way to bound and split. It offers the points that it finds to the `Incumbents`, and closes nodes there."""
 
     wave: int  # how many nodes to take at once
     plunge: float  # the share of a wave that goes to the deepest nodes, where incumbents are found

@@ -2,7 +2,8 @@
 
     slack(y, u) - |r|^2 / 2,   where r is the slope in u, divided by the root of the curvature in u.
 
-Newton's method on it finishes a solve, and its linearisation gives derivatives.
+This is the local reduction of Hettich and Kortanek (1993). Newton's method on it finishes a solve, and its
+linearisation gives derivatives.
 """
 
 from typing import NamedTuple
@@ -67,9 +68,8 @@ def local_model(constraints: Constraints, basis: Array, point: ContactSolution, 
 
 def whitened(local: Local) -> tuple[Array, Array]:
     """r and its gradient in y."""
-    return jax.vmap(matvec)(local.root, local.slope), jax.vmap(outer_sum)(
-        local.root, jnp.swapaxes(local.slope_rows, 1, 2)
-    )
+    r = jax.vmap(matvec)(local.root, local.slope)
+    return r, jax.vmap(outer_sum)(local.root, jnp.swapaxes(local.slope_rows, 1, 2))
 
 
 def bending(multipliers: Array, W: Array) -> Array:
@@ -101,14 +101,19 @@ def _merged(problem: SemiInfiniteProblem, point: ContactSolution, precision: Arr
     return point._replace(u=u, multipliers=jnp.zeros_like(point.y).at[leader].add(point.multipliers * bears))
 
 
+def _ordinary_rows(problem: SemiInfiniteProblem) -> tuple[Array, Array, Array]:
+    """(A, b), and which of the rows are equalities."""
+    program = problem.ordinary
+    b = jnp.concatenate([program.b_ub, program.b_eq])
+    return jnp.concatenate([program.A_ub, program.A_eq]), b, jnp.arange(len(b)) >= len(program.b_ub)
+
+
 def _newton(problem: SemiInfiniteProblem, start: ContactSolution) -> tuple[ContactSolution, Array]:
     """Holds the active constraints as equalities. Also returns how far the result is from optimal, the search apart."""
     program = problem.ordinary
     n = len(start.y)
     eps = jnp.finfo(start.y.dtype).eps
-    A = jnp.concatenate([program.A_ub, program.A_eq])
-    b = jnp.concatenate([program.b_ub, program.b_eq])
-    is_equality = jnp.arange(len(b)) >= len(program.b_ub)
+    A, b, is_equality = _ordinary_rows(problem)
     weight = jnp.where(is_equality, jnp.inf, start.z * jnp.abs(A).max(axis=1))
     chosen = jnp.argsort(-weight)[: n + len(program.b_eq)]
     force = jnp.abs(cost_and_slope(program, start.y)[1]).max() + jnp.abs(program.c).max()
@@ -124,6 +129,7 @@ def _newton(problem: SemiInfiniteProblem, start: ContactSolution) -> tuple[Conta
         smooth = jnp.where(count == 0, is_minimum, smooth)
         r = r * smooth[:, None]
         W = W * smooth[:, None, None]
+        # The reduced slack and its gradient, stacked on the ordinary rows.
         rows = jnp.concatenate([jnp.einsum("kd,kdn->kn", r, W) - local.row, A[chosen]])
         slack = jnp.concatenate([local.slack - jnp.sum(r**2, axis=1) / 2, (b - matvec(A, point.y))[chosen]])
         rows, slack, z = (
@@ -131,6 +137,7 @@ def _newton(problem: SemiInfiniteProblem, start: ContactSolution) -> tuple[Conta
         )
         H = bending(point.multipliers, W) + (0 if program.P is None else (program.P + program.P.T) / 2)
         dy, dz = _solve_kkt(H, rows, cost_and_slope(program, point.y)[1] + vecmat(z, rows), slack, stiffness)
+        # Each contact point follows its minimum.
         du = -jax.vmap(vecmat)(r + jnp.einsum("kdn,n->kd", W, dy), local.root)
         on_contacts, on_rows = jnp.split(jnp.where(held, z + dz, 0), [n])
         z = jnp.zeros_like(point.z).at[chosen].set(on_rows)
@@ -143,6 +150,14 @@ def _newton(problem: SemiInfiniteProblem, start: ContactSolution) -> tuple[Conta
         multipliers=jnp.maximum(point.multipliers, 0), z=jnp.where(is_equality, point.z, jnp.maximum(point.z, 0))
     )
 
+    return _graded(problem, point, force)
+
+
+def _graded(problem: SemiInfiniteProblem, point: ContactSolution, force: Array) -> tuple[ContactSolution, Array]:
+    """The point with its objective and residuals, and the largest of those. `force` is the size of the cost's slope."""
+    program = problem.ordinary
+    n = len(point.y)
+    A, b, is_equality = _ordinary_rows(problem)
     a, at_zero = problem.constraints.rows(n, point.u, point.label)
     rows = jnp.concatenate([-outer_sum(a, problem.basis.T), A])
     rhs = jnp.concatenate([at_zero, b])
@@ -155,9 +170,8 @@ def _newton(problem: SemiInfiniteProblem, start: ContactSolution) -> tuple[Conta
     gap /= jnp.maximum(jnp.abs(objective), least_cost_size(program, point.y))
     missed = jnp.where(is_equality, jnp.abs(slack[n:]), -slack[n:])
     primal = jnp.max(missed / (matvec(jnp.abs(A), jnp.abs(point.y)) + jnp.abs(b)), where=missed > 0, initial=0)
-    return point._replace(objective=objective, dual_residual=dual, gap=gap), jnp.max(
-        jnp.stack([100 * primal, dual, gap])
-    )
+    error = jnp.max(jnp.stack([100 * primal, dual, gap]))
+    return point._replace(objective=objective, dual_residual=dual, gap=gap), error
 
 
 def _solve_kkt(H: Array, rows: Array, stationarity: Array, slack: Array, stiffness: Array) -> tuple[Array, Array]:

@@ -1,4 +1,8 @@
-"""One member's share of a round: take in the relaxation's answer, then search at it and exchange cuts."""
+"""One member's share of a round: take in the relaxation's answer, then search at it and exchange cuts.
+
+The relaxation keeps the constraints at finitely many t. Those that its answer violates most enter, and those without
+a multiplier leave: the exchange method of Hettich and Kortanek (1993), section 7.1.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -226,7 +230,7 @@ def _next_state(
     relaxation_decides = cutting & ((relaxed.status == Status.INFEASIBLE) | (relaxed.status == Status.INVALID_INPUT))
 
     # A ray is trusted only after the fine scan, which a failed check switches on, has found nothing against it.
-    found_ray = is_open & is_clean & (state.failed_checks > 0)
+    found_ray = is_open & is_clean & (state.failed_checks > 0) & (not design.is_fit)
     failed_checks = state.failed_checks + (~cutting & ~is_clean) + (is_open & is_clean)
 
     relaxed_bound = relaxed.objective - relaxed.gap * jnp.abs(relaxed.objective)

@@ -179,6 +179,8 @@ def _orthonormalising(a: Array, program: Program) -> tuple[Array, Array]:
     sample = jnp.concatenate([rows / _sizes(rows, 1), _ORDINARY_WEIGHT * others / _sizes(others, 1)])
     _, singular, Vt = jnp.linalg.svd(jnp.linalg.qr(sample, mode="r"))
     unseen = singular <= _INVISIBLE * jnp.finfo(a.dtype).eps * singular[0]
+    # Round-off in such a direction would give it a cost, and so make it a ray.
+    Vt = jnp.where(unseen[:, None] & (jnp.abs(Vt) <= _NOISE * jnp.finfo(a.dtype).eps), 0, Vt)
     stretch = jnp.where(unseen, 1, singular[0] / singular)
     return (Vt * stretch[:, None] / column_size).T, unseen
 

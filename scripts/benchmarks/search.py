@@ -145,11 +145,11 @@ def annealing(scale):
     )
     variants = {
         "tree alone": {"heuristics": ()},
-        "no annealing": {"heuristics": ("rounding", "diving")},
         "default": {},
+        "with annealing": {"heuristics": ("rounding", "diving", "annealing")},
         "annealing alone": {"method": "annealing"},
     }
-    solve(max_nodes=700)
+    solve(**variants["with annealing"], max_nodes=700)
     histories = {name: solve(**options, time_limit=4).history for name, options in variants.items()}
     best = min(history.objective[-1] for history in histories.values())
     for name, history in histories.items():

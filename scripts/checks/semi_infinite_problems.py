@@ -41,7 +41,7 @@ def one_sided(n, which, optimum):
 
 def two_sided(n, error, lower, upper, optimum, **more):
     """Minimises the largest |error(x, t)| over n coefficients."""
-    limit = si.ForAll(lambda x, t: x[-1] + jnp.array([1, -1]) * error(x[:-1], t), lower, upper)
+    limit = si.ForAll(lambda x, t: x[-1] + jnp.array([1.0, -1.0]) * error(x[:-1], t), lower, upper)
     return Case(optimum, np.eye(n + 1)[-1], limit, more)
 
 

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import sparse as jax_sparse
 from scipy import sparse
 
 import jaxopt_si as si
 from jaxopt_si.core import inputs
 from jaxopt_si.execution import compiling
+from jaxopt_si.execution.target import ACCELERATOR, targeting
 from scripts.problems import families
 from tests.helpers import highs, member
 
@@ -78,7 +80,7 @@ def test_float32_with_mixed_scales(monkeypatch):
         ({"A_ub": [[1, 2], [1]], "b_ub": [1, 1]}, ValueError, "rectangular"),
         ({"lower": [0, None]}, TypeError, "write inf"),
         ({"upper": [1j, 0]}, TypeError, "real numbers"),
-        ({"tolerance": 1}, TypeError, "unknown option 'tolerance'"),
+        ({"tolerance": 1}, TypeError, "unexpected keyword argument 'tolerance'"),
         ({"tol": -1}, ValueError, "tol is -1"),
         ({"method": "simplex"}, ValueError, "method is 'simplex'"),
         ({"warm_start": [0, 0]}, TypeError, "warm_start"),
@@ -115,7 +117,22 @@ def lsip(c):
     ],
 )
 def test_lowers_for_cuda(solve, family):
-    module = jax.export.export(jax.jit(jax.grad(lambda d: solve(**d).x.sum())), platforms=["cuda"])(
-        family
-    ).mlir_module()
-    assert "stablehlo.while" in module and "lapack" not in module and "callback" not in module
+    with targeting(ACCELERATOR):
+        gradient = jax.jit(jax.grad(lambda d: solve(**d).x.sum()))
+        module = jax.export.export(gradient, platforms=["cuda"])(family).mlir_module()
+    assert "stablehlo.while" in module
+    assert [word for word in ("lapack", "callback", "xla_cpu_small_call", "inlineable") if word in module] == []
+
+
+def test_sparse_matrices_of_jax():
+    A = jax_sparse.BCOO.fromdense(jnp.array([[1.0, 1.0]]))
+    assert si.solve_lp([-1, -2], A, [4], lower=0, upper=3).x.tolist() == [1, 3]
+
+
+def test_a_healthy_problem_passes_the_search_for_nan():
+    def cost(b):
+        return si.solve_lp([-1, -2], [[1, 1]], b, lower=0, upper=[3, np.inf], method="active_set").objective
+
+    with jax.debug_nans(True):
+        assert jax.grad(cost)(np.array([4.0])).tolist() == [-2]
+        assert np.isclose(lsip(np.array([1, 0.25])).objective, 0.5)

@@ -7,6 +7,8 @@ from jaxopt_si import Status
 from scripts.problems import families
 from tests.helpers import assert_certified, by_clarabel, member
 
+pytestmark = pytest.mark.usefixtures("target")
+
 MIXED = (3, 1, 5, 2, 3, 7)
 
 

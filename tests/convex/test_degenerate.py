@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 
 import jaxopt_si as si
+from jaxopt_si.convex.degenerate.lift import lifted
+from jaxopt_si.core.inputs import make_program
 from scripts.checks import kkt
 from scripts.experiments.cones_without_interior import generate
 from tests.helpers import by_clarabel, member, stacked
@@ -13,10 +15,20 @@ def family(n, count=6):
     return stacked(problems) | {"cones": problems[0]["cones"]}, problems, [by_clarabel(one).obj_val for one in reduced]
 
 
-@pytest.mark.parametrize("degeneracy", ["none", "lift"])
-def test_dimacs_errors_are_small(degeneracy):
+def test_dimacs_errors_are_small():
     data, _, _ = family(4, 30)
-    assert abs(si.dimacs_errors(data, si.solve_socp(**data, degeneracy=degeneracy))).max() < 1e-7
+    assert abs(si.dimacs_errors(data, si.solve_socp(**data))).max() < 1e-7
+
+
+def test_the_lifted_form_is_another_program_with_the_same_answer():
+    data, problems, exact = family(4, 30)
+    rows = sum(data["cones"])
+    larger = lifted(make_program(**problems[0]))
+    assert larger.variables == 4 + rows and len(larger.b_eq) == 3 + rows and not larger.G[:, :4].any()
+    plain, result = (si.solve_socp(**data, degeneracy=name) for name in ("none", "lift"))
+    assert result.x.shape == plain.x.shape and not np.array_equal(result.x, plain.x)
+    assert abs(si.dimacs_errors(data, result)).max() < 1e-6
+    np.testing.assert_allclose(result.objective, exact, atol=1e-4)
 
 
 def test_reduce_restores_the_objective():

@@ -9,6 +9,8 @@ import jaxopt_si as si
 from scripts.problems import families
 from tests.helpers import central_difference, member
 
+pytestmark = pytest.mark.usefixtures("target")
+
 FIELDS = ("x", "objective", "dual_ub", "dual_eq", "dual_lower", "dual_upper", "dual_cone")
 CONES = (3, 3)
 

@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import numpy as np
 import pytest
 
@@ -13,6 +12,8 @@ from jaxopt_si.convex.interior_point.steps import INTERIOR_POINT
 from jaxopt_si.convex.methods import methods_for
 from jaxopt_si.core.inputs import make_program
 from tests.helpers import EQ, UB, N, assert_certified, highs, member, padded, small_integer_lps, stacked
+
+pytestmark = pytest.mark.usefixtures("target")
 
 LP_METHODS = ["auto", "interior_point", "affine_scaling", "active_set", "lp_newton"]
 COUNT = 2000
@@ -181,11 +182,11 @@ def test_new_values_and_tolerances_compile_nothing(compilations):
     assert not compilations
 
 
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the limits differ on accelerators")
 @pytest.mark.parametrize(
     ("variables", "rows", "warm", "pivots"),
     [(40, 5, False, True), (64, 8, False, False), (64, 8, True, True), (80, 80, False, False), (80, 240, False, True)],
 )
-def test_auto_pivots_according_to_the_shape(variables, rows, warm, pivots):
+def test_auto_pivots_according_to_the_shape(variables, rows, warm, pivots, target):
+    pivots &= target == "cpu"
     program = make_program(c=np.ones(variables), A_ub=np.ones((rows, variables)), b_ub=np.ones(rows))
     assert methods_for("auto", program, warm) == ((DUAL_SIMPLEX, INTERIOR_POINT) if pivots else (INTERIOR_POINT,))

@@ -21,7 +21,7 @@ def with_a_constant(v):
 
 def with_an_idle_argument(v):
     whole = jnp.argsort(v)
-    return churn(v, v) + whole * 0
+    return churn(v, v) + (whole * 0).astype(v.dtype)
 
 
 def with_an_empty_argument(v):

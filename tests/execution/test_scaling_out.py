@@ -13,6 +13,7 @@ from jaxopt_si.convex.driver import Task, solver
 from jaxopt_si.convex.interior_point.steps import INTERIOR_POINT
 from jaxopt_si.convex.options import make_stopping
 from jaxopt_si.core.inputs import make_program
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.execution.batching import Plan, map_members
 from scripts.problems import families
 from tests.helpers import highs, member, small_integer_lps
@@ -99,6 +100,7 @@ def test_stream_keeps_what_was_finished(ctrl_c, compilations):
 
 
 @pytest.mark.parametrize("lanes", [True, False])
+@standard_settings()
 def test_wide_chunks_gather_their_slow_members(lanes):
     family = small_integer_lps(100)
     program = make_program(**family).with_rank(1)

@@ -1,4 +1,5 @@
 import inspect
+import itertools
 
 import cvxpy as cp
 import jax
@@ -76,3 +77,27 @@ def test_layer_under_jit_and_vmap_with_statuses():
     assert status.tolist() == [0, 0, si.Status.INFEASIBLE]
     with pytest.raises(ValueError, match=r"has shape \(3,\); expected \(2,\)"):
         solve(np.ones(3), 1)
+
+
+def test_the_gap_counts_the_objectives_constant():
+    take, spare = cp.Variable(6, boolean=True), cp.Variable()
+    weight, worth = np.array([12, 17, 23, 29, 31, 37]), np.array([14, 20, 25, 35, 36, 44])
+    problem = cp.Problem(cp.Maximize(worth @ take + spare - 1e9), [weight @ take <= 80, spare <= 1e9])
+    picks = np.array(list(itertools.product((0, 1), repeat=6)))
+    assert problem.solve(solver=JaxoptSI()) == pytest.approx((picks @ worth)[picks @ weight <= 80].max(), abs=1e-3)
+
+
+def test_a_risk_limit_holds_in_any_currency():
+    for wealth in 1, 1e9:
+        x = cp.Variable(2)
+        limit = cp.sum_squares(x) <= wealth**2
+        assert cp.Problem(cp.Maximize([3, 4] @ x / wealth), [limit]).solve(solver=JaxoptSI()) == pytest.approx(5)
+
+
+def test_the_method_can_be_chosen_and_a_failure_names_its_cause():
+    x = cp.Variable(2, bounds=[0, 1])
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [cp.sum(x) <= 1])
+    problem.solve(solver=JaxoptSI(method="interior_point"))
+    np.testing.assert_allclose(x.value, 0.5, atol=1e-6)  # pivoting would end at a vertex
+    with pytest.raises(cp.SolverError, match="not positive semidefinite"):
+        cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(np.diag([1, -0.1]))))).solve(solver=JaxoptSI())

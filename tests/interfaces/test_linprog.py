@@ -41,3 +41,8 @@ def test_iteration_limit():
     c, A_ub, b_ub, *_ = theirs.lpgen_2d(3, 4)[2], *theirs.lpgen_2d(3, 4)[:2]
     limited = si.linprog(c, A_ub, b_ub, options={"maxiter": 1})
     assert (limited.status, limited.nit, limited.success) == (1, 1, False)
+
+
+def test_huge_limits_are_infinite():
+    problem = {"c": [-1], "A_ub": [[1]], "b_ub": [1e20], "bounds": (0, 1e25)}
+    assert si.linprog(**problem).status == optimize.linprog(**problem).status == 3

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import jaxopt_si as si
 from jaxopt_si.training import fit, regret, spo_plus
-from scripts.examples import learn_shortest_path
+from scripts.examples import learn_shortest_path, recover_cone_parameters
 
 
 def test_losses_on_a_choice_of_two():
@@ -30,5 +31,33 @@ def test_fit_keeps_its_work_when_interrupted(ctrl_c):
 
 
 def test_spo_plus_beats_least_squares():
-    least_squares, learned = learn_shortest_path.main(side=3, count=300, steps=200, progress=False)
+    with jax.numpy_dtype_promotion("standard"):
+        least_squares, learned = learn_shortest_path.main(side=3, count=300, steps=200, progress=False)
     assert learned < 0.8 * least_squares
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.contrib.sam(optax.sgd(0.1), optax.chain(optax.contrib.normalize(), optax.sgd(0.01)), opaque_mode=True),
+        optax.contrib.sophia(optax.linear_schedule(0.1, 0, 200), weight_decay=0),
+        optax.lookahead(optax.sgd(0.2), 3, 0.5),
+        optax.lbfgs(),
+    ],
+    ids=["sam", "sophia", "lookahead", "lbfgs"],
+)
+def test_fit_drives_optimisers_that_need_more_than_a_gradient(optimizer):
+    with jax.numpy_dtype_promotion("standard"):  # which Optax itself needs
+        found = fit(lambda p, y: (p - y) ** 2, jnp.zeros(()), np.array([1.0, 3]), optimizer, steps=200, progress=False)
+    assert float(found.params) == pytest.approx(2, abs=0.05)
+
+
+def test_a_step_without_a_finite_gradient_changes_nothing():
+    found = fit(lambda p, y: jnp.sqrt(p) * y, 0.0, np.ones(2), optax.sgd(0.1), steps=3, progress=False)
+    assert found.params == 0 and found.skipped == 3
+
+
+def test_the_discs_are_recovered_from_the_choices():
+    with jax.numpy_dtype_promotion("standard"):  # for Optax's schedule
+        true, recovered = recover_cone_parameters.main(steps=300, progress=False)
+    np.testing.assert_allclose(recovered, true, atol=0.02)

@@ -8,6 +8,8 @@ from scipy.optimize import lsq_linear, nnls
 import jaxopt_si as si
 from tests.helpers import central_difference, member
 
+pytestmark = pytest.mark.usefixtures("target")
+
 BATCH = 200
 
 

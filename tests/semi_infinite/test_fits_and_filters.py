@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,3 +70,32 @@ def test_ripple_below_round_off():
 def test_bad_specifications(arguments, message):
     with pytest.raises(ValueError, match=message):
         si.design_fir(*arguments)
+
+
+def test_a_tiny_error_is_still_the_least():
+    """The best error of degree d for t^(d + 1) on [-1, 1] is 2^-d, whatever is added and however it is weighted."""
+    params = {"size": np.array([1, 1e-11, 1e13, 1]), "offset": np.array([0, 1, 0, 1e6])}
+    fit = si.minimax(lambda t, p: p["size"] * t**6 + p["offset"], 5, -1, 1, params=params, batched=True)
+    assert fit.success.all()
+    np.testing.assert_allclose(fit.objective, params["size"] / 32, rtol=2e-2)
+
+
+def test_a_ridge_does_not_crowd_out_a_higher_hill():
+    def height(t):
+        return jnp.maximum(2 - 30 * jnp.abs(t[0] + t[1] - 1), 2.03 - jnp.sum((t - 0.2) ** 2))
+
+    result = si.solve_lsip([1], si.ForAll(lambda x, t: x[0] - height(t), [0, 0], [1, 1]))
+    assert result.success and result.objective == pytest.approx(2.03, abs=1e-7)
+
+
+def test_a_formula_that_fails_only_at_zero():
+    fit = si.minimax(lambda t: jnp.sin(t) / t, 2, 0, 2)
+    t = np.linspace(0, 2, 2001)
+    assert fit.success and abs(fit(t) - np.sinc(t / np.pi)).max() == pytest.approx(fit.objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("basis", [None, lambda t: jnp.stack([1 + 0 * t, t])], ids=["default", "own"])
+def test_a_fit_can_be_pickled(basis):
+    fit = si.minimax(jnp.exp, None if basis else 1, 0, 1, basis=basis)
+    t = np.linspace(0, 1, 5)
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(fit))(t), fit(t), rtol=1e-14)

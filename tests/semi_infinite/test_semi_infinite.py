@@ -10,6 +10,7 @@ from scipy.interpolate import KroghInterpolator
 import jaxopt_si as si
 from jaxopt_si import Status
 from jaxopt_si.core.functions import make_params, stage
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.semi_infinite.exchange import _exchanged
 from jaxopt_si.semi_infinite.state import Cuts
 from scripts.checks.semi_infinite_problems import CASES, cosine_problem
@@ -186,6 +187,7 @@ def test_bad_constraints(fn, lower, upper, error, message):
         si.solve_lsip([1, 1], si.ForAll(fn, lower, upper))
 
 
+@standard_settings()
 def test_the_worst_violation_enters_although_every_cut_has_a_multiplier():
     slots, fresh_slots = np.zeros(4, np.int32), np.zeros(2, np.int32)
     cuts = Cuts(np.zeros((4, 1)), slots, np.ones((4, 1)), np.array([1.0, 1.1, 3.0, 1.2]), slots)

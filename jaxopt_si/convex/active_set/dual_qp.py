@@ -1,4 +1,8 @@
-"""The dual active-set method of Goldfarb and Idnani, for strictly convex QPs."""
+"""The dual active-set method of Goldfarb and Idnani (1983), for strictly convex QPs.
+
+It starts at the unconstrained minimum, -P^-1 c. The most violated row then enters the working set, and rows whose
+multipliers would turn negative leave, until no row is violated. `projection.working_set` has the step.
+"""
 
 import functools
 
@@ -30,6 +34,7 @@ def _start(problem: ScaledProblem, guess: WarmStart | None) -> PivotState:
     x = vecmat(jnp.where(held, rhs, -matvec(T, form.c)), T)
     y = jnp.zeros_like(x) if guess is None else jnp.where(held, -matvec(T, form.curvature(x) + form.c), 0)
     state = pivoting.first_state(problem, WorkingSet(T, held, y, x), rows, rhs)
+    # P_jj (P^-1)_jj estimates the condition number in balanced units.
     definite = largest(diagonal(root) ** 2 * diagonal(form.P)) < tolerances(x).eps ** -0.75
     return state._replace(status=select_status(state.status, (problem.valid & ~definite, Status.NUMERICAL_ERROR)))
 
@@ -47,13 +52,14 @@ def _pivot(form: StandardForm, weights: Array, size: Array, state: PivotState, a
     working_set = state.working_set
     locked = is_equality(form, state.rows)
     farthest, violated = pivoting.most_violated(form, weights, working_set.x)
-    pending = state.entering != NO_ROW
+    pending = state.entering != NO_ROW  # a row that made another leave goes on entering
     consistent = is_consistent(working_set, locked)
     entering = jnp.where(pending, state.entering, farthest)
     unfinished = pending | violated | ~consistent
     row = normal(form, entering)
     wanted = (state.status == RUNNING) & unfinished & allowed
-    move = step(working_set, form.P, locked, row, dot(row, working_set.x) - entry(form, form.b, entering), size, wanted)
+    violation = dot(row, working_set.x) - entry(form, form.b, entering)
+    move = step(working_set, form.P, locked, row, violation, size, wanted)
 
     weight = state.entering_weight + move.length
     still_pending = jnp.where(wanted, consistent & ~move.entered, pending)

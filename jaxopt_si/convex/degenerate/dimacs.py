@@ -5,18 +5,29 @@ from typing import Any
 
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.precision import in_float64
-from jaxopt_si.core.program import cone_heads
+from jaxopt_si.core.program import Data, cone_heads
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.tracing import library_for
+from jaxopt_si.formats.problem import Problem
 
 
 @standard_settings()
-def dimacs_errors(problem: Any, result: Result) -> Any:
-    """Along the last axis: primal equality, primal cone, dual equality, dual cone, objective gap, complementarity.
+def dimacs_errors(problem: Problem | Mapping[str, Any], result: Result) -> Data:
+    """The six error measures of the seventh DIMACS challenge (Mittelmann, 2003). Slacks are recomputed from x.
 
-    `problem` is what `read` returns, or a dict of the arguments of `solve_socp`. Linear inequalities count as cones.
-    Slacks are recomputed from x.
+    Args:
+        problem: What `read` returns, or a dict of the arguments of `solve_socp`. Inequalities count as cones.
+        result: That of a convex solver on it.
+
+    Returns:
+        (..., 6): primal equality, primal cone, dual equality, dual cone, objective gap and complementarity.
+
+    Example:
+        >>> from jaxopt_si import solve_lp
+        >>> problem = {"c": [1, 2], "A_eq": [[1, 1]], "b_eq": [1], "lower": 0}
+        >>> bool(abs(dimacs_errors(problem, solve_lp(**problem))).max() < 1e-6)
+        True
     """
     if not isinstance(result, Result):
         raise TypeError(f"result is a {type(result).__name__}; expected that of a convex solver, which has duals")
@@ -50,9 +61,8 @@ def dimacs_errors(problem: Any, result: Result) -> Any:
         depths += [library.max(-parts[name], axis=-1, initial=0) for name in parts.keys() - {"cone", "eq"}]
         return library.max(library.stack(depths), axis=0)
 
-    b_size = 1 + library.max(
-        library.stack([library.max(abs(present(b)), axis=-1, initial=0) + 0 * x[..., 0] for b in rhs.values()]), axis=0
-    )
+    largest_sides = [library.max(abs(present(b)), axis=-1, initial=0) + 0 * x[..., 0] for b in rhs.values()]
+    b_size = 1 + library.max(library.stack(largest_sides), axis=0)
     c_size = 1 + abs(arrays["c"]).max(axis=-1)
     curved = library.sum(Px * x, axis=-1) / 2
     primal = library.sum(arrays["c"] * x, axis=-1) + curved

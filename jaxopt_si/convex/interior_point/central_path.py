@@ -29,8 +29,8 @@ def central_point(member: tuple[Program, Array, Array]) -> Centre:
     problem = prepare(program, CONVERGED)
     form = problem.form
     goal = weight * problem.cost
-    cone = form.cone  # the step taken from there squares the error
-    close = tolerances(form.c).eps ** 0.4
+    cone = form.cone
+    close = tolerances(form.c).eps ** 0.4  # the step taken from there squares the error
 
     def step(state: tuple[Array, Array, Iterate]) -> tuple[Array, Array, Iterate]:
         count, running, at = state

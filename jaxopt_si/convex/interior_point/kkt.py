@@ -3,7 +3,8 @@
     P x + A'w            = dual_rhs
     A x - softness * w   = primal_rhs
 
-It is regularised, reduced to Cholesky factorisations, and refined against the system as written.
+Eliminating w = (Ax - primal_rhs) / softness leaves the normal equations, with the matrix P + A' softness^-1 A. They
+are regularised, factored by Cholesky's method, and refined against the system as written (Wright, 1997, chapter 11).
 """
 
 from dataclasses import dataclass

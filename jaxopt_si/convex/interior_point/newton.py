@@ -1,7 +1,11 @@
-"""Newton directions for the homogeneous self-dual embedding.
+"""Newton directions for the homogeneous self-dual embedding (Ye, Todd and Mizuno, 1994; with P, Andersen and Ye, 1999).
 
-The embedding's tau is reset to one after every step, so an iterate is a point of the problem itself. On an
-infeasible or unbounded problem the iterates run off along a certificate.
+In the space scaled by W, where s and z are both `point`, a direction solves
+
+    P dx + A'dz = -share (Px + c + A'z),      A dx + ds = -share (Ax + s - b),      ds + dz = -defect,
+
+and one more equation fixes tau, so that the duality gap shrinks by the same share. Tau is reset to one after every
+step, so an iterate is a point of the problem itself. Without an optimum, the iterates run off along a certificate.
 """
 
 from dataclasses import dataclass

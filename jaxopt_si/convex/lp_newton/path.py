@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxopt_si.convex.stepping import steps
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.precision import in_float64
 from jaxopt_si.core.settings import standard_settings
+from jaxopt_si.core.types import ArrayLike
 
 
 class Path(NamedTuple):
@@ -25,16 +26,27 @@ class Path(NamedTuple):
 
 @standard_settings()
 def lp_newton_path(
-    c: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
+    c: ArrayLike,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
     *,
-    lower: Any = None,
-    upper: Any = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
 ) -> Path:
-    """What `solve_lp(..., method="lp_newton")` goes through on one problem."""
+    """What `solve_lp(..., method="lp_newton")` goes through on one problem, in float64.
+
+    Args:
+        c, A_ub, b_ub, A_eq, b_eq, lower, upper: As in `solve_lp`, without batch axes.
+
+    Returns:
+        A `Path` of k steps, with `levels` of shape (k,) and `x` of shape (k, n).
+
+    Example:
+        >>> round(float(lp_newton_path([-1, -2], [[1, 1]], [4], lower=0, upper=3).levels[-1]), 6)
+        -7.0
+    """
     with in_float64():
         program = make_program(c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper)
         if program.batch:

@@ -22,7 +22,7 @@ from jaxopt_si.convex.structure.form import StandardForm
 from jaxopt_si.convex.structure.rotated import matrix_cone
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.lanes import choose, inf_norm, positions, total
-from jaxopt_si.execution.linalg import diagonal, matvec, vecmat
+from jaxopt_si.execution.linalg import diagonal, matvec, transpose, vecmat
 
 _BOUND_WEIGHT = 0.25  # bounds are often far from where the solution lies
 _CURVATURE_WEIGHT = 0.5
@@ -109,7 +109,9 @@ def balancing_exponents(form: StandardForm, side: Array | None, how: Thoroughnes
 
 
 def _data(form: StandardForm) -> _Data:
-    A = _logarithms(form.A.dense)
+    # A whole column may be tiny, in a variable's own units.
+    in_column = inf_norm(transpose(form.A.dense))
+    A = _logarithms(form.A.dense, jnp.minimum(inf_norm(form.A.dense)[None], in_column[:, None]))
     by_row = _Logarithms(total(A.weight), total(A.value))
     by_column = _Logarithms(total(A.weight, 1), total(A.value, 1))
     has_entries = form.cone.pool(jnp.concatenate([jnp.abs(form.A.edge), by_row.weight]), total) > 0
@@ -119,7 +121,7 @@ def _data(form: StandardForm) -> _Data:
     may_be_loose = is_linear & (b > _LOOSE_LIMIT)
     sure_sizes = jnp.where(may_be_loose, _LOOSE_LIMIT, b)
     P = _logarithms(jnp.zeros_like(form.c) if form.P is None else diagonal(form.P))
-    return _Data(A, _logarithms(b, sure_sizes), _logarithms(form.c), P, may_be_loose, by_row, by_column)
+    return _Data(A, _logarithms(b, inf_norm(sure_sizes)), _logarithms(form.c), P, may_be_loose, by_row, by_column)
 
 
 def _minimise_blocks(
@@ -166,10 +168,10 @@ def _mean(weighted_sum: Array, weight: Array) -> Array:
     return weighted_sum / jnp.maximum(weight, _LEAST_WEIGHT)
 
 
-def _logarithms(values: Array, neighbours: Array | None = None) -> _Logarithms:
-    """An entry counts unless it is noise beside the largest of its `neighbours`, by default the values themselves."""
+def _logarithms(values: Array, neighbour: Array | None = None) -> _Logarithms:
+    """An entry counts unless it is noise beside its largest `neighbour`, by default the largest of the values."""
     size = jnp.abs(values)
-    counts = size > tolerances(values).negligible * inf_norm(values if neighbours is None else neighbours)
+    counts = size > tolerances(values).negligible * (inf_norm(values) if neighbour is None else neighbour)
     return _Logarithms(counts.astype(values.dtype), jnp.where(counts, rough_log2(size), 0))
 
 

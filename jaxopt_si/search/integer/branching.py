@@ -1,4 +1,7 @@
-"""Chooses the variable to branch on by pseudo-costs, which strong branching starts."""
+"""Reliability branching (Achterberg, Koch and Martin, 2005): pseudo-costs, which strong branching starts.
+
+A variable's score is the product of the rises of the bound that its two branches are expected to bring.
+"""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""Mixed-integer rounding cuts at the root of one linear problem.
+"""Mixed-integer rounding cuts at the root of one linear problem (Marchand and Wolsey, 2001).
+
+For a'x + g's <= beta in nonnegative integers x and reals s, with f the fraction of beta and f_j that of a_j:
+
+    sum (floor(a_j) + max(f_j - f, 0) / (1 - f)) x_j + sum min(g_i, 0) / (1 - f) s_i <= floor(beta).
 
 Each comes from a combination of rows with its slacks kept as variables, so it is valid for any weights: round-off in
 the basis can make a cut weak, but not wrong.
@@ -40,12 +44,12 @@ def with_root_cuts(problem: IntegerProblem) -> None:
         problem.program = _with_rows(plain, cuts)
         found = problem.relax(member, *problem.first_box(member), found.guess)
         bounds.append(found.bound[0])
-        if not len(idle) or (len(bounds) > 4 and bounds[-1] - bounds[-4] <= 0.01 * (bounds[-1] - bounds[0])):
+        has_stalled = len(bounds) > 4 and bounds[-1] - bounds[-4] <= 0.01 * (bounds[-1] - bounds[0])
+        if has_stalled or not len(idle):
             break
-    pays = found.status[0] in (Status.OPTIMAL, Status.INFEASIBLE) and bounds[-1] - bounds[0] > _PAYS * max(
-        1, abs(bounds[0])
-    )
-    if not pays:
+    is_solved = found.status[0] in (Status.OPTIMAL, Status.INFEASIBLE)
+    has_risen = bounds[-1] - bounds[0] > _PAYS * max(1, abs(bounds[0]))
+    if not (is_solved and has_risen):
         cuts[:] = np.r_[np.zeros(plain.variables), np.inf]
     problem.program = _with_rows(plain, cuts)
 
@@ -70,6 +74,7 @@ def _best_cuts(program: Program, integer: np.ndarray, found: Relaxations) -> np.
     lengths = np.linalg.norm(A[tight], axis=1) + 1e-300
     fraction = (abs(x - np.round(x)) * integer)[inner]
     sources = np.argsort(-fraction)[: min(_MOST_TRIED, np.sum(fraction > _FRACTION_MARGIN))]
+    # Rows of the simplex tableau for the most fractional variables give Gomory's cuts.
     tableau = np.zeros((len(sources), len(b)))
     tableau[:, tight] = np.linalg.pinv(A[tight][:, inner] / lengths[:, None], 1e-10)[sources] / lengths
     tableau[abs(tableau) < 1e-11 * abs(tableau).max(axis=1, keepdims=True, initial=0)] = 0
@@ -82,7 +87,7 @@ def _best_cuts(program: Program, integer: np.ndarray, found: Relaxations) -> np.
     cuts = _rounded(weights, A, b, has_slack, integer, lower, upper, x)
     normals = cuts[:, :-1] / np.linalg.norm(cuts[:, :-1], axis=1, keepdims=True)
     depth = (cuts[:, :-1] @ x - cuts[:, -1]) / np.linalg.norm(cuts[:, :-1], axis=1)
-    chosen: list[int] = []
+    chosen: list[int] = []  # the deepest first, and none nearly parallel to an earlier one
     for k in np.argsort(-depth, kind="stable")[: np.sum(depth > _LEAST_DEPTH)]:
         if np.all(normals[chosen] @ normals[k] < 0.9):
             chosen.append(k)
@@ -110,19 +115,16 @@ def _rounded(
     beta = weights @ b - a @ origin
     a = a * sign
     f = (beta - np.floor(beta))[:, None]
-    usable = (
-        (abs(f[:, 0] - 0.5) < 0.5 - _FRACTION_MARGIN)
-        & ~a[:, is_free].any(axis=1)
-        & (abs(weights) @ abs(b) + abs(a) @ abs(origin) < 1e8)
-    )
+    is_fractional = abs(f[:, 0] - 0.5) < 0.5 - _FRACTION_MARGIN
+    keeps_its_digits = abs(weights) @ abs(b) + abs(a) @ abs(origin) < 1e8
+    usable = is_fractional & keeps_its_digits & ~a[:, is_free].any(axis=1)
     weights = weights[usable]
     a = a[usable]
     beta = beta[usable]
     f = f[usable]
 
-    own = (
-        np.where(integer, np.floor(a) + np.maximum(a - np.floor(a) - f, 0) / (1 - f), np.minimum(a, 0) / (1 - f)) * sign
-    )
+    on_integers = np.floor(a) + np.maximum(a - np.floor(a) - f, 0) / (1 - f)
+    own = sign * np.where(integer, on_integers, np.minimum(a, 0) / (1 - f))
     on_slacks = has_slack * np.minimum(weights, 0) / (1 - f)
     row = own - on_slacks @ A
     rhs = np.floor(beta) + own @ origin - on_slacks @ b

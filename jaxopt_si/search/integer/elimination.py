@@ -38,9 +38,8 @@ def eliminated(program: Program, integer: np.ndarray) -> tuple[Program, Reductio
     is_fixed[0] &= not is_fixed.all()
     origin = np.where(is_fixed, lower, 0) if is_fixed.any() else np.zeros((1, n))
     origin = origin[:1] if (origin == origin[:1]).all() else origin
-    pivots, rows, rhs = _solved_for(
-        arrays["A_eq"], arrays["b_eq"] - times(arrays["A_eq"], origin), integer, is_fixed, lower, upper
-    )
+    remainder = arrays["b_eq"] - times(arrays["A_eq"], origin)
+    pivots, rows, rhs = _solved_for(arrays["A_eq"], remainder, integer, is_fixed, lower, upper)
     columns = list(pivots.values())
     kept = ~is_fixed
     kept[columns] = False
@@ -85,9 +84,10 @@ def _solved_for(
         usable = np.flatnonzero((sizes >= _STABLE * sizes.max()) & (sizes > _STABLE_OVERALL * abs(rows[i]).max()))
         if not len(usable) or len(pivots) + is_fixed.sum() + 1 == len(integer):
             continue
-        pivots[i] = j = usable[
-            np.lexsort((-sizes[usable], np.count_nonzero(rows[:, usable], axis=0), bounds[usable]))[0]
-        ]
+        # The fewest bounds first, as those become rows; then the shortest column, then the largest entry.
+        preference = np.lexsort((-sizes[usable], np.count_nonzero(rows[:, usable], axis=0), bounds[usable]))
+        j = usable[preference[0]]
+        pivots[i] = j
         b[:, i] = b[:, i] / rows[i, j]
         rows[i] = rows[i] / rows[i, j]
         others = np.setdiff1d(np.flatnonzero(rows[:, j]), i)

@@ -9,6 +9,7 @@ from jaxopt_si.search.nodes import Nodes
 _DIVE_STEPS = 60
 _DIVE_SHARE = 0.25  # of the fractional variables, fixed in one step
 _DIVE_FAILURES = 6
+_AS_USUAL, _WITH_ONE, _REVERSED = range(3)  # how a step is tried
 
 
 def round_off(problem: IntegerProblem, nodes: Nodes, x: np.ndarray) -> None:
@@ -29,12 +30,12 @@ def dive(problem: IntegerProblem, nodes: Nodes, x: np.ndarray, upward: np.ndarra
 
     An `upward` dive raises the variables nearest their ceilings; the others round those nearest to whole numbers.
     """
-    member, lower, upper, guess = nodes.member, *(nodes.data[name].copy() for name in ("lower", "upper", "guess"))
+    member = nodes.member
+    lower, upper, guess = (nodes.data[name].copy() for name in ("lower", "upper", "guess"))
     failures = np.zeros(len(x), int)
-    retry = np.zeros(len(x), int)
+    retry = np.full(len(x), _AS_USUAL)
     x = x.copy()
     busy = np.flatnonzero(np.isfinite(x).all(axis=1))
-    order = np.arange(len(problem.columns))
     for _ in range(_DIVE_STEPS):
         fractions = problem.fractions(x[busy])
         whole = busy[~fractions.any(axis=1)]
@@ -46,18 +47,12 @@ def dive(problem: IntegerProblem, nodes: Nodes, x: np.ndarray, upward: np.ndarra
             return
         values = x[busy][:, problem.columns]
         target = np.where(upward[busy, None], np.ceil(values), np.round(values))
-        rank = np.empty(values.shape, int)
-        np.put_along_axis(
-            rank, np.argsort(np.where(fractions > 0, abs(target - values), np.inf), axis=1), order, axis=1
-        )
-        count = (
-            np.where(failures[busy] > 0, 1 / 3, 1)
-            * (retry[busy] == 0)
-            * _DIVE_SHARE
-            * np.count_nonzero(fractions, axis=1)
-        )
+        distance = np.where(fractions > 0, abs(target - values), np.inf)
+        rank = np.argsort(np.argsort(distance, axis=1), axis=1)
+        share = np.where(failures[busy] > 0, _DIVE_SHARE / 3, _DIVE_SHARE) * (retry[busy] == _AS_USUAL)
+        count = share * np.count_nonzero(fractions, axis=1)
         chosen = rank < np.maximum(count, 1)[:, None]
-        up = (target > values) ^ (retry[busy] == 2)[:, None]
+        up = (target > values) ^ (retry[busy] == _REVERSED)[:, None]
         low = np.where(chosen & up, np.ceil(values), lower[busy])
         high = np.where(chosen & ~up, np.floor(values), upper[busy])
 
@@ -70,9 +65,9 @@ def dive(problem: IntegerProblem, nodes: Nodes, x: np.ndarray, upward: np.ndarra
         guess[moved] = found.guess[good]
         lower[moved] = low[works]
         upper[moved] = high[works]
-        retry[busy] = np.where(works, 0, np.maximum(retry[busy] + 1, 2 * (chosen.sum(axis=1) == 1)))
+        next_try = np.where(chosen.sum(axis=1) == 1, _REVERSED, _WITH_ONE)
+        retry[busy] = np.where(works, _AS_USUAL, np.maximum(retry[busy] + 1, next_try))
         failures[busy] += ~works
-        busy = busy[
-            (retry[busy] < 3)
-            & (failures[busy] <= _DIVE_FAILURES + 20 * np.isinf(problem.incumbents.objective[member[busy]]))
-        ]
+        has_no_incumbent = np.isinf(problem.incumbents.objective[member[busy]])
+        is_patient = failures[busy] <= _DIVE_FAILURES + 20 * has_no_incumbent
+        busy = busy[(retry[busy] <= _REVERSED) & is_patient]

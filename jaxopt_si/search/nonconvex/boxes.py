@@ -1,4 +1,8 @@
-"""The rectangular algorithm: on a box, secants bound the terms in one variable and McCormick's planes the products."""
+"""The rectangular algorithm (Falk and Soland, 1969).
+
+On a box [l, u], a concave term in one variable lies above its secant, and a product above the planes of McCormick
+(1976): xy >= l_x y + l_y x - l_x l_y, and likewise at u. Each node is the LP or QP of those.
+"""
 
 import numpy as np
 
@@ -222,9 +226,8 @@ class Boxes:
         before = (upper - lower)[:, self._curved]
         at = nodes.data["guess"][:, self._curved]
         # An end on which the relaxation's own point lies cannot move.
-        node, end = np.nonzero(
-            ~(np.c_[at - lower[:, self._curved], upper[:, self._curved] - at] <= 0.01 * np.tile(before, 2))
-        )
+        room = np.c_[at - lower[:, self._curved], upper[:, self._curved] - at]
+        node, end = np.nonzero(~(room <= 0.01 * np.tile(before, 2)))
         problem = self._problem
         column = self._curved[end % k]
         sign = np.where(end < k, 1, -1)
@@ -238,10 +241,9 @@ class Boxes:
         np.maximum.at(lower, (node, column), np.where(sign > 0, bound, -np.inf))
         np.minimum.at(upper, (node, column), np.where(sign < 0, -bound, np.inf))
         holds = ~np.isin(np.arange(len(nodes)), node[bound == np.inf])
-        lower, upper = np.minimum(lower, upper)[holds], np.maximum(lower, upper)[holds]
-        left = np.mean(
-            (upper - lower)[:, self._curved] / np.where(before > 0, before, 1)[holds] + (before[holds] == 0), axis=1
-        )
+        lower, upper = np.sort([lower[holds], upper[holds]], axis=0)
+        before = before[holds]
+        left = np.mean(np.where(before > 0, (upper - lower)[:, self._curved] / before, 1), axis=1)
         passes = np.where(left < 1 - _WORTHWHILE_SHRINK, nodes.data["passes"][holds] - 1, 0)
         return nodes[holds].updated(lower=lower, upper=upper, passes=passes)
 

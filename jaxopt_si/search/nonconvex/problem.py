@@ -73,7 +73,7 @@ class NonconvexProblem:
         return self.region.b_ub.shape[1] + (self.outer.slots if self.outer else 0)
 
     def reserve(self, variables: int, rows: int, equalities: int = 0) -> None:
-        """Makes the relaxers. That of the nodes has this much room beyond the region's own size."""
+        """Makes the solvers of relaxations. That of the nodes has this much room beyond the region's own size."""
         n = self.n
         m = self.rows + 2
         e = self.region.b_eq.shape[1]
