@@ -4,16 +4,23 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_si.convex.driver import Solution, Task, solver
 from jaxopt_si.convex.fallback import fall_back
 from jaxopt_si.convex.interior_point import kkt
+from jaxopt_si.convex.lean.family import propose_and_verify
+from jaxopt_si.convex.lean.routes import Route, route_for
 from jaxopt_si.convex.method import Method
+from jaxopt_si.convex.methods import methods_for
 from jaxopt_si.convex.structure.form import Layout
+from jaxopt_si.convex.structure.pattern import Pattern
 from jaxopt_si.core.program import Program, with_rank
-from jaxopt_si.core.tracing import is_at_hand, is_traced
-from jaxopt_si.execution.batching import Plan, map_members, plan_for, redo_members
+from jaxopt_si.core.status import Status
+from jaxopt_si.core.tracing import is_at_hand, is_staging, is_traced
+from jaxopt_si.execution.batching import Plan, map_family, map_members, plan_for, redo_members
+from jaxopt_si.execution.chunks import count_of
 from jaxopt_si.execution.compiling import Effort, compiled, effort_for
 
 
@@ -34,10 +41,54 @@ def _effort(task: Task) -> Effort:
     return effort_for(entries, is_traced(task))
 
 
-def solve_family(methods: tuple[Method, ...], task: Task, effort: Effort | None = None) -> Solution:
-    """The task's arrays may have any batch axes that broadcast. Outside `jit`, a method compiles only when needed."""
-    solution = _solve_all[effort or _effort(task)](methods[0], task)
-    return _rescue(methods[1:], task, solution, effort)
+def solve_family(name: str, task: Task, pattern: Pattern) -> Solution:
+    """By the method of that `name`. The task's arrays may have any batch axes that broadcast.
+
+    A lean method proposes where one suits the family, and the careful ones rescue what it leaves. Called directly,
+    they compile only when they are needed. Under a transformation, only the last of them rescues.
+    """
+    methods = methods_for(name, task.program, warm=task.guess is not None)
+    effort = _effort(task)
+    if name not in ("auto", "interior_point"):
+        return _solve_all[effort](methods[0], task)
+    if is_traced(task) or is_staging():
+        # An enclosing `vmap` may yet add members, so the choice is left to the compiled program.
+        solution = _first_attempt[effort](name, methods[:-1], task, pattern)
+        return _rescue(methods[-1:], task, solution, None, keeps_guess=len(methods) == 1)
+    if _route(name, task, pattern) is None:
+        return _rescue(methods[1:], task, _solve_all[effort](methods[0], task), None)
+    return _rescue(methods, task, _first_attempt[effort](name, (), task, pattern), None)
+
+
+def _route(name: str, task: Task, pattern: Pattern) -> Route | None:
+    return route_for(name, task.program, pattern, task.guess is not None)
+
+
+@compiled(static=2)
+def _first_attempt(name: str, careful: tuple[Method, ...], task: Task, pattern: Pattern) -> Solution:
+    """The lean method, or else the first of the `careful` ones, if there is any."""
+    rank, task = _aligned(task)
+
+    def attempt(family: tuple[Task, Pattern]) -> Solution:
+        task, pattern = family
+        pattern = jax.tree.map(lambda leaf: leaf[0], pattern)
+        if route := _route(name, task, pattern):
+            return propose_and_verify(route, task, pattern)
+        if careful:
+            return map_members(solver(careful[0]), plan_for_method(careful[0], task.program), 1, task)
+        return _unsolved(task)
+
+    return map_family(attempt, rank, (task, jax.tree.map(lambda leaf: with_rank(leaf, leaf.ndim, rank), pattern)))
+
+
+def _unsolved(task: Task) -> Solution:
+    layout = Layout.of(task.program, -1)
+    count = count_of(task)
+    number, x, z = (
+        jnp.zeros((count, *core), task.program.c.dtype) for core in ((), (layout.variables,), (layout.cone.rows,))
+    )
+    status = jnp.full(count, Status.NUMERICAL_ERROR, jnp.int32)
+    return Solution(x, z, number, x, status, status, number, number, number, x)
 
 
 def solve_wanted(
@@ -50,8 +101,10 @@ def solve_wanted(
     return _rescue(methods[1:], task, solution, effort)
 
 
-def _rescue(methods: tuple[Method, ...], task: Task, solution: Solution, effort: Effort | None) -> Solution:
-    cold = task._replace(guess=None)  # the warm start may be what failed
+def _rescue(
+    methods: tuple[Method, ...], task: Task, solution: Solution, effort: Effort | None, keeps_guess: bool = False
+) -> Solution:
+    cold = task if keeps_guess else task._replace(guess=None)  # the warm start may be what failed
     solve_some = _solve_some[effort or _effort(task)]
     return fall_back(methods, lambda method, wanted, earlier: solve_some(method, cold, wanted, earlier), solution)
 

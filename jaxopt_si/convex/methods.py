@@ -36,12 +36,13 @@ def methods_for(name: str, program: Program, warm: bool = False) -> tuple[Method
         if name not in available:
             raise ValueError(f"method {name!r} solves no {kind}; expected one of {('auto', *available)}")
         return (available[name],)
-    if "active_set" in available and program.variables <= _pivoting_limit(program, warm):
+    if "active_set" in available and program.variables <= pivoting_limit(program, warm):
         return available["active_set"], INTERIOR_POINT
     return (INTERIOR_POINT,)
 
 
-def _pivoting_limit(program: Program, warm: bool) -> int:
+def pivoting_limit(program: Program, warm: bool = False) -> int:
+    """The most variables at which pivoting beats the interior-point method."""
     target = current_target()
     if warm:
         return target.pivot_limit_when_warm

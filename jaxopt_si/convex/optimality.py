@@ -6,11 +6,13 @@ Each equation is measured against the size of its own terms, as in Oettli and Pr
 behind a larger one. Claims that there is no optimum are tested in `certificates`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_si.cones.product import ProductCone
 from jaxopt_si.convex.structure.form import StandardForm
 from jaxopt_si.convex.structure.scaling import ScaledProblem
 from jaxopt_si.convex.tolerances import tolerances
@@ -51,37 +53,74 @@ def unchecked(x: Array, z: Array) -> Candidate:
     return Candidate(x, z, unknown, unknown, unknown, unknown)
 
 
+class Terms(NamedTuple):
+    """The products of a point with a problem's matrices, and with the magnitudes of their entries."""
+
+    Ax: Array
+    Atz: Array
+    Px: Array | None
+    in_rows: Array  # |A| |x|
+    in_curvature: Array | float  # |P| |x|
+    abs_adjoint: Callable[[Array], Array]  # v -> |A|'v
+
+
+class LeastSizes(NamedTuple):
+    """What a residual is measured against where all its terms are smaller."""
+
+    row: Array | float
+    column: Array | float
+    objective: Array | float
+
+
 def check_optimality(problem: ScaledProblem, x: Array, z: Array) -> Residuals:
+    """For an equilibrated problem, whose units tell what is tiny."""
     form = problem.form
-    cone = form.cone
     magnitudes = form.A.magnitudes()
-    Ax = form.A.times(x)
-    Atz = form.A.adjoint(z)
-    Px = form.curvature(x)
-    slack = form.b - Ax
-    stationarity = Px + form.c + Atz
+    Px = None if form.P is None else form.curvature(x)
+    in_curvature = 0.0 if form.P is None else matvec(jnp.abs(form.P), jnp.abs(x))
+    terms = Terms(
+        form.A.times(x), form.A.adjoint(z), Px, magnitudes.times(jnp.abs(x)), in_curvature, magnitudes.adjoint
+    )
+    own_cost = jnp.abs(form.c) + (0 if form.P is None else diagonal(form.P))
+    least = LeastSizes(
+        row=_least_size(problem.row, x, form.cone.pool(jnp.abs(form.b), largest)),
+        column=_least_size(problem.cost * problem.column, z, own_cost),
+        objective=jnp.minimum(problem.cost, 1),
+    )
+    candidate, slack, stationarity = measure(form.cone, form.c, form.b, x, z, terms, least)
+    resembles_ray = _resembles_ray(form, x, terms.Ax, form.curvature(x))
+    return Residuals(candidate, slack, stationarity, _resembles_farkas(form, z, terms.Atz), resembles_ray)
 
-    row_terms = cone.pool(jnp.maximum(magnitudes.times(jnp.abs(x)), jnp.abs(form.b)), largest)
-    row_size = jnp.maximum(row_terms, _least_size(problem.row, x, cone.pool(jnp.abs(form.b), largest)))
-    primal = largest(cone.violation(slack) / row_size)
 
-    cost_terms = own_cost = jnp.abs(form.c)
-    if form.P is not None:
-        own_cost += diagonal(form.P)
-        cost_terms += matvec(jnp.abs(form.P), jnp.abs(x))
-    column_terms = jnp.maximum(magnitudes.adjoint(jnp.abs(z)), cost_terms)
-    column_size = jnp.maximum(column_terms, _least_size(problem.cost * problem.column, z, own_cost))
+def measure(
+    cone: ProductCone, c: Array, b: Array, x: Array, z: Array, terms: Terms, least: LeastSizes
+) -> tuple[Candidate, Array, Array]:
+    """The point with its errors, the slack b - Ax, and the residual of stationarity."""
+    limits = tolerances(x)
+    slack = b - terms.Ax
+    violation = cone.violation(slack)
+    row_size = jnp.maximum(cone.pool(jnp.maximum(terms.in_rows, jnp.abs(b)), largest), least.row)
+    primal = largest(violation / row_size)
+
+    stationarity = c + terms.Atz + (0 if terms.Px is None else terms.Px)
+    cost_terms = jnp.abs(c) + terms.in_curvature
+    column_size = jnp.maximum(jnp.maximum(terms.abs_adjoint(jnp.abs(z)), cost_terms), least.column)
     dual = largest(jnp.abs(stationarity) / column_size)
 
-    objective = dot(form.c, x) if form.P is None else dot(form.c, x) + dot(x, Px) / 2
-    gap = _relative_gap(problem, x, z, slack, stationarity, objective, cost_terms)
+    # The duality gap is x'(Px + c + A'z) + z'(b - Ax). Its two halves are not allowed to cancel.
+    objective = dot(c if terms.Px is None else c + terms.Px / 2, x)
+    gap = jnp.abs(dot(x, stationarity)) + jnp.abs(dot(z, slack))
+    gap += dot(jnp.abs(z), violation)  # nor may violated rows hide the slack of others
+    size = jnp.maximum(jnp.abs(objective), jnp.maximum(least.objective, limits.cancellation * total(jnp.abs(c * x))))
+    if terms.Px is not None:  # far out along a null vector of P, the objective is mere round-off
+        noise = limits.eps * jnp.sqrt(total((cost_terms * x) ** 2))
+        gap += jnp.where(noise > limits.inaccurate * size, noise, 0)
+
     # One huge term of the objective hides the others' share of the gap. So each variable also answers for the
     # multipliers that it draws from rows with slack, though only to the root of the tolerance.
     idle_multipliers = jnp.abs(cone.pool(z * slack, total)) / row_size
-    local_gap = largest(magnitudes.adjoint(idle_multipliers) / column_size) ** 2
-
-    candidate = Candidate(x, z, objective, primal, dual, jnp.maximum(gap, local_gap))
-    return Residuals(candidate, slack, stationarity, _resembles_farkas(form, z, Atz), _resembles_ray(form, x, Ax, Px))
+    local_gap = largest(terms.abs_adjoint(idle_multipliers) / column_size) ** 2
+    return Candidate(x, z, objective, primal, dual, jnp.maximum(gap / size, local_gap)), slack, stationarity
 
 
 def _least_size(users_unit: Array, vector: Array, own_data: Array) -> Array:
@@ -95,22 +134,6 @@ def _least_size(users_unit: Array, vector: Array, own_data: Array) -> Array:
     resolvable = jnp.where(own_data > 0, jnp.minimum(resolvable, own_data), resolvable)
     hides_data = jnp.where(own_data > limits.eps**0.75, own_data * _SHARE_OF_OWN_DATA / limits.optimal, 1)
     return jnp.minimum(jnp.maximum(users_unit, resolvable), jnp.minimum(hides_data, 1))
-
-
-def _relative_gap(
-    problem: ScaledProblem, x: Array, z: Array, slack: Array, stationarity: Array, objective: Array, cost_terms: Array
-) -> Array:
-    """The duality gap is x'(Px + c + A'z) + z'(b - Ax). Its two halves are not allowed to cancel."""
-    form = problem.form
-    limits = tolerances(x)
-    gap = jnp.abs(dot(x, stationarity)) + jnp.abs(dot(z, slack))
-    gap += dot(jnp.abs(z), form.cone.violation(slack))  # nor may violated rows hide the slack of others
-    least_size = jnp.maximum(jnp.minimum(problem.cost, 1), limits.cancellation * total(jnp.abs(form.c * x)))
-    size = jnp.maximum(jnp.abs(objective), least_size)
-    if form.P is not None:  # far out along a null vector of P, the objective is mere round-off
-        noise = limits.eps * jnp.sqrt(total((cost_terms * x) ** 2))
-        gap += jnp.where(noise > limits.inaccurate * size, noise, 0)
-    return gap / size
 
 
 def _resembles_farkas(form: StandardForm, z: Array, Atz: Array) -> Array:

@@ -1,29 +1,40 @@
 """The path of a convex call, from a checked program to its result."""
 
+import math
+
 import jax
 from jax import lax
 
 from jaxopt_si.convex.derivatives.implicit import differentiable
 from jaxopt_si.convex.driver import Solution, Task
 from jaxopt_si.convex.family import solve_family
-from jaxopt_si.convex.methods import methods_for
+from jaxopt_si.convex.lean.routes import FEWEST_MEMBERS
+from jaxopt_si.convex.methods import NAMES
 from jaxopt_si.convex.options import ConvexOptions, make_stopping, make_warm_start
 from jaxopt_si.convex.structure.form import Layout
-from jaxopt_si.core.inputs import as_scalar
+from jaxopt_si.convex.structure.pattern import Pattern, find_pattern
+from jaxopt_si.core.inputs import as_scalar, check_choice
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.tracing import is_traced
 
 
-def solve_program(program: Program, options: ConvexOptions) -> Result:
+def solve_program(program: Program, options: ConvexOptions, pattern: Pattern | None = None) -> Result:
+    """The `pattern` is read off the program, unless the caller knows it."""
+    check_choice("method", options.method, NAMES)
     guess = make_warm_start(program, options.warm_start)
-    methods = methods_for(options.method, program, warm=guess is not None)
     smoothing = as_scalar("smoothing", options.smoothing, may_be_zero=True)
     task = Task(program, make_stopping(program, options.tol, options.max_iter), guess)
-    solution = solve_family(methods, lax.stop_gradient(task) if is_traced(task) else task)
+    pattern = pattern or pattern_for(program)
+    solution = solve_family(options.method, lax.stop_gradient(task) if is_traced(task) else task, pattern)
     if is_traced(program):
-        solution = differentiable(program, solution, smoothing)
+        solution = differentiable(program, solution, smoothing, pattern)
     return as_result(program, solution)
+
+
+def pattern_for(program: Program) -> Pattern:
+    """A few members are not worth the analysis, unless a transformation may be hiding more."""
+    return find_pattern(program) if is_traced(program) or math.prod(program.batch) >= FEWEST_MEMBERS else Pattern()
 
 
 def as_result(program: Program, solution: Solution) -> Result:

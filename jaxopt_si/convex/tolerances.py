@@ -22,6 +22,11 @@ class Tolerances(NamedTuple):
     face_dual: float
     pivot_feasible: float  # a row violated by a smaller share of the point's size is not worth a pivot
     pivot_nudge: float  # added to multipliers in the ratio test
+    least_pivot: float  # a smaller entry of a normalised tableau is round-off
+    least_curvature: float  # a row with a smaller squared distance from the span of others depends on them
+    polished: float  # the residual below which polishing has found the right face
+    backward_error: float  # of a lean method's derivative; past it, the careful one is used
+    noise: float  # the share of a proposal's largest entry below which an entry is set to zero
     far: float  # where artificial bounds stand: beyond most solutions, yet leaving digits for the rest
 
 
@@ -41,6 +46,11 @@ _DOUBLE = Tolerances(
     face_dual=1e-8,
     pivot_feasible=1e-12,
     pivot_nudge=1e-14,
+    least_pivot=1e-9,
+    least_curvature=1e-12,
+    polished=1e-10,
+    backward_error=2e-13,
+    noise=1e-13,
     far=2.0**23,
 )
 _SINGLE = Tolerances(
@@ -59,6 +69,11 @@ _SINGLE = Tolerances(
     face_dual=1e-3,
     pivot_feasible=2e-6,
     pivot_nudge=1e-8,
+    least_pivot=5e-5,
+    least_curvature=2e-6,
+    polished=3e-6,
+    backward_error=4e-6,
+    noise=1e-6,
     far=2.0**10,
 )
 

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxopt_si.core.members import flatten
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.execution.kernels import in_few_kernels
 from jaxopt_si.execution.loops import Loop, on_wide_chunk
 from jaxopt_si.execution.sharding import alike, where_it_lies
 from jaxopt_si.execution.target import current_target, device_bytes
 
-_LANE_SIDE = 16  # past this, LAPACK on each member beats elimination across lanes
+LANE_SIDE = 16  # past this, LAPACK on each member beats elimination across lanes
 _LANE_ROWS = 128
 _CACHE_BYTES = 2**17  # of matrices in a chunk; working copies make that about half of a core's L2 cache
 _WIDEST_CPU_CHUNK = 32  # a chunk waits for its slowest member
@@ -37,7 +38,7 @@ class Plan(NamedTuple):
 def plan_for(side: int, rows: int, itemsize: int) -> Plan:
     """The plan for members that hold a `side` x `rows` matrix and factor one of `side` x `side`."""
     width = _most_members(side, rows, itemsize)
-    lanes = side <= _LANE_SIDE and rows <= _LANE_ROWS
+    lanes = side <= LANE_SIDE and rows <= _LANE_ROWS
     if not current_target().chunks_fit_cache:
         return Plan(width, lanes)
     # Alone, a larger member's loops need no masks, and stay within one kernel.
@@ -83,7 +84,7 @@ def batch_shape(family: Any, rank: int) -> tuple[int, ...]:
     return jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in jax.tree.leaves(family)))
 
 
-def _intercept_vmap(mapper: Callable, fn: Callable, plan: Plan, rank: int) -> Callable[[Any], Any]:
+def _intercept_vmap(mapper: Callable, fn: Callable, plan: Plan | None, rank: int) -> Callable[[Any], Any]:
     """Makes the axis of an enclosing `jax.vmap` one more batch axis, so that it too is solved in chunks."""
     mapped = custom_vmap(lambda family: where_it_lies(functools.partial(mapper, fn, plan, rank), rank, family))
 
@@ -176,3 +177,14 @@ def _map_wanted(fn: Callable, plan: Plan, rank: int, arguments: tuple[Any, Array
     flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[rank:]), earlier)
     out = lax.fori_loop(jnp.int32(0), last // width + 1, solve_chunk, flat)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), out)
+
+
+def map_family(fn: Callable[[Any], Any], rank: int, family: Any) -> Any:
+    """`fn` of the whole family, with one batch axis. It sees every member, also those of an enclosing `jax.vmap`."""
+    return _intercept_vmap(_map_flat, fn, None, rank)(family)
+
+
+def _map_flat(fn: Callable, _: None, rank: int, family: Any) -> Any:
+    shape = batch_shape(family, rank)
+    flat = jax.tree.map(lambda leaf: flatten(leaf, leaf.ndim - rank, shape), family)
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), fn(flat))

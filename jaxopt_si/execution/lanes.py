@@ -103,9 +103,19 @@ def positions(like: Array, axis: int = 0) -> Array:
 def pick(v: Array, index: Array, axis: int = 0) -> Array:
     """`v[index]` along `axis`, with an index for each lane."""
     if index.ndim == 0:
-        return lax.dynamic_index_in_dim(v, index, axis, keepdims=False)
+        return lax.dynamic_index_in_dim(v, index, axis, keepdims=False, allow_negative_indices=False)
     index = index.reshape((1,) * (v.ndim - 1) + index.shape)
     return jnp.take_along_axis(v, index, axis, mode="promise_in_bounds", wrap_negative_indices=False).squeeze(axis)
+
+
+def put(v: Array, index: Array, value: Array) -> Array:
+    """`v` with `value` at `index` of its first axis, for one problem without lanes."""
+    return lax.dynamic_update_index_in_dim(v, value, index, 0, allow_negative_indices=False)
+
+
+def scattered(v: Array, indices: Array, values: Array) -> Array:
+    """`v.at[indices].set(values)`, for one problem. Unlike XLA's own scatter, this loop can be part of a kernel."""
+    return lax.fori_loop(0, len(indices), lambda k, v: put(v, pick(indices, k), pick(values, k)), v)
 
 
 def choose(condition: Array, then: Tree, otherwise: Tree) -> Tree:

@@ -1,5 +1,6 @@
 """Dense linear algebra: fused loops across lanes, BLAS and LAPACK without them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxopt_si.execution.lanes import choose, fold, positions
 # Accelerators otherwise multiply float32 matrices with ten bits of mantissa.
 _FULL = lax.Precision.HIGHEST
 _CHOLESKY_ATTEMPTS = 7
+_LARGEST_IN_LANES = 1024  # entries of a member's matrix; a larger one fills vector registers by itself
 
 _matvec_in_lanes = own_loop(lambda M, v: fold(M, v[None], axis=1))
 _vecmat_in_lanes = own_loop(lambda v, M: fold(M, v[:, None], axis=0))
@@ -133,3 +135,38 @@ def sturdy_cholesky(H: Array, shift: Array) -> Cholesky:
 
     start = jnp.int32(0), jnp.full_like(shift[0], first_inflation / 30), Cholesky(jnp.full_like(H, jnp.nan))
     return lax.while_loop(unfinished, attempt, start)[2]
+
+
+class Matrix(NamedTuple):
+    """One problem's matrix, or those of a chunk whose vectors have lanes, in the layout that multiplies fastest."""
+
+    entries: Array  # (m, n) if alone or shared, else with the members last or first
+    has_members_first: bool = False
+
+    @staticmethod
+    def of_chunk(M: Array) -> "Matrix":
+        """From a first axis of members, which has length one if they share it."""
+        if len(M) == 1:
+            return Matrix(M[0])
+        if M[0].size > _LARGEST_IN_LANES:
+            return Matrix(M, has_members_first=True)
+        return Matrix(_members_last(M))
+
+    def times(self, v: Array) -> Array:
+        M = self.entries
+        if M.ndim == 2:
+            return jnp.matmul(M, v, precision=_FULL)
+        return jnp.einsum("bmn,nb->mb", M, v, precision=_FULL) if self.has_members_first else matvec(M, v)
+
+    def adjoint(self, v: Array) -> Array:
+        M = self.entries
+        if M.ndim == 2:
+            return jnp.matmul(v, M, precision=_FULL) if v.ndim == 1 else jnp.matmul(M.T, v, precision=_FULL)
+        return jnp.einsum("bmn,mb->nb", M, v, precision=_FULL) if self.has_members_first else vecmat(v, M)
+
+    def map(self, fn: Callable[[Array], Array]) -> "Matrix":
+        """With `fn` of each entry."""
+        return self._replace(entries=fn(self.entries))
+
+
+_members_last = own_loop(lambda M: jnp.moveaxis(M, 0, -1))

@@ -1,10 +1,18 @@
 """What the code may assume of the hardware. Nothing else asks JAX which back end it is on."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from jaxopt_si.core.tracing import is_at_hand, is_staging
+
+Tree = TypeVar("Tree")
 
 _ASSUMED_DEVICE_BYTES = 2**32
 
@@ -16,6 +24,9 @@ class Target:
     name: str
     chunks_fit_cache: bool  # otherwise a chunk of members is as wide as memory allows
     arranges_kernels: bool  # whether `kernels` tells XLA's CPU back end what to fuse
+    steps_between_tests: int  # each test of a loop's condition makes an accelerator wait for the host
+    pivots_by_member: bool  # whether a member's own chain of short steps is cheap
+    proposes_in_float32: bool  # most accelerators are far slower in float64
     # The most variables at which pivoting beats the interior-point method; docs/benchmarks.md has the measurements.
     pivot_limit: int
     pivot_limit_when_tall: int
@@ -27,6 +38,9 @@ CPU = Target(
     name="cpu",
     chunks_fit_cache=True,
     arranges_kernels=True,
+    steps_between_tests=1,
+    pivots_by_member=True,
+    proposes_in_float32=False,
     pivot_limit=64,
     pivot_limit_when_tall=96,
     pivot_limit_when_wide=48,
@@ -37,6 +51,9 @@ ACCELERATOR = Target(
     name="accelerator",
     chunks_fit_cache=False,
     arranges_kernels=False,
+    steps_between_tests=3,
+    pivots_by_member=False,
+    proposes_in_float32=True,
     pivot_limit=16,
     pivot_limit_when_tall=16,
     pivot_limit_when_wide=16,
@@ -68,3 +85,20 @@ def device_bytes() -> int:
 
 def device_name() -> str:
     return jax.devices()[0].device_kind
+
+
+def sample_on_host(array: Any, core_ndim: int, most: int) -> np.ndarray | None:
+    """At most so many members' values, evenly spread, along one first axis. None if they are being traced."""
+    if isinstance(array, jax.core.Tracer) and not is_staging():
+        array = jax.lax.stop_gradient(array)  # outside `jit`, a derivative's values are known
+    if not is_at_hand(array):
+        return None
+    count = math.prod(array.shape[: array.ndim - core_ndim])
+    array = np.asarray(array) if runs_on_cpu() else array  # there it copies nothing
+    with jax.ensure_compile_time_eval():
+        return np.asarray(array.reshape(count, *array.shape[array.ndim - core_ndim :])[:: max(-(-count // most), 1)])
+
+
+def in_precision(tree: Tree, dtype: DTypeLike) -> Tree:
+    """With every floating-point leaf converted."""
+    return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, tree)

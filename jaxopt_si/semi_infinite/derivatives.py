@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxopt_si.convex.derivatives.implicit import differentiable
 from jaxopt_si.convex.driver import Solution
+from jaxopt_si.convex.structure.pattern import Pattern
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
@@ -35,7 +36,7 @@ def changes(
     zero = jnp.zeros_like(point.y)
     nothing = jnp.zeros_like(point.objective)
     at = Solution(zero, z, nothing, zero, status, status, nothing, nothing, nothing, unit)
-    moved = differentiable(model, at, 0.0)
+    moved = differentiable(model, at, 0.0, Pattern(may_be_definite=False))
     return jax.vmap(matvec)(basis, moved.x), jnp.where(solved, moved.objective + cost, 0)
 
 

@@ -10,7 +10,7 @@ import importlib
 import os
 from pathlib import Path
 
-SUITES = sorted({path.stem for path in Path(__file__).parent.glob("[a-z]*.py")} - {"peers", "timing"})
+SUITES = sorted({path.stem for path in Path(__file__).parent.glob("[a-z]*.py")} - {"peers", "rivals", "timing"})
 
 
 def main():

@@ -14,6 +14,7 @@ class Entry(NamedTuple):
     name: str
     run: Callable
     ours: bool = False
+    score: Callable = np.asarray  # turns them into what is compared, outside the timing
 
 
 def timed(run):
@@ -22,27 +23,31 @@ def timed(run):
     return time.perf_counter() - started, answer
 
 
-def race(entries, reference=None, tol=1e-6, repeats=3):
+def race(entries, reference=None, tol=1e-6, repeats=3, with_ratios=False):
     """Prints each entry's best time for a member, and our ratio to the fastest peer whose answers are right.
 
     The reference is the first entry's answer unless given. A peer may miss `tol` on 1% of the members.
     """
     first, answers = zip(*(timed(entry.run) for entry in entries), strict=True)
+    answers = [entry.score(answer) for entry, answer in zip(entries, answers, strict=True)]
     best = np.min([[timed(entry.run)[0] for entry in entries] for _ in range(repeats)], axis=0)
     each = best / [len(answer) for answer in answers]
     reference = np.asarray(answers[0] if reference is None else reference)
     errors = [_errors(np.asarray(answer), reference) for answer in answers]
     wrong = [np.sum(~(error <= tol)) for error in errors]
     sound = [k for k, entry in enumerate(entries) if not entry.ours and wrong[k] <= len(errors[k]) // 100]
+    ratios = {}
     for k, entry in enumerate(entries):
         line = f"  {entry.name:28} {each[k] * 1e6:12,.1f} us a member, worst error {errors[k].max():7.1e}"
         line += f", {wrong[k]} of {len(errors[k])} past {tol:g}" if wrong[k] else ""
         line += f", compiling {max(first[k] - best[k], 0):.1f} s" if entry.ours else ""
         if entry.ours and sound:
             rival = min(sound, key=each.__getitem__)
+            ratios[entry.name] = each[rival] / each[k], entries[rival].name
             line += f", {each[rival] / each[k]:.2f}x {entries[rival].name}"
         print(line, flush=True)
-    return dict(zip((entry.name for entry in entries), each, strict=True))
+    times = dict(zip((entry.name for entry in entries), each, strict=True))
+    return (times, ratios) if with_ratios else times
 
 
 def _errors(answer, reference):

@@ -1,26 +1,34 @@
 """Gives a family's solution its implicit derivatives, whichever method found it."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.convex.derivatives.sensitivity import Anchor, Point, point_tangent
+from jaxopt_si.convex.derivatives.sensitivity import Point, point_tangent
 from jaxopt_si.convex.driver import Solution
 from jaxopt_si.convex.family import plan_of
 from jaxopt_si.convex.interior_point.central_path import central_point
+from jaxopt_si.convex.structure.pattern import Pattern
 from jaxopt_si.core.program import Program, with_rank
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.batching import map_members, vmap_members
 
 
-def differentiable(program: Program, solution: Solution, smoothing: Array | float) -> Solution:
+class Anchor(NamedTuple):
+    solved: Array  # other members have zero derivatives
+    unit: Array  # see `Solution.unit`
+    pattern: Pattern
+
+
+def differentiable(program: Program, solution: Solution, smoothing: Array | float, pattern: Pattern) -> Solution:
     """The same values, as functions of `program`. `solution` must have been found without derivatives."""
     program = program.with_rank(solution.status.ndim)
     point = Point(solution.x, None, solution.z, solution.objective)
-    anchor = Anchor(solution.status == Status.OPTIMAL, solution.unit)
+    anchor = Anchor(solution.status == Status.OPTIMAL, solution.unit, pattern)
     if isinstance(smoothing, jax.core.Tracer):
         smooth = _follow_centre(program, point, anchor._replace(solved=anchor.solved & (smoothing > 0)), smoothing)
         point = jax.tree.map(functools.partial(jnp.where, smoothing > 0), smooth, _follow(program, point, anchor))
@@ -31,8 +39,8 @@ def differentiable(program: Program, solution: Solution, smoothing: Array | floa
 
 @jax.jit
 def _tangent(program: Program, change: Program, point: Point, anchor: Anchor) -> Point:
-    of_member = functools.partial(point_tangent, plan_of(program))
-    return vmap_members(of_member, anchor.solved.ndim, (program, change, point, anchor))
+    of_member = functools.partial(point_tangent, anchor.pattern)
+    return vmap_members(of_member, anchor.solved.ndim, (program, change, point, anchor.solved, anchor.unit))
 
 
 @jax.custom_jvp

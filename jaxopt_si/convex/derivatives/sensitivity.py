@@ -4,10 +4,10 @@
     (MA) dx - softness w  = M (db - dA x),          dz = M'w
 
 M and the softness describe the face of an exact solution, or the curvature of the barrier at a central point. The
-system is symmetric, so one solver serves forward and reverse mode.
+system is symmetric, so one solver serves forward and reverse mode. No matrix is copied here, so a shared one stays
+shared, and its gradient is one product across the members.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,22 +16,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.convex.derivatives.null_space import solve_by_null_space
-from jaxopt_si.convex.interior_point.newton import factor_step
-from jaxopt_si.convex.interior_point.polish import factor_face
-from jaxopt_si.convex.structure.form import Layout, Rows, StandardForm, stack
+from jaxopt_si.cones import RowMap
+from jaxopt_si.cones.protocol import Diagonal
+from jaxopt_si.convex.derivatives.lean import Linearised, Pair
+from jaxopt_si.convex.derivatives.system import solve_linearised
+from jaxopt_si.convex.structure.form import Layout
+from jaxopt_si.convex.structure.pattern import Pattern
+from jaxopt_si.convex.structure.unstacked import UnstackedRows, right_hand_side
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.program import Program
-from jaxopt_si.execution.batching import Plan, map_members
-from jaxopt_si.execution.lanes import choose, each_lane, inf_norm, largest
-from jaxopt_si.execution.linalg import matvec
+from jaxopt_si.execution.lanes import largest
+from jaxopt_si.execution.linalg import matvec, vecmat
 
 _ROUND_OFF = 100  # in units of eps: a smaller share of the largest multiplier is zero
-_REFINEMENT_PASSES = 12
-_REFINED = 8  # in units of eps: the residual at which refinement stops
-_STALLED = 4  # times that
-
-Pair = tuple[Array, Array]
 
 
 class Point(NamedTuple):
@@ -43,46 +40,47 @@ class Point(NamedTuple):
     objective: Array
 
 
-class Anchor(NamedTuple):
-    solved: Array  # other members have zero derivatives
-    unit: Array  # see `Solution.unit`
-
-
-def point_tangent(plan: Plan, member: tuple[Program, Program, Point, Anchor]) -> Point:
-    """The change of the point for a change of the program."""
-    program, change, point, (solved, unit) = member
-    form, d = jax.jvp(stack, (program,), (change,))  # `stack(change)` would not transpose
-    form, present = _finite(form, solved)
-    d = replace(d, b=jnp.where(present, d.b, 0))
+def point_tangent(pattern: Pattern, member: tuple[Program, Program, Point, Array, Array]) -> Point:
+    """The change of the point for a change of the program. Unless the member is solved, it is zero."""
+    program, change, point, solved, unit = member
+    layout = Layout.of(program)
+    present = solved & jnp.isfinite(right_hand_side(program, layout))
     x = jnp.where(solved, point.x, 0)
-    z = jnp.where(solved & present, point.z, 0)
+    z = jnp.where(present, point.z, 0)
+
+    def at_point(program: Program) -> tuple[Array, Array, Array]:
+        """The gradient of the Lagrangian, the slack, and the cost."""
+        A = UnstackedRows.of(program, layout)
+        Px = _curvature(program, x)
+        return (
+            Px + program.c + A.adjoint(z),
+            right_hand_side(program, layout) - A.times(x),
+            jnp.sum((program.c + Px / 2) * x),
+        )
+
+    (_, slack, _), (pull, push, direct) = jax.jvp(at_point, (program,), (change,))
+    push = jnp.where(present, push, 0)
     unit = jnp.where(solved, unit, 1)
-    cone = form.cone
-    A = form.A.scaled(column=unit)
-
+    A = UnstackedRows.of(program, layout)
+    norms = lax.stop_gradient(_row_norms(A, unit, solved))
     if point.s is None:
-        s = form.b - form.A.times(x)
-        M, softness = cone.face(s, z, *_z_minus_s(form.layout, *lax.stop_gradient((A, s, z))))
+        M, softness = _face(layout, norms, jnp.where(present, slack, layout.cone.identity(z)), z)
     else:
-        inside = cone.identity(z)
-        _, M, _ = cone.scaling(jnp.where(solved, point.s, inside), jnp.where(solved & present, point.z, inside))
-        softness = cone.is_inequality(z)
+        M, softness = _barrier(layout, present, point.s, z)
+    system = Linearised(program, M, softness, unit, norms, solved)
+    dx, w = _solve(pattern, point.s is not None, system, (jnp.where(solved, -pull, 0), _on_tangent(M.apply, push)))
 
-    pull = d.curvature(x) + d.c + d.A.adjoint(z)
-    push = jnp.where(present, d.b - d.A.times(x), 0)
-    P = None if form.P is None else form.P * unit * unit[:, None]
-    rhs = jnp.where(solved, -unit * pull, 0), _on_tangent(M.apply, jnp.where(solved, push, 0))
-    step, w = _solve(form.layout, point.s is not None, plan, (P, A.mapped(M), softness), rhs)
-
-    dx = unit * step
-    direct = jnp.sum((d.c + d.curvature(x) / 2) * x)
     if point.s is None:
         ds = None
         objective = direct - jnp.sum(z * push)
     else:
-        ds = push - form.A.times(dx)
-        objective = direct + jnp.sum((form.c + form.curvature(x)) * dx)
+        ds = jnp.where(present, push - A.times(dx), 0)
+        objective = direct + jnp.sum(jnp.where(solved, program.c + _curvature(program, x), 0) * dx)
     return jax.tree.map(lambda v: jnp.where(solved, v, 0), Point(dx, ds, _on_tangent(M.adjoint, w), objective))
+
+
+def _curvature(program: Program, x: Array) -> Array:
+    return jnp.zeros_like(x) if program.P is None else (matvec(program.P, x) + vecmat(x, program.P)) / 2
 
 
 def _on_tangent(linear: Callable[[Array], Array], v: Array) -> Array:
@@ -90,24 +88,30 @@ def _on_tangent(linear: Callable[[Array], Array], v: Array) -> Array:
     return jax.jvp(linear, (jnp.zeros(v.shape, v.dtype),), (v,))[1]
 
 
-def _finite(form: StandardForm, solved: Array) -> tuple[StandardForm, Array]:
-    """Empties the rows that are switched off, and all of a failed member. Also tells which rows remain."""
-    present = jnp.isfinite(form.b)
-    bounds = len(form.A.edge)
-    A = Rows(jnp.where(present[:bounds], form.A.edge, 0), jnp.where(present[bounds:], form.A.dense, 0))
-    form = replace(form, A=A, b=jnp.where(present, form.b, 1))
-    return jax.tree.map(lambda v: jnp.where(solved, v, 0), form), present
+def _row_norms(A: UnstackedRows, unit: Array, solved: Array) -> Array:
+    """With the variables in their units; the same throughout a cone."""
+    squared = A.layout.cone.pool(lax.stop_gradient(A.map(jnp.square).times(unit**2)), largest)
+    return jnp.sqrt(jnp.where(solved & (squared > 0), squared, 1))
 
 
-def _z_minus_s(layout: Layout, A: Rows, s: Array, z: Array) -> Pair:
-    """z - s in comparable units, and the margin within which that is round-off."""
-    norms = jnp.sqrt(layout.cone.pool(jnp.concatenate([A.edge**2, jnp.sum(A.dense**2, axis=0)]), largest))
-    norms = jnp.where(norms > 0, norms, 1)
-    return z * norms - s / norms, _ROUND_OFF * tolerances(z).eps * jnp.max(jnp.abs(z * norms), initial=0)
+def _face(layout: Layout, norms: Array, s: Array, z: Array) -> tuple[RowMap, Array]:
+    """A constraint is active where z exceeds s, in comparable units, by more than round-off."""
+    force, distance = lax.stop_gradient((z * norms, s / norms))
+    return layout.cone.face(s, z, force - distance, _ROUND_OFF * tolerances(z).eps * jnp.max(jnp.abs(force), initial=0))
 
 
-def _solve(layout: Layout, smooth: bool, plan: Plan, matrices: tuple[Array | None, Rows, Array], rhs: Pair) -> Pair:
-    P, A, softness = matrices
+def _barrier(layout: Layout, present: Array, s: Array, z: Array) -> tuple[RowMap, Array]:
+    inside = layout.cone.identity(z)
+    _, M, _ = layout.cone.scaling(jnp.where(present, s, inside), jnp.where(present, z, inside))
+    linear, *others = M.blocks
+    switched = Diagonal(linear.apply(present[: layout.linear].astype(z.dtype)))
+    return replace(M, blocks=(switched, *others)), layout.cone.is_inequality(z)
+
+
+def _solve(pattern: Pattern, is_smooth: bool, system: Linearised, rhs: Pair) -> Pair:
+    program, M, softness, *_ = system
+    layout = Layout.of(program)
+    A = UnstackedRows.of(program, layout)
 
     # One vector, as JAX cannot transpose a solve if only a part of its right-hand side varies.
     def parts(v: Array) -> Pair:
@@ -115,30 +119,9 @@ def _solve(layout: Layout, smooth: bool, plan: Plan, matrices: tuple[Array | Non
 
     def multiply(v: Array) -> Array:
         x, w = parts(v)
-        return jnp.concatenate([A.adjoint(w) + (0 if P is None else matvec(P, x)), A.times(x) - softness * w])
+        return jnp.concatenate([_curvature(program, x) + A.adjoint(M.adjoint(w)), M.apply(A.times(x)) - softness * w])
 
     def solve(_: Callable, rhs: Array) -> Array:
-        return jnp.concatenate(map_members(_solver(layout, smooth), plan, 0, (matrices, parts(rhs))))
+        return jnp.concatenate(solve_linearised(pattern, is_smooth, system, parts(rhs)))
 
     return parts(lax.custom_linear_solve(multiply, jnp.concatenate(rhs), solve, symmetric=True))
-
-
-@functools.cache
-def _solver(layout: Layout, smooth: bool) -> Callable:
-    def solve(member: tuple[tuple[Array | None, Rows, Array], Pair]) -> Pair:
-        """By a regularised factorisation, if refining its answer reaches round-off; else by the null-space method."""
-        matrices, (dual_rhs, primal_rhs) = member
-        system = (factor_step if smooth else factor_face)(layout, *matrices)
-        size = jnp.maximum(inf_norm(dual_rhs), inf_norm(primal_rhs * system.row_unit))
-        allowance = _REFINED * tolerances(size).eps * size + jnp.finfo(size.dtype).tiny
-        found = system.solve(dual_rhs, primal_rhs, (allowance, allowance), _REFINEMENT_PASSES)
-        refined = (found.x, found.w)
-        has_stalled = ~(found.error <= _STALLED) & jnp.isfinite(size)
-
-        def rescue() -> Pair:
-            careful = each_lane(solve_by_null_space, size.ndim > 0)(*matrices, dual_rhs, primal_rhs)
-            return choose(has_stalled, careful, refined)
-
-        return lax.cond(jnp.any(has_stalled), rescue, lambda: refined)
-
-    return solve

@@ -73,15 +73,19 @@ class Rows(NamedTuple):
         return Rows(edge, dense)
 
     def mapped(self, by: RowMap) -> "Rows":
-        """The matrix `by` A. The first part of the cone is the orthant, which holds the bounds."""
-        bounds = len(self.edge)
-        linear = by.blocks[0].apply(jnp.ones((), self.dense.dtype))
-        start = len(linear) - bounds
-        columns = [self.dense[:, :start] * linear[None, bounds:]]
-        for block, part in zip(by.blocks[1:], by.cone.parts[1:], strict=True):
-            columns.append(_on_each_column(block, self.dense[:, start : start + part.rows]))
-            start += part.rows
-        return Rows(self.edge * linear[:bounds], jnp.concatenate(columns, axis=1))
+        return Rows(*mapped_columns(by, self.edge, self.dense))
+
+
+def mapped_columns(by: RowMap, edge: Array, dense: Array) -> tuple[Array, Array]:
+    """The matrix `by` A. The first part of the cone is the orthant, which holds the bounds."""
+    bounds = len(edge)
+    linear = by.blocks[0].apply(jnp.ones((), dense.dtype))
+    start = len(linear) - bounds
+    columns = [dense[:, :start] * linear[None, bounds:]]
+    for block, part in zip(by.blocks[1:], by.cone.parts[1:], strict=True):
+        columns.append(_on_each_column(block, dense[:, start : start + part.rows]))
+        start += part.rows
+    return edge * linear[:bounds], jnp.concatenate(columns, axis=1)
 
 
 @dataclass(frozen=True)
@@ -117,17 +121,28 @@ class Layout:
             cones = jnp.concatenate([cones, jnp.zeros_like(cones[:1])])[_group_cones(self.cones)[1]]
         return jnp.concatenate([lower[: self.lower], upper[: self.upper], inequalities, cones, equalities])
 
+    def split(self, z: Array, axis: int = 0) -> list[Array]:
+        """Undoes `join`."""
+        cuts = np.cumsum([self.lower, self.upper, self.inequalities, z.shape[axis] - self.linear - self.equalities])
+        lower, upper, inequalities, cones, equalities = jnp.split(z, cuts.tolist(), axis)
+        order = np.argsort(_group_cones(self.cones)[1], kind="stable")[: sum(self.cones)]
+        return [
+            lower,
+            upper,
+            inequalities,
+            jnp.take(cones, order, axis, mode="clip") if self.cones else cones,
+            equalities,
+        ]
+
     def split_duals(self, z: Array) -> dict[str, Array]:
         """Undoes `join` along the last axis, giving a result's fields."""
-        cuts = np.cumsum([self.lower, self.upper, self.inequalities, z.shape[-1] - self.linear - self.equalities])
-        lower, upper, inequalities, cones, equalities = jnp.split(z, cuts.tolist(), axis=-1)
+        lower, upper, inequalities, cones, equalities = self.split(z, -1)
         absent = jnp.zeros((*z.shape[:-1], self.variables), z.dtype)
-        order = np.argsort(_group_cones(self.cones)[1], kind="stable")[: sum(self.cones)]
         return {
             "dual_lower": lower if self.lower else absent,
             "dual_upper": upper if self.upper else absent,
             "dual_ub": inequalities,
-            "dual_cone": cones[..., order] if self.cones else cones,
+            "dual_cone": cones,
             "dual_eq": equalities,
         }
 
@@ -149,6 +164,14 @@ def _group_cones(sizes: tuple[int, ...]) -> tuple[tuple[SecondOrder, ...], np.nd
         for k in group
     ]
     return parts, np.array(source, np.int32)
+
+
+def cone_row_sources(sizes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """For each of the cones' rows in standard order: the user's row, or one past the last; and its cone's number."""
+    parts, source = _group_cones(sizes)
+    first_rows = np.split(source, np.cumsum([part.rows for part in parts]))[:-1]
+    heads = [np.tile(own[: part.count], part.size) for part, own in zip(parts, first_rows, strict=True)]
+    return source, np.searchsorted(np.cumsum(sizes), np.concatenate([source[:0], *heads]), side="right")
 
 
 @jax.tree_util.register_dataclass

@@ -29,7 +29,7 @@ def screen(form: StandardForm) -> Screened:
     # NaN and infinities survive a sum, and 0 * b keeps them without overflowing.
     valid = jnp.isfinite(total(row_size + jnp.where(is_unlimited, 0, 0 * b)) + total(cost_size))
     if form.P is not None:
-        valid &= _is_convex(form.P)
+        valid &= is_convex(form.P)
 
     is_empty = is_linear & (row_size == 0)
     kept = valid & ~is_unlimited & ~is_empty
@@ -40,7 +40,7 @@ def screen(form: StandardForm) -> Screened:
     return Screened(replace(form, P=P, c=jnp.where(valid, form.c, 0), A=A, b=b), valid, kept | (b < 0))
 
 
-def _is_convex(P: Array) -> Array:
+def is_convex(P: Array) -> Array:
     """Whether P is positive semidefinite, give or take the round-off of having computed or stored it in float32."""
     info = jnp.finfo(P.dtype)
     size = jnp.abs(diagonal(P))

@@ -1,0 +1,83 @@
+"""The optimality conditions on a face, with a fixed number of refinements: for polishing and for derivatives.
+
+Rows that must hold get a large weight, and each refinement corrects their multipliers: the method of multipliers.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.cones import ProductCone
+from jaxopt_si.convex.lean.arrow import Arrow
+from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.execution.lanes import choose, inf_norm
+from jaxopt_si.execution.linalg import matvec, vecmat
+
+_POLISHING_STEPS = 3
+
+
+class Sides(NamedTuple):
+    c: Array
+    b: Array
+    d: Array  # of the equalities
+
+
+class Point(NamedTuple):
+    x: Array
+    s: Array
+    z: Array
+    y: Array  # the equalities' multipliers
+
+
+def face_solver(
+    on_face: Arrow, softness: Array, stiffness: Array
+) -> Callable[[Array, Array, Array], tuple[Array, Array, Array]]:
+    """Roughly solves Px + A'w + E'y = f, Ax - softness w = g, Ex = h. `stiffness` is a typical slope over x."""
+    limits = tolerances(softness)
+    norms = on_face.squared_norms()
+    root_weight = lax.rsqrt(softness + limits.face_dual / stiffness * jnp.where(norms > 0, norms, 1))
+    system = on_face.scaled(root_weight).factored(limits.face_primal * stiffness, stiffness / limits.face_dual)
+
+    def solve(f: Array, g: Array, h: Array) -> tuple[Array, Array, Array]:
+        x, w, y = system.solve(f, root_weight * g, h)
+        return x, root_weight * w, y
+
+    return solve
+
+
+def polished(cone: ProductCone, arrow: Arrow, sides: Sides, at: Point) -> Point:
+    """Newton's method on z - s, whose projections give both, with one factorisation. It is kept if it does better."""
+    E = arrow.data.E
+    limits = tolerances(at.x)
+    stiffness = (inf_norm(at.z) + inf_norm(at.y) + limits.resolution) / (inf_norm(at.x) + limits.resolution)
+
+    def complementary(x: Array, z: Array, y: Array) -> tuple[Point, Array]:
+        """Also gives the residual of the rows."""
+        slack = sides.b - arrow.times(x)
+        difference = z - stiffness * slack
+        z = cone.project_dual(difference)
+        s = (z - difference) / stiffness
+        return Point(x, s, z, y), slack - s
+
+    def residuals(point: Point, of_rows: Array) -> tuple[Array, Array, Array]:
+        stationarity = arrow.curvature(point.x) + sides.c + arrow.adjoint(point.z) + matvec(E, point.y)
+        return -stationarity, of_rows, sides.d - vecmat(point.x, E)
+
+    start, of_rows = complementary(at.x, at.z, at.y)
+    face, softness = cone.face(start.s, start.z, start.z - stiffness * start.s, jnp.zeros_like(stiffness))
+    solve = face_solver(arrow.mapped(face), softness, stiffness)
+
+    def step(_: Array, carry: tuple[Point, tuple[Array, Array, Array]]) -> tuple[Point, tuple[Array, Array, Array]]:
+        point, (f, g, h) = carry
+        dx, w, dy = solve(f, face.apply(g), h)
+        point, of_rows = complementary(point.x + dx, point.z + face.adjoint(w), point.y + dy)
+        return point, residuals(point, of_rows)
+
+    end, (f, g, h) = lax.fori_loop(0, _POLISHING_STEPS, step, (start, residuals(start, of_rows)))
+    x_size = inf_norm(end.x) + limits.resolution
+    is_better = inf_norm(jnp.concatenate([f / stiffness, g, h])) <= limits.polished * x_size
+    x = jnp.where(jnp.abs(end.x) > limits.noise * x_size, end.x, 0)
+    z, y = (jnp.where(jnp.abs(v) > limits.noise * x_size * stiffness, v, 0) for v in (end.z, end.y))
+    return choose(is_better, Point(x, end.s, z, y), at)
