@@ -136,5 +136,5 @@ def _solve_convex(problem: Problem, options: ConvexOptions, monitor: Monitor) ->
         solution = solve_monitored(methods_for(options.method, program), task, monitor)
         result = jax.tree.map(np.asarray, as_result(program, solution))
     sizes = dict.fromkeys(BY_VARIABLE, given.variables)
-    sizes |= {"dual_ub": len(given.b_ub), "dual_eq": len(given.b_eq)}
+    sizes |= {"dual_ub": len(given.b_ub), "dual_lb": len(given.b_ub), "dual_eq": len(given.b_eq)}
     return replace(result, **{name: getattr(result, name)[:size] for name, size in sizes.items()})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import get_args
 
 from jaxopt_si.convex.degenerate.lift import solve_lifted
@@ -10,7 +10,9 @@ from jaxopt_si.convex.degenerate.penalty import solve_penalised
 from jaxopt_si.convex.degenerate.reduction import solve_reduced
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.pipeline import solve_program
+from jaxopt_si.convex.structure.sides import solve_with_sides, upper_side
 from jaxopt_si.core.inputs import as_scalar, check_choice, make_program
+from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.types import ArrayLike, ConvexMethod, Degeneracy
@@ -26,6 +28,8 @@ def solve_lp(
     *,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    b_lb: ArrayLike | None = None,
+    soft: ArrayLike | None = None,
     method: ConvexMethod = "auto",
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
@@ -41,6 +45,9 @@ def solve_lp(
         A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
         A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
         lower, upper: (..., n), or one number for all. Variables are free by default.
+        b_lb: (..., m). The other side of the same rows, b_lb <= A_ub x. With it, b_ub may be left out.
+        soft: (..., m), or one number for all. The price, for each unit, at which a row of A_ub may be broken. The
+            objective includes what is paid, and `inf` keeps a row hard.
         method: "auto" picks by the problem's shape, and falls back on the interior-point method.
         tol: The largest relative residual and gap: 1e-8 by default, or 1e-4 in float32. It may be traced.
         max_iter: The most steps or pivots. By default each method has its own.
@@ -56,8 +63,12 @@ def solve_lp(
         >>> solve_lp([-1, -2], [[1, 1]], [4], lower=0, upper=3).x.tolist()
         [1.0, 3.0]
     """
-    program = make_program(c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper)
-    return solve_program(program, ConvexOptions(method, tol, max_iter, warm_start, smoothing))
+    program = make_program(
+        c=c, A_ub=A_ub, b_ub=upper_side(A_ub, b_ub, b_lb), A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper
+    )
+    return solve_with_sides(
+        solve_program, program, b_lb, soft, ConvexOptions(method, tol, max_iter, warm_start, smoothing)
+    )
 
 
 @standard_settings()
@@ -71,6 +82,8 @@ def solve_qp(
     *,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    b_lb: ArrayLike | None = None,
+    soft: ArrayLike | None = None,
     method: ConvexMethod = "auto",
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
@@ -87,6 +100,9 @@ def solve_qp(
         A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
         A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
         lower, upper: (..., n), or one number for all. Variables are free by default.
+        b_lb: (..., m). The other side of the same rows, b_lb <= A_ub x. With it, b_ub may be left out.
+        soft: (..., m), or one number for all. The price, for each unit, at which a row of A_ub may be broken. The
+            objective includes what is paid, and `inf` keeps a row hard.
         method: "auto", "interior_point", or "active_set", which needs a definite P.
         tol: The largest relative residual and gap: 1e-8 by default, or 1e-4 in float32. It may be traced.
         max_iter: The most steps or pivots. By default each method has its own.
@@ -102,8 +118,12 @@ def solve_qp(
         >>> solve_qp([[1, 0], [0, 1]], [-1, 2], lower=0).x.tolist()
         [1.0, 0.0]
     """
-    program = make_program(P=P, c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper)
-    return solve_program(program, ConvexOptions(method, tol, max_iter, warm_start, smoothing))
+    program = make_program(
+        P=P, c=c, A_ub=A_ub, b_ub=upper_side(A_ub, b_ub, b_lb), A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper
+    )
+    return solve_with_sides(
+        solve_program, program, b_lb, soft, ConvexOptions(method, tol, max_iter, warm_start, smoothing)
+    )
 
 
 @standard_settings()
@@ -120,6 +140,8 @@ def solve_socp(
     P: ArrayLike | None = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    b_lb: ArrayLike | None = None,
+    soft: ArrayLike | None = None,
     degeneracy: Degeneracy = "none",
     penalty: ArrayLike = 100.0,
     method: ConvexMethod = "auto",
@@ -139,6 +161,9 @@ def solve_socp(
         A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
         A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
         lower, upper: (..., n), or one number for all. Variables are free by default.
+        b_lb: (..., m). The other side of the same rows, b_lb <= A_ub x. With it, b_ub may be left out.
+        soft: (..., m), or one number for all. The price, for each unit, at which a row of A_ub may be broken. The
+            objective includes what is paid, and `inf` keeps a row hard.
         P: (..., n, n), positive semidefinite.
         degeneracy: For problems without a strictly feasible point. "reduce" replaces the cones that the equalities
             confine to a ray or their tip, outside `jit` only; "penalty" lets each cone give way; "lift" gives
@@ -162,13 +187,27 @@ def solve_socp(
     """
     check_choice("degeneracy", degeneracy, get_args(Degeneracy))
     program = make_program(
-        cones, P=P, c=c, G=G, h=h, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper
+        cones,
+        P=P,
+        c=c,
+        G=G,
+        h=h,
+        A_ub=A_ub,
+        b_ub=upper_side(A_ub, b_ub, b_lb),
+        A_eq=A_eq,
+        b_eq=b_eq,
+        lower=lower,
+        upper=upper,
     )
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing)
+    solve = _remedy(degeneracy, penalty, program)
+    return solve_with_sides(solve, program, b_lb, soft, ConvexOptions(method, tol, max_iter, warm_start, smoothing))
+
+
+def _remedy(degeneracy: Degeneracy, penalty: ArrayLike, program: Program) -> Callable[[Program, ConvexOptions], Result]:
     if degeneracy == "penalty":
-        return solve_penalised(program, as_scalar("penalty", penalty), options)
-    if degeneracy == "reduce" and program.cones:
-        return solve_reduced(program, options)
-    if degeneracy == "lift" and program.cones:
-        return solve_lifted(program, options)
-    return solve_program(program, options)
+        price = as_scalar("penalty", penalty)
+        return lambda program, options: solve_penalised(program, price, options._replace(pattern=None))
+    if degeneracy == "none" or not program.cones:
+        return solve_program
+    solve = solve_reduced if degeneracy == "reduce" else solve_lifted
+    return lambda program, options: solve(program, options._replace(pattern=None))

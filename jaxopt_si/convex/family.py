@@ -48,6 +48,8 @@ def solve_family(name: str, task: Task, pattern: Pattern) -> Solution:
     they compile only when they are needed. Under a transformation, only the last of them rescues.
     """
     methods = methods_for(name, task.program, warm=task.guess is not None)
+    if name == "auto" and not pattern.may_be_definite:  # pivoting could only fail
+        methods = methods[-1:]
     effort = _effort(task)
     if name not in ("auto", "interior_point"):
         return _solve_all[effort](methods[0], task)

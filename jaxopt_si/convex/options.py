@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxopt_si.convex.method import METHOD_DEFAULT, Stopping, WarmStart
 from jaxopt_si.convex.structure.form import Layout
+from jaxopt_si.convex.structure.pattern import Pattern
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.inputs import as_scalar, check_count, common_batch, to_working
 from jaxopt_si.core.program import Program
@@ -25,6 +26,7 @@ class ConvexOptions(NamedTuple):
     max_iter: ArrayLike | None = None
     warm_start: Result | None = None
     smoothing: ArrayLike = 0.0
+    pattern: Pattern | None = None  # not the user's: what is known of a program that was built from theirs
 
 
 def make_stopping(program: Program, tol: ArrayLike | None = None, max_iter: Any = None) -> Stopping:

@@ -16,16 +16,15 @@ from jaxopt_si.convex.structure.pattern import Pattern, find_pattern
 from jaxopt_si.core.inputs import as_scalar, check_choice
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
-from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.core.tracing import is_staging, is_traced
 
 
-def solve_program(program: Program, options: ConvexOptions, pattern: Pattern | None = None) -> Result:
-    """The `pattern` is read off the program, unless the caller knows it."""
+def solve_program(program: Program, options: ConvexOptions) -> Result:
     check_choice("method", options.method, NAMES)
     guess = make_warm_start(program, options.warm_start)
     smoothing = as_scalar("smoothing", options.smoothing, may_be_zero=True)
     task = Task(program, make_stopping(program, options.tol, options.max_iter), guess)
-    pattern = pattern or pattern_for(program)
+    pattern = options.pattern or pattern_for(program)
     solution = solve_family(options.method, lax.stop_gradient(task) if is_traced(task) else task, pattern)
     if is_traced(program):
         solution = differentiable(program, solution, smoothing, pattern)
@@ -34,7 +33,11 @@ def solve_program(program: Program, options: ConvexOptions, pattern: Pattern | N
 
 def pattern_for(program: Program) -> Pattern:
     """A few members are not worth the analysis, unless a transformation may be hiding more."""
-    return find_pattern(program) if is_traced(program) or math.prod(program.batch) >= FEWEST_MEMBERS else Pattern()
+    return (
+        find_pattern(program)
+        if is_traced(program) or is_staging() or math.prod(program.batch) >= FEWEST_MEMBERS
+        else Pattern()
+    )
 
 
 def as_result(program: Program, solution: Solution) -> Result:

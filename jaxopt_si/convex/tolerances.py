@@ -26,6 +26,9 @@ class Tolerances(NamedTuple):
     least_curvature: float  # a row with a smaller squared distance from the span of others depends on them
     polished: float  # the residual below which polishing has found the right face
     backward_error: float  # of a lean method's derivative; past it, the careful one is used
+    converged: float  # the move, over several steps, at which splitting has found a point
+    share_of_tolerance: float  # where a lean interior-point method stops, so that polishing finds the face
+    polishing_steps: int  # for each factorisation
     noise: float  # the share of a proposal's largest entry below which an entry is set to zero
     far: float  # where artificial bounds stand: beyond most solutions, yet leaving digits for the rest
 
@@ -50,6 +53,9 @@ _DOUBLE = Tolerances(
     least_curvature=1e-12,
     polished=1e-10,
     backward_error=2e-13,
+    converged=1e-9,
+    share_of_tolerance=0.05,
+    polishing_steps=2,
     noise=1e-13,
     far=2.0**23,
 )
@@ -71,8 +77,11 @@ _SINGLE = Tolerances(
     pivot_nudge=1e-8,
     least_pivot=5e-5,
     least_curvature=2e-6,
-    polished=3e-6,
+    polished=1e-4,
     backward_error=4e-6,
+    converged=1e-5,
+    share_of_tolerance=0.4,
+    polishing_steps=4,
     noise=1e-6,
     far=2.0**10,
 )

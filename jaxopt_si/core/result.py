@@ -1,7 +1,8 @@
 """What a solver returns."""
 
 import html
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -63,8 +64,9 @@ def html_table(caption: str, rows: dict[str, str]) -> str:
 class Result(Answer):
     """The solution of an LP, QP or cone program.
 
-    The duals satisfy P x + c + A_ub' dual_ub + A_eq' dual_eq + G' dual_cone - dual_lower + dual_upper = 0. For an
-    infeasible member they are a Farkas certificate. `ray` is an improving direction of an unbounded member, else zero.
+    The duals satisfy P x + c + A_ub'(dual_ub - dual_lb) + A_eq' dual_eq + G' dual_cone - dual_lower + dual_upper = 0.
+    For an infeasible member they are a Farkas certificate. `ray` is an improving direction of an unbounded member, and
+    else zero.
     """
 
     dual_ub: Array
@@ -76,3 +78,8 @@ class Result(Answer):
     primal_residual: Array
     dual_residual: Array
     gap: Array
+    dual_lb: Array = field(default=cast(Array, None), kw_only=True)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """Release 0.1 had no lower sides."""
+        vars(self).update({"dual_lb": np.zeros_like(stored["dual_ub"])} | stored)

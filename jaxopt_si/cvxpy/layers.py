@@ -39,6 +39,14 @@ class _Affine:
         blocks = [(sparse.csr_array(tensor[:, own]), source) for own, source in columns]
         self._maps = {k: _sparse_map(block, source) for k, (block, source) in enumerate(blocks) if block.nnz}
 
+    @property
+    def is_constant(self) -> bool:
+        return not self._maps
+
+    @property
+    def constant(self) -> np.ndarray:
+        return self._constant.reshape(self._shape)
+
     def __call__(self, values: list[Array]) -> Array:
         flat = sum((apply(values[k]) for k, apply in self._maps.items()), jnp.asarray(self._constant, working_dtype()))
         return flat.reshape(flat.shape[:-1] + self._shape)
@@ -104,14 +112,13 @@ def layer(
     ]
     places = [_places_of(one, stuffed, variable_ids.get(one.id, [one.id])[0]) for one in variables]
     arrays = _arrays(stuffed, dims, columns)
-    if stuffed.P is not None and not abs(stuffed.P).sum(axis=1).reshape(stuffed.x.size, -1).diagonal().all():
-        # P is singular, so pivoting could only fail.
-        options = options._replace(method="interior_point" if method == "auto" else method)
+    # What no parameter enters stays in NumPy, where its pattern can be read under `jit` too.
+    fixed = {name: array.constant for name, array in arrays.items() if array.is_constant}
 
     @jax.jit
     def assemble(values: list[Array]) -> dict[str, Array]:
         flat = [v.reshape(*v.shape[: v.ndim - one.ndim], one.size) for v, one in zip(values, parameters, strict=True)]
-        return {name: array(flat) for name, array in arrays.items()}
+        return {name: array(flat) for name, array in arrays.items() if name not in fixed}
 
     @jax.jit
     def extract(x: Array) -> tuple[Array, ...]:
@@ -120,7 +127,10 @@ def layer(
     @standard_settings()
     def solve(*values: ArrayLike, return_status: bool = False) -> Any:
         with contextlib.nullcontext() if is_traced(values) else in_float64():
-            result = solve_program(make_program(dims.soc, **assemble(_checked(values, parameters))), options)
+            constants = {name: array.astype(working_dtype(), copy=False) for name, array in fixed.items()}
+            result = solve_program(
+                make_program(dims.soc, **constants, **assemble(_checked(values, parameters))), options
+            )
             solution = extract(result.x)
         if not is_traced(solution) and working_dtype() != np.float64:
             solution = tuple(map(np.asarray, solution))
@@ -156,27 +166,55 @@ def _places_of(variable: Any, stuffed: Any, own_id: int) -> np.ndarray:
 
 def _arrays(stuffed: Any, dims: Any, columns: list[tuple[slice, np.ndarray]]) -> dict[str, _Affine]:
     n = stuffed.x.size
-    rows = dims.zero + dims.nonneg + sum(dims.soc)
+    rows = stuffed.A.shape[0] // (n + 1)
     check_size(n, rows, dims.zero)
+    A = sparse.csr_array(stuffed.A)
     place = np.arange((n + 1) * rows).reshape(n + 1, rows).T  # of [-A, b], stored by column
-    whole = {"P": (stuffed.P, (n, n)), "lower": (stuffed.lb_tensor, (n,)), "upper": (stuffed.ub_tensor, (n,))}
-    tensors = {name: pair for name, pair in whole.items() if pair[0] is not None} | {
-        "c": (sparse.csr_array(stuffed.q)[:n], (n,))
+    tensors: dict[str, tuple[Any, tuple[int, ...]]] = {"c": (sparse.csr_array(stuffed.q)[:n], (n,))}
+    if stuffed.P is not None:
+        tensors["P"] = (stuffed.P, (n, n))
+    bounds = {
+        "lower": _own_bound(stuffed.lb_tensor, stuffed.lower_bounds, -np.inf, A.shape[1], n),
+        "upper": _own_bound(stuffed.ub_tensor, stuffed.upper_bounds, np.inf, A.shape[1], n),
     }
-    for side, bound in ("lower", stuffed.lower_bounds), ("upper", stuffed.upper_bounds):
-        if side not in tensors and bound is not None:
-            tensors[side] = (
-                sparse.hstack([sparse.csr_array((n, stuffed.q.shape[1] - 1)), sparse.csr_array(bound[:, None])]),
-                (n,),
-            )
-    for (matrix, rhs), own in row_blocks(dims).items():
-        if place[own].size:
-            A = sparse.csr_array(stuffed.A)
-            tensors |= {
-                matrix: (-A[place[own, :n].ravel()], place[own, :n].shape),
-                rhs: (A[place[own, n]], place[own, n].shape),
-            }
+    for (matrix, rhs), block in row_blocks(dims).items():
+        own = place[block]
+        if matrix == "A_ub":
+            own = own[~_moved_into_bounds(A, own, bounds)]
+        if len(own):
+            tensors[matrix] = (-A[own[:, :n].ravel()], own[:, :n].shape)
+            tensors[rhs] = (A[own[:, n]], own[:, n].shape)
+    tensors |= {side: (bound, (n,)) for side, bound in bounds.items() if not _is_absent(bound).all()}
     return {name: _Affine(tensor, shape, columns) for name, (tensor, shape) in tensors.items()}
+
+
+def _own_bound(tensor: Any, constant: np.ndarray | None, absent: float, width: int, n: int) -> Any:
+    """A variable's attribute, as a map from the parameters and then 1."""
+    if tensor is not None:
+        return sparse.lil_array(tensor)
+    bound = sparse.lil_array((n, width))
+    bound[:, -1] = np.full(n, absent) if constant is None else constant
+    return bound
+
+
+def _is_absent(bound: Any) -> np.ndarray:
+    return np.isinf(bound[:, [-1]].toarray().ravel())
+
+
+def _moved_into_bounds(A: Any, place: np.ndarray, bounds: dict[str, Any]) -> np.ndarray:
+    """A row with one constant entry becomes that variable's bound, unless it has one. Tells which rows did."""
+    terms = np.diff(A.indptr)[place[:, :-1]]
+    is_open = {side: _is_absent(bound) for side, bound in bounds.items()}
+    has_moved = np.zeros(len(place), bool)
+    for row in np.flatnonzero(terms.sum(axis=1) == 1):
+        j = np.argmax(terms[row])
+        entry = -A[place[row, j], A.shape[1] - 1]
+        side = "upper" if entry > 0 else "lower"
+        if entry != 0 and is_open[side][j]:
+            bounds[side][[j]] = A[[place[row, -1]]] / entry
+            is_open[side][j] = False
+            has_moved[row] = True
+    return has_moved
 
 
 def _checked(values: tuple[Any, ...], parameters: Sequence[Any]) -> list[Any]:

@@ -42,9 +42,8 @@ def _larger_integer(a: Array, b: Array) -> Array:
 def fold(*factors: Array, axis: int, start: float = 0, combine: Callable = _add) -> Array:
     """Reduces the product of the `factors` along `axis`, in the loop of whatever surrounds it."""
     length = factors[0].shape[axis]
-    steps = (_LONGEST_PLAIN,) if factors[0].ndim == 1 else (_LONGEST_UNROLLED, _LONGEST_PLAIN)
-    step = next((step for step in steps if length <= _MOST_PIECES * step), None)
-    if step is None:
+    step = _LONGEST_PLAIN if factors[0].ndim == 1 else _LONGEST_UNROLLED
+    if length > _MOST_PIECES * step:
         return _fold_in_stages(functools.reduce(mul, factors), axis=axis, start=start, combine=combine)
 
     def reduced(first: int) -> Array:

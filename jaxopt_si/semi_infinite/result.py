@@ -62,6 +62,7 @@ def conclude(member: tuple[Program, SemiInfiniteProblem, RoundState]) -> SemiInf
         status=status,
         iterations=state.rounds,
         **duals,
+        dual_lb=jnp.zeros_like(program.b_ub),
         ray=jnp.where(unbounded, ray / jnp.abs(ray).max(), 0),
         primal_residual=finding.excess * problem.limits.tol,
         dual_residual=best.dual_residual,

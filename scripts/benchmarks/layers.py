@@ -2,13 +2,16 @@
 
 import functools
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 from cvxpylayers.jax import CvxpyLayer
 
+import jaxopt_si as si
 from jaxopt_si.cvxpy import layer
 from scripts.benchmarks.timing import Entry, race
+from scripts.problems import workloads
 from scripts.problems.layer_models import MODELS
 
 
@@ -30,3 +33,24 @@ def compare(model, scale):
 
 
 CASES = {f"layer: {name}": functools.partial(compare, model) for name, model in MODELS.items()}
+
+
+def as_a_model(make, scale):
+    """A users' family through `layer`, against the direct call."""
+    data = make(int(workloads.WORKLOADS[make] * scale))
+    x = cp.Variable(data["c"].shape[-1])
+    box = [x >= data["lower"], x <= data["upper"]]
+    if make is workloads.markowitz:
+        parameter, values = cp.Parameter(x.size), data["c"]
+        problem = cp.Problem(cp.Minimize(cp.quad_form(x, data["P"]) / 2 + parameter @ x), [cp.sum(x) == 1, *box])
+    else:
+        parameter, values = cp.Parameter(len(data["A_eq"])), data["b_eq"]
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2), [data["A_eq"] @ x == parameter, *box])
+    solve = layer(problem, [parameter], [x])
+    race([Entry("direct", lambda: si.solve_qp(**data).x), Entry("layer", lambda: solve(values)[0], True)], repeats=7)
+
+
+CASES |= {
+    f"as a model: {make.__name__}": functools.partial(as_a_model, make)
+    for make in (workloads.mpc_staged, workloads.markowitz)
+}

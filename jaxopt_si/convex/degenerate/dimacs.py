@@ -31,6 +31,8 @@ def dimacs_errors(problem: Problem | Mapping[str, Any], result: Result) -> Data:
     """
     if not isinstance(result, Result):
         raise TypeError(f"result is a {type(result).__name__}; expected that of a convex solver, which has duals")
+    if isinstance(problem, Mapping) and any(problem.get(name) is not None for name in ("b_lb", "soft")):
+        raise ValueError("dimacs_errors takes neither b_lb nor soft; write those as rows and variables")
     with in_float64():
         p = make_program(**(problem if isinstance(problem, Mapping) else problem.arrays()))
     library = library_for((p, result))

@@ -81,4 +81,10 @@ def _in_own_rows(program: Program, faces: Faces, found: Result) -> Result:
     unmixed = jnp.sum(found.dual_eq[..., None] * faces.mixing, axis=-2)
     on_face = off_ray(unmixed[..., e:, None], cones, *faces[:2])[..., 0] + faces.ray * found.dual_ub[..., m + owner]
     dual_cone = jnp.where(faces.confined[..., owner], on_face, found.dual_cone)
-    return replace(found, dual_eq=unmixed[..., :e], dual_ub=found.dual_ub[..., :m], dual_cone=dual_cone)
+    return replace(
+        found,
+        dual_eq=unmixed[..., :e],
+        dual_ub=found.dual_ub[..., :m],
+        dual_lb=found.dual_lb[..., :m],
+        dual_cone=dual_cone,
+    )

@@ -86,7 +86,7 @@ def _is_accurate(system: Linearised, rhs: Pair, found: Pair) -> Array:
 
 def _by_ranges(family: Program, pattern: Pattern) -> Callable[[Linearised, Pair], Pair]:
     layout = Layout.of(family, -1)
-    matrices_of, solve = ranged_solver(family, pattern, None)
+    matrices_of, solve = ranged_solver(family, pattern, None, tolerances(family.c).backward_error)
 
     def on_face(softness: Array, f: Array, g: Array) -> tuple[Vectors, Array]:
         """Also tells which ranges are held at their upper end."""

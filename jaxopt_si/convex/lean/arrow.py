@@ -10,6 +10,8 @@ The normal matrix H = P + A' diag(weight) A is factored as L L'. With `Blocks`, 
 Without them, every variable is a linking one. The equalities get a Schur complement.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,6 +22,7 @@ from jaxopt_si.cones import RowMap
 from jaxopt_si.convex.structure.blocks import Blocks
 from jaxopt_si.convex.structure.form import Layout, mapped_columns
 from jaxopt_si.core.program import Program
+from jaxopt_si.execution.kernels import own_loop
 from jaxopt_si.execution.lanes import dot, fold, total
 from jaxopt_si.execution.linalg import (
     Cholesky,
@@ -40,10 +43,30 @@ class ArrowData(NamedTuple):
     P_linking: Array | None
 
 
+@functools.cache
+def _gatherer(axis: int) -> Callable[[Array, Array], Array]:
+    def gather(v: Array, index: Array) -> Array:
+        return jnp.take(v, index, axis, mode="clip")
+
+    return own_loop(gather)
+
+
 def _gathered(v: Array, index: Array, axis: int = 0) -> Array:
     """An index past the end reads zero."""
-    padded = jnp.pad(v, [(0, int(k == axis)) for k in range(v.ndim)])
-    return jnp.take(padded, index, axis, mode="clip")
+    is_inside = jnp.expand_dims(
+        index < v.shape[axis], [*range(axis), *range(axis + index.ndim, v.ndim + index.ndim - 1)]
+    )
+    return (
+        jnp.where(is_inside, _gatherer(axis)(v, index), 0)
+        if v.shape[axis]
+        else jnp.zeros((*v.shape[:axis], *index.shape, *v.shape[axis + 1 :]), v.dtype)
+    )
+
+
+@functools.cache
+def _sum_along(axis: int) -> Callable[..., Array]:
+    """The sum of a product, in a loop of its own."""
+    return own_loop(functools.partial(fold, axis=axis))
 
 
 def bound_entries(layout: Layout, like_x: Array) -> Array:
@@ -88,11 +111,11 @@ class Arrow:
     def apart(self, x: Array) -> tuple[Array, Array]:
         """(size, blocks) and (linking,)."""
         assert self.blocks is not None
-        return _gathered(x, self.blocks.variables), jnp.take(x, self.blocks.linking, 0, mode="clip")
+        return _gathered(x, self.blocks.variables), _gatherer(0)(x, self.blocks.linking)
 
     def joined(self, in_blocks: Array, linking: Array) -> Array:
         assert self.blocks is not None
-        return jnp.take(jnp.concatenate([_flat(in_blocks), linking]), self.blocks.place, 0, mode="clip")
+        return _gatherer(0)(jnp.concatenate([_flat(in_blocks), linking]), self.blocks.place)
 
     def times(self, x: Array) -> Array:
         on_bounds = self.edge * jnp.concatenate([x[:0]] + [x] * (len(self.edge) // len(x)))
@@ -100,7 +123,7 @@ class Arrow:
         if self.blocks is None:
             return jnp.concatenate([on_bounds, vecmat(x, rows)])
         in_blocks, linking = self.apart(x)
-        own = dot(rows[: self.size], jnp.take(in_blocks, self.blocks.owner, 1, mode="clip"))
+        own = _sum_along(0)(rows[: self.size], _gatherer(1)(in_blocks, self.blocks.owner))
         return jnp.concatenate([on_bounds, own + vecmat(linking, rows[self.size :])])
 
     def adjoint(self, z: Array) -> Array:
@@ -119,7 +142,7 @@ class Arrow:
         if P_blocks is None:
             return matvec(P_linking, x)
         in_blocks, linking = self.apart(x)
-        return self.joined(fold(P_blocks, in_blocks[None], axis=1), matvec(P_linking, linking))
+        return self.joined(_sum_along(1)(P_blocks, in_blocks[None]), matvec(P_linking, linking))
 
     def scaled(self, row: Array) -> "Arrow":
         on_bounds, on_rows = jnp.split(row, [len(self.edge)])
@@ -145,7 +168,7 @@ class Arrow:
         else:
             in_blocks, linking = self.apart(added)
             by_block = _gathered(rows, self.blocks.rows, 1)  # (entries, rows, blocks)
-            products = fold(by_block[: self.size, None], by_block[None], axis=2)
+            products = _sum_along(2)(by_block[: self.size, None], by_block[None])
             B = products[:, : self.size] + (0 if P_blocks is None else P_blocks)
             inverse = _inverse_factors(B, jnp.where(in_blocks > 0, in_blocks, 1))
             K = transpose(_flat(jnp.swapaxes(_each_block(inverse, products[:, self.size :]), 1, 2)))
@@ -175,7 +198,7 @@ def _inverse_factors(B: Array, shift: Array) -> Array:
 
 def _each_block(M: Array, columns: Array) -> Array:
     """(size, size, blocks) times (size, count, blocks)."""
-    return fold(M[:, :, None], columns[None], axis=1)
+    return _sum_along(1)(M[:, :, None], columns[None])
 
 
 class _Factor(NamedTuple):
@@ -191,7 +214,7 @@ class _Factor(NamedTuple):
             return self.linking.forward(rhs)
         in_blocks, linking = self.arrow.apart(rhs)
         is_matrix = rhs.ndim == self.K.ndim
-        own = _flat(fold(self.inverse[:, :, :, None] if is_matrix else self.inverse, in_blocks[None], axis=1))
+        own = _flat(_sum_along(1)(self.inverse[:, :, :, None] if is_matrix else self.inverse, in_blocks[None]))
         if self.linking is None:
             return own
         carried = outer_sum(self.K, transpose(own)) if is_matrix else matvec(self.K, own)
@@ -206,7 +229,7 @@ class _Factor(NamedTuple):
         if self.linking is not None:
             linking = self.linking.backward(linking)
             own = own - vecmat(linking, self.K)
-        return self.arrow.joined(fold(self.inverse, own.reshape(self.inverse.shape[1:])[:, None], axis=0), linking)
+        return self.arrow.joined(_sum_along(0)(self.inverse, own.reshape(self.inverse.shape[1:])[:, None]), linking)
 
 
 class NewtonSystem(NamedTuple):

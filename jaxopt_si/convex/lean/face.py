@@ -15,7 +15,7 @@ from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.lanes import choose, inf_norm
 from jaxopt_si.execution.linalg import matvec, vecmat
 
-_POLISHING_STEPS = 3
+_ROUNDS = 2  # each is a factorisation; in float64, a flat face needs only one
 
 
 class Sides(NamedTuple):
@@ -29,6 +29,9 @@ class Point(NamedTuple):
     s: Array
     z: Array
     y: Array  # the equalities' multipliers
+
+
+_Polishing = tuple[Point, tuple[Array, Array, Array]]  # with the residuals
 
 
 def face_solver(
@@ -48,34 +51,33 @@ def face_solver(
 
 
 def polished(cone: ProductCone, arrow: Arrow, sides: Sides, at: Point) -> Point:
-    """Newton's method on z - s, whose projections give both, with one factorisation. It is kept if it does better."""
+    """Newton's method on z - s, whose projections give both. It is kept if it does better."""
     E = arrow.data.E
     limits = tolerances(at.x)
     stiffness = (inf_norm(at.z) + inf_norm(at.y) + limits.resolution) / (inf_norm(at.x) + limits.resolution)
 
-    def complementary(x: Array, z: Array, y: Array) -> tuple[Point, Array]:
-        """Also gives the residual of the rows."""
+    def complementary(x: Array, z: Array, y: Array) -> _Polishing:
         slack = sides.b - arrow.times(x)
         difference = z - stiffness * slack
         z = cone.project_dual(difference)
         s = (z - difference) / stiffness
-        return Point(x, s, z, y), slack - s
+        stationarity = arrow.curvature(x) + sides.c + arrow.adjoint(z) + matvec(E, y)
+        return Point(x, s, z, y), (-stationarity, slack - s, sides.d - vecmat(x, E))
 
-    def residuals(point: Point, of_rows: Array) -> tuple[Array, Array, Array]:
-        stationarity = arrow.curvature(point.x) + sides.c + arrow.adjoint(point.z) + matvec(E, point.y)
-        return -stationarity, of_rows, sides.d - vecmat(point.x, E)
+    def one_round(_: Array, state: _Polishing) -> _Polishing:
+        start = state[0]
+        face, softness = cone.face(start.s, start.z, start.z - stiffness * start.s, jnp.zeros_like(stiffness))
+        solve = face_solver(arrow.mapped(face), softness, stiffness)
 
-    start, of_rows = complementary(at.x, at.z, at.y)
-    face, softness = cone.face(start.s, start.z, start.z - stiffness * start.s, jnp.zeros_like(stiffness))
-    solve = face_solver(arrow.mapped(face), softness, stiffness)
+        def step(_: Array, state: _Polishing) -> _Polishing:
+            point, (f, g, h) = state
+            dx, w, dy = solve(f, face.apply(g), h)
+            return complementary(point.x + dx, point.z + face.adjoint(w), point.y + dy)
 
-    def step(_: Array, carry: tuple[Point, tuple[Array, Array, Array]]) -> tuple[Point, tuple[Array, Array, Array]]:
-        point, (f, g, h) = carry
-        dx, w, dy = solve(f, face.apply(g), h)
-        point, of_rows = complementary(point.x + dx, point.z + face.adjoint(w), point.y + dy)
-        return point, residuals(point, of_rows)
+        return lax.fori_loop(0, limits.polishing_steps + (rounds == 1), step, state)
 
-    end, (f, g, h) = lax.fori_loop(0, _POLISHING_STEPS, step, (start, residuals(start, of_rows)))
+    rounds = _ROUNDS if len(cone.parts) > 1 or at.x.dtype == jnp.float32 else 1
+    end, (f, g, h) = lax.fori_loop(0, rounds, one_round, complementary(at.x, at.z, at.y))
     x_size = inf_norm(end.x) + limits.resolution
     is_better = inf_norm(jnp.concatenate([f / stiffness, g, h])) <= limits.polished * x_size
     x = jnp.where(jnp.abs(end.x) > limits.noise * x_size, end.x, 0)

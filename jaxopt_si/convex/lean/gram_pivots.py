@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.kernels import computed_once
-from jaxopt_si.execution.lanes import argmax, pick, positions, put
+from jaxopt_si.execution.lanes import argmax, dot, pick, positions, put
 
 
 class Ranges(NamedTuple):
@@ -132,7 +132,9 @@ def _pivot(M: Array, G: Array | None, ranges: Ranges, state: _Pivoting) -> _Pivo
     sign = jnp.sign(excess)
     y = pick(state.y, row)
     free_slot, has_room = argmax((len(r) - positions(r)).astype(r.dtype) * ~is_held)
-    to_enter = jnp.where(has_room & (curvature > limits.least_curvature), jnp.abs(excess) / curvature, jnp.inf)
+    to_enter = jnp.where(
+        has_room & (curvature > limits.least_curvature * (1 + dot(r, r))), jnp.abs(excess) / curvature, jnp.inf
+    )
     to_saturate = jnp.where(sign > 0, side.most - y, y - side.least)
     room = jnp.where(sign * r > 0, active.y - active.sides.least, active.sides.most - active.y)
     rate = jnp.where(is_held & (jnp.abs(r) > limits.least_pivot), jnp.abs(r) / (jnp.abs(room) + limits.eps**2), 0)

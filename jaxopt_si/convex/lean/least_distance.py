@@ -12,7 +12,6 @@ from jax import Array, lax
 from jaxopt_si.convex.lean.gram_pivots import Ranges
 from jaxopt_si.convex.structure.elimination import Elimination, eliminate
 from jaxopt_si.convex.structure.ranged import Matrices, RangedPoint, Vectors, without_noise
-from jaxopt_si.convex.structure.screening import is_convex
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.linalg import add_diagonal, cholesky
 
@@ -21,9 +20,14 @@ class Reduced(NamedTuple):
     """What depends on the matrices alone."""
 
     elimination: Elimination
-    Z: Array  # NaN if P is not convex, or not definite on the null space
+    Z: Array  # NaN if P is not definite on the null space
     M: Array  # with rows of unit length
     row_unit: Array
+
+
+def _curved(P: Array, v: Array) -> Array:
+    """P v, for a P that may be given as its diagonal."""
+    return P @ v if P.ndim == 2 else (P * v.T).T
 
 
 def reduce(matrices: Matrices, has_bounds: bool, dependent: int) -> Reduced:
@@ -31,10 +35,10 @@ def reduce(matrices: Matrices, has_bounds: bool, dependent: int) -> Reduced:
     assert P is not None
     elimination = eliminate(E, dependent)
     Z = elimination.null_space()
-    H = P
+    H = jnp.diag(P) if P.ndim == 1 else P
     if len(E):
         is_spare = elimination.free == len(P)
-        H = jnp.where(is_convex(P), add_diagonal(Z.T @ (P @ Z), is_spare.astype(P.dtype)), jnp.nan)
+        H = add_diagonal(Z.T @ _curved(P, Z), is_spare.astype(P.dtype))
     Z = lax.linalg.triangular_solve(cholesky(H).factor, Z, lower=True, transpose_a=True)
     M = jnp.concatenate([Z, A @ Z]) if has_bounds else A @ Z
     length = jnp.linalg.norm(M, axis=1)
@@ -47,7 +51,7 @@ def shifted(matrices: Matrices, reduced: Reduced, vectors: Vectors) -> tuple[Arr
     P, A, E = matrices
     assert P is not None
     x = reduced.elimination.particular(vectors.b) if len(E) else jnp.zeros_like(vectors.c)
-    slope = vectors.c + P @ x if len(E) else vectors.c
+    slope = vectors.c + _curved(P, x) if len(E) else vectors.c
     x -= reduced.Z @ (slope @ reduced.Z)
     values = jnp.concatenate([x, A @ x]) if len(reduced.M) > len(A) else A @ x
     unit = reduced.row_unit
@@ -70,6 +74,6 @@ def restored(matrices: Matrices, reduced: Reduced, c: Array, x0: Array, y: Array
     if not len(E):
         return RangedPoint(x, y, x[:0], steps)
     on_bounds, on_rows = jnp.split(y, [len(y) - len(A)])
-    gradient = P @ x + c + on_rows @ A + (on_bounds if len(on_bounds) else 0)
+    gradient = _curved(P, x) + c + on_rows @ A + (on_bounds if len(on_bounds) else 0)
     y_eq = reduced.elimination.multipliers(gradient)
     return RangedPoint(x, y, without_noise(y_eq, jnp.abs(y_eq).max()), steps)

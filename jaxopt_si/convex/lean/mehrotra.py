@@ -28,11 +28,10 @@ from jaxopt_si.execution.linalg import matvec, vecmat
 from jaxopt_si.execution.target import current_target, in_precision
 
 MOST_STEPS = 40
-_TO_BOUNDARY = 0.99
-_SHARE_OF_TOLERANCE = 0.3  # so that a point which polishing cannot better still passes
+_TO_BOUNDARY = 0.985
 _LEAST_OBJECTIVE = 1e-3  # in the units where the data is near one
 _DIVERGED = 1e8  # a mean complementarity that only a problem without an optimum reaches
-_FLOAT32_ACCURACY = 1e-4  # at which a proposal in float32 is handed over
+_FLOAT32_ACCURACY = 2e-3  # at which a proposal in float32 is handed over
 
 
 class _State(NamedTuple):
@@ -48,10 +47,11 @@ def propose(layout: Layout, blocks: Blocks | None, member: tuple[ArrowData, Arra
     arrow, sides, units = _equilibrated(layout, blocks, data, c, b)
     identity = cone.identity(sides.b)
     size = jnp.maximum(identity * sides.b, 1)  # a row that is far from binding starts with its own slack
+
     start = Point(jnp.zeros_like(c), identity * size, identity / size, jnp.zeros_like(sides.d))
     zero = jnp.zeros_like(stopping.max_iter)
     state = _State(start, zero, zero == 0)
-    tol = _SHARE_OF_TOLERANCE * stopping.tol
+    tol = tolerances(c).share_of_tolerance * stopping.tol
 
     if current_target().proposes_in_float32 and c.dtype == jnp.float64:
         narrow_data, edge, narrow_sides, state = in_precision((arrow.data, arrow.edge, sides, state), jnp.float32)
@@ -121,28 +121,18 @@ def _step(cone: ProductCone, arrow: Arrow, sides: Sides, stopping: Stopping, sta
     predictor = direction(point)
     alpha = 1 / jnp.maximum(cone.inverse_step_to_boundary(point, predictor.s, predictor.z), 1)
     aim = (1 - alpha) ** 3 * gap / max(cone.degree, 1) * cone.identity(point)
-    is_first = state.steps == 0
-    move = direction(point + jnp.where(is_first, 0, cone.divide(cone.product(predictor.s, predictor.z) - aim, point)))
+
+    move = direction(point + cone.divide(cone.product(predictor.s, predictor.z) - aim, point))
     inverse_step = cone.inverse_step_to_boundary(point, move.s, move.z)
-    length = jnp.where(is_first, 1, _TO_BOUNDARY / jnp.maximum(inverse_step, _TO_BOUNDARY))
+    length = _TO_BOUNDARY / jnp.maximum(inverse_step, _TO_BOUNDARY)
     moved = Point(
         x + length * move.x, s + length * W.apply(move.s), z + length * W_inverse.apply(move.z), y + length * move.y
     )
-    moved = choose(is_first, _brought_inside(cone, state.at, moved), moved)
 
     # The residuals shrink with the step, so the new point is judged without computing them again.
     new_gap = dot(moved.s, moved.z)
     objective = jnp.maximum(jnp.abs(dot(sides.c + Px / 2, x)), _LEAST_OBJECTIVE)
     residual = inf_norm(jnp.concatenate([dual_residual, primal_residual, eq_residual]))
-    has_converged = ~is_first & (new_gap <= stopping.tol * objective) & ((1 - length) * residual <= stopping.tol)
+    has_converged = (new_gap <= stopping.tol * objective) & ((1 - length) * residual <= stopping.tol)
     moves = state.is_running & (new_gap < _DIVERGED * (cone.degree + 1)) & (state.steps < stopping.max_iter)
     return _State(choose(moves, moved, state.at), state.steps + moves, moves & ~has_converged)
-
-
-def _brought_inside(cone: ProductCone, start: Point, reached: Point) -> Point:
-    """The first step goes all the way, and shows the solution's size (Gertz and Wright, 2003)."""
-    s, z = (2 * cone.project_dual(v) - v for v in (reached.s, reached.z))
-    gap = dot(s, z) + _LEAST_OBJECTIVE * cone.degree
-    s_shift = gap / (2 * dot(z, start.s) + _LEAST_OBJECTIVE**0.5 * cone.degree)
-    z_shift = gap / (2 * dot(s, start.z) + _LEAST_OBJECTIVE**0.5 * cone.degree)
-    return reached._replace(s=s + s_shift * start.s, z=z + z_shift * start.z)

@@ -33,12 +33,13 @@ class Analysis(NamedTuple):
     centre: Vectors | None
     has_bounds: bool
     dependent: int
+    accuracy: float  # at which an iteration may stop
 
 
 def qp_solver(family: Analysis) -> ChunkSolver:
     reduce = functools.partial(least_distance.reduce, has_bounds=family.has_bounds, dependent=family.dependent)
     known = None if family.shared is None else together(reduce, family.shared)
-    multipliers = _by_pivots_alone if known is None else _on_shared_rows(known.M)
+    multipliers = _by_pivots_alone if known is None else _on_shared_rows(known.M, family)
 
     def solve(matrices: Matrices, vectors: Vectors, max_steps: Array) -> RangedPoint:
         reduced = known or together(reduce, matrices)
@@ -53,7 +54,7 @@ def _by_pivots_alone(M: Array, ranges: Ranges, max_steps: Array, G: Array | None
     return one_by_one(nearest_point, M, G, ranges, max_steps)
 
 
-def _on_shared_rows(M: Array) -> Callable[[Array, Ranges, Array], tuple[Array, Array]]:
+def _on_shared_rows(M: Array, family: Analysis) -> Callable[[Array, Ranges, Array], tuple[Array, Array]]:
     _, rows, d = M.shape
     target = current_target()
     G = M @ M.mT if rows <= _MOST_GRAM_ROWS or not target.pivots_by_member else None
@@ -68,7 +69,7 @@ def _on_shared_rows(M: Array) -> Callable[[Array, Ranges, Array], tuple[Array, A
         pivoting_work = violated * (3000 + violated * (rows + 2 * d))
         budget = jnp.minimum(pivoting_work / (rows * (min(rows, 2 * d) + 15)), _MOST_SPLITTING_STEPS)
         budget = jnp.where(budget >= _FEWEST_SPLITTING_STEPS, jnp.minimum(budget, max_steps.min()), 0)
-        y, has_converged, steps = splitting.iterated(split, ranges, ranges.noise, budget)
+        y, has_converged, steps = splitting.iterated(split, ranges, ranges.noise * (family.accuracy / feasible), budget)
         by_pivots, pivots = _by_pivots_alone(M, ranges, jnp.where(has_converged, 0, max_steps), G)
         return jnp.where(has_converged[:, None], y, by_pivots), jnp.where(has_converged, steps, pivots)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 
 import jax
+import numpy as np
 
 from jaxopt_si.convex.interior_point.kkt import is_wide
 from jaxopt_si.convex.lean.arrow import ArrowData, arrow_data
@@ -21,6 +22,7 @@ from jaxopt_si.execution.target import current_target
 FEWEST_MEMBERS = 8
 """A smaller family goes straight to the careful methods."""
 
+_FEW_VARIABLES = 8
 _LARGEST_TABLEAU = 2**18  # entries; a larger one leaves the cache
 
 
@@ -49,7 +51,9 @@ def route_for(
     if is_warm and not (is_shared and method == "auto"):
         return None
     if method == "auto" and not layout.cones and _suits_ranged(program, pattern, is_shared):
-        return Route.RANGED
+        # The Gram matrix squares the condition number, which long chains of pivots in float32 cannot afford.
+        is_long_chain = program.P is not None and not is_shared and program.rows > layout.variables > _FEW_VARIABLES
+        return None if is_long_chain and program.c.dtype == np.float32 else Route.RANGED
     return None if is_wide(layout, program.P) and pattern.blocks is None else Route.INTERIOR
 
 
@@ -58,7 +62,11 @@ def _suits_ranged(program: Program, pattern: Pattern, is_shared: bool) -> bool:
     free = n - program.b_eq.shape[-1] + pattern.dependent
     pivots = current_target().pivots_by_member
     if program.P is not None:
-        return pattern.may_be_definite and free > 0 and (is_shared or (pivots and free <= pivoting_limit(program)))
+        return (
+            pattern.may_be_definite
+            and free > 0
+            and (is_shared or (pivots and free <= max(pivoting_limit(program), n // 2)))
+        )
     if is_shared:
         return pivots and free > 0 and 0 < program.rows * free <= _LARGEST_TABLEAU
     return pivots and program.rows > 0 and n <= pivoting_limit(program)
@@ -73,7 +81,7 @@ def _first_member(program: Program) -> Program:
 
 
 def ranged_solver(
-    program: Program, pattern: Pattern, centre: Vectors | None
+    program: Program, pattern: Pattern, centre: Vectors | None, accuracy: float
 ) -> tuple[Callable[[Program], Matrices], ChunkSolver]:
     """A function that gives a chunk's matrices, and the solver. What the family shares is done here, once."""
 
@@ -81,7 +89,9 @@ def ranged_solver(
         return together(functools.partial(ranged_matrices, pattern=pattern), chunk)
 
     shared = matrices_of(_first_member(program)) if shares_matrices(program) else None
-    analysis = Analysis(shared, centre, program.lower is not None or program.upper is not None, pattern.dependent)
+    analysis = Analysis(
+        shared, centre, program.lower is not None or program.upper is not None, pattern.dependent, accuracy
+    )
     return lambda chunk: shared or matrices_of(chunk), (lp_solver if program.P is None else qp_solver)(analysis)
 
 

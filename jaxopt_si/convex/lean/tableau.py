@@ -15,6 +15,8 @@ from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.kernels import computed_once
 from jaxopt_si.execution.lanes import argmax, choose, inf_norm, pick, positions, put
 
+_LARGE = 2048  # entries
+
 
 class Variables(NamedTuple):
     """The basic ones, or the others."""
@@ -130,11 +132,31 @@ def _primal_choice(tableau: Tableau, value_noise: Array, cost_noise: Array) -> _
     )
 
 
+def _minus_outer(T: Array, u: Array, v: Array) -> Array:
+    """T - u v'. The tableau of a sparse problem is sparse, so a large one changes only where u is not zero."""
+    if T.size < _LARGE:
+        return T - u[:, None] * v
+
+    def listed(row: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, count = so_far
+        return put(rows, count, row), count + (pick(u, row) != 0)
+
+    def changed(k: Array, T: Array) -> Array:
+        row = pick(rows, k)
+        return put(T, row, pick(T, row) - pick(u, row) * v)
+
+    rows, count = lax.fori_loop(jnp.int32(0), jnp.int32(len(u)), listed, (jnp.zeros(len(u), jnp.int32), jnp.int32(0)))
+    # Loops, as a branch would make XLA copy T.
+    is_dense = 2 * count > len(u)
+    T = lax.fori_loop(jnp.int32(0), is_dense.astype(jnp.int32), lambda _, T: T - u[:, None] * v, T)
+    return lax.fori_loop(jnp.int32(0), jnp.where(is_dense, 0, count), changed, T)
+
+
 def _pivoted(state: _Simplex, choice: _Choice) -> _Simplex:
     tableau = state.tableau
     leaving, entering, _, limit, exchanges, moves = choice
-    row = tableau.row(leaving)
-    column = tableau.column(entering)
+    # Read before T changes, so that it changes in place.
+    row, column = computed_once(tableau.row(leaving), tableau.column(entering))
     at_leaving = (positions(column) == leaving) & exchanges
     at_entering = (positions(row) == entering) & exchanges
     move = jnp.where(moves, choice.move, 0)
@@ -142,8 +164,10 @@ def _pivoted(state: _Simplex, choice: _Choice) -> _Simplex:
     # The exchange as one update of rank one: T - (column + e_leaving)(row - e_entering)' / pivot.
     inverse_pivot = jnp.where(exchanges, 1 / pick(row, entering), 0)
     left, right = computed_once(column + at_leaving, (row - at_entering) * inverse_pivot)
-    T = tableau.T - (right[:, None] * left if tableau.is_transposed else left[:, None] * right)
-    cost, shifted_cost = (own - pick(own, entering) * right for own in (tableau.cost, state.shifted_cost))
+    T = _minus_outer(tableau.T, right, left) if tableau.is_transposed else _minus_outer(tableau.T, left, right)
+    costs = (tableau.cost, state.shifted_cost)
+    entering_costs = computed_once(*(pick(own, entering) for own in costs))
+    cost, shifted_cost = (own - first * right for own, first in zip(costs, entering_costs, strict=True))
 
     comes = jax.tree.map(lambda v: pick(v, entering), tableau.others)
     goes = jax.tree.map(lambda v: pick(v, leaving), tableau.basic)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.execution.kernels import computed_once
+from jaxopt_si.execution.lanes import pick, put
 from jaxopt_si.execution.linalg import add_diagonal, cholesky
 
 
@@ -61,6 +63,17 @@ def _substitute(LU: Array, rhs: Array, lower: bool, transposed: bool = False) ->
     )
 
 
+def _permutation(swaps: Array, count: int) -> Array:
+    """As `lax.linalg.lu` gives it, but in a loop that can be part of a kernel."""
+
+    def swap(k: Array, order: Array) -> Array:
+        other = pick(swaps, k)
+        here, there = computed_once(pick(order, k), pick(order, other))
+        return put(put(order, k, there), other, here)
+
+    return lax.fori_loop(0, len(swaps), swap, jnp.arange(count, dtype=jnp.int32))
+
+
 def eliminate(E: Array, dependent: int) -> Elimination:
     """For at most so many `dependent` rows. With more, variables are left without a place, and come out as NaN."""
     e, n = E.shape
@@ -72,8 +85,8 @@ def eliminate(E: Array, dependent: int) -> Elimination:
     columns = (E * row_unit[:, None]).T
     if dependent:
         columns = jnp.concatenate([columns, tolerances(E).least_pivot * jnp.eye(e, dtype=E.dtype)])
-    LU, _, order = lax.linalg.lu(columns)
-    order = jnp.minimum(order, n)
+    LU, swaps, _ = lax.linalg.lu(columns)
+    order = jnp.minimum(_permutation(swaps, len(columns)), n)
 
     slots = n - e + dependent
     rest = e + (jnp.argsort(order[e:])[:slots] if dependent else jnp.arange(slots))

@@ -142,6 +142,7 @@ class Layout:
             "dual_lower": lower if self.lower else absent,
             "dual_upper": upper if self.upper else absent,
             "dual_ub": inequalities,
+            "dual_lb": jnp.zeros_like(inequalities),
             "dual_cone": cones,
             "dual_eq": equalities,
         }

@@ -16,6 +16,7 @@ from jaxopt_si.execution.target import sample_on_host
 
 _SAMPLE = 8  # members
 _WORTH_FOLDING = 0.25  # the least share of the rows
+_FEWEST_FOR_DIAGONAL = 32
 _LEAST_PIVOT = 1e3  # in units of round-off: a smaller pivot of a balanced Cholesky factor is zero
 _MATRICES = ("P", "A_ub", "A_eq", "G")
 
@@ -45,6 +46,7 @@ class Pattern:
     slacks: Slacks | None = None
     blocks: Blocks | None = None
     dependent: int = field(default=0, metadata={"static": True})  # equalities, at most
+    is_diagonal: bool = field(default=False, metadata={"static": True})  # P; only where that saves much
     may_be_definite: bool = field(default=True, metadata={"static": True})  # P, without slacks, where A_eq x = 0
 
 
@@ -106,6 +108,8 @@ def _analysed(
         if P is not None and E is not None and not cones:
             kept = slice(None) if pattern.slacks is None else pattern.slacks.kept
             pattern = replace(pattern, may_be_definite=_is_definite(P[:, kept][..., kept], E[..., kept]))
+            is_diagonal = n >= _FEWEST_FOR_DIAGONAL and np.count_nonzero(P) == np.count_nonzero(np.diagonal(P, 0, 1, 2))
+            pattern = replace(pattern, is_diagonal=bool(is_diagonal))
         if is_known and A is not None and G is not None:
             pattern = replace(pattern, blocks=find_blocks(P, A, G, cones))
     return pattern

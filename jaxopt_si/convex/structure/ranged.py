@@ -17,7 +17,7 @@ from jaxopt_si.core.program import Program
 
 
 class Matrices(NamedTuple):
-    P: Array | None
+    P: Array | None  # or its diagonal, if that is all
     A: Array
     E: Array
 
@@ -45,10 +45,13 @@ def _taken(v: Array, index: Array, absent: float) -> Array:
 def ranged_matrices(program: Program, pattern: Pattern) -> Matrices:
     P = program.P
     A = program.A_ub if pattern.mirrors is None else program.A_ub[pattern.mirrors.rows]
-    if pattern.slacks is None:
-        return Matrices(P, A, program.A_eq)
-    kept = pattern.slacks.kept
-    return Matrices(None if P is None else P[kept][:, kept], A[:, kept], program.A_eq[:, kept])
+    E = program.A_eq
+    if pattern.slacks is not None:
+        kept = pattern.slacks.kept
+        P = None if P is None else P[kept][:, kept]
+        A = A[:, kept]
+        E = E[:, kept]
+    return Matrices(jnp.diagonal(P) if P is not None and pattern.is_diagonal else P, A, E)
 
 
 def in_ranges(

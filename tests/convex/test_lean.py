@@ -1,0 +1,207 @@
+"""The lean methods against the careful ones, on families with every kind of structure and every kind of member."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxopt_si as si
+from jaxopt_si import Status
+from jaxopt_si.convex.driver import Task
+from jaxopt_si.convex.family import _first_attempt, _solve_all
+from jaxopt_si.convex.interior_point.steps import INTERIOR_POINT
+from jaxopt_si.convex.lean.routes import Route, route_for
+from jaxopt_si.convex.options import make_stopping
+from jaxopt_si.convex.structure.pattern import find_pattern
+from jaxopt_si.core.inputs import make_program
+from jaxopt_si.core.settings import standard_settings
+from jaxopt_si.execution.target import ACCELERATOR, CPU, targeting
+from scripts.benchmarks.rivals import varying
+from scripts.problems import workloads
+from tests.helpers import assert_certified, central_difference, member
+
+COUNT = 40
+
+
+def mixed_lp(count):
+    """Shared rows of small whole numbers, some of them dependent; costs and right-hand sides both differ."""
+    rng = np.random.default_rng(0)
+    A, E, point = rng.integers(-2, 3, (5, 9)), rng.integers(-1, 2, (3, 9)), rng.integers(0, 3, (count, 9))
+    E = np.r_[E, E[:1] + E[1:2]]
+    room = rng.integers(0, 3, (count, 8))
+    rows = {"A_ub": np.r_[A, -A[:3]], "b_ub": point @ np.r_[A, -A[:3]].T + room, "A_eq": E, "b_eq": point @ E.T}
+    return {"c": rng.standard_normal((count, 9)), **rows, "lower": 0, "upper": np.tile([4, np.inf, 3], 3)}
+
+
+def control(count):
+    """States and inputs interleaved, and a P that is definite only where the dynamics hold."""
+    data = workloads.mpc_staged(count, horizon=2)
+    order = np.random.default_rng(0).permutation(30)
+    moved = {name: data[name][..., order] for name in ("c", "A_eq", "lower", "upper")}
+    return data | moved | {"P": np.diag(1.0 * (order >= 24) + (order < 6))}
+
+
+def soft_control(count):
+    data = workloads.mpc_condensed(count, horizon=2)
+    loosened = np.c_[data["A_ub"], -np.tile(np.eye(24), (2, 1))]
+    box = {"lower": np.r_[np.full(6, -0.5), np.zeros(24)], "upper": np.r_[np.full(6, 0.5), np.full(24, np.inf)]}
+    c = np.c_[data["c"], np.full((count, 24), 0.7)]
+    return {"P": np.pad(data["P"], (0, 24)), "c": c, "A_ub": loosened, "b_ub": data["b_ub"] - 3.5, **box}
+
+
+FAMILIES = {
+    "shared LP": (mixed_lp, Route.RANGED),
+    "own LP": (workloads.collision, Route.RANGED),
+    "eliminated QP": (control, Route.RANGED),
+    "own equalities": (functools.partial(workloads.mpc_varying, horizon=2), Route.RANGED),
+    "slack columns": (soft_control, Route.RANGED),
+    "split QP": (workloads.markowitz, Route.RANGED),
+    "linked blocks": (workloads.svm, Route.INTERIOR),
+    "blocks of cones": (workloads.landing, Route.INTERIOR),
+}
+
+
+def spoilt(data):
+    """The first members become invalid, far out, infeasible, degenerate and, if bounds allow, unbounded."""
+    data = {name: value if name == "cones" else np.array(value, float) for name, value in data.items()}
+    n = data["c"].shape[-1]
+    data["c"] = data["c"] + np.zeros((COUNT, n))
+    data |= {side: data.get(side, end) + np.zeros((COUNT, n)) for side, end in (("lower", -np.inf), ("upper", np.inf))}
+    data["c"][0, 0] = np.nan
+    data["c"][1] *= 1e9
+    data["lower"][2, 0], data["upper"][2, 0] = 2, 1
+    data["c"][3] = 0
+    data["lower"][4], data["upper"][4], data["c"][4] = -np.inf, np.inf, np.arange(n) % 3
+    return data
+
+
+def in_stages(data):
+    """The route, the lean method's verified answers, and the careful method's."""
+    with standard_settings():
+        program = make_program(**data)
+        pattern, task = find_pattern(program), Task(program, make_stopping(program), None)
+        lean = _first_attempt["quick"]("auto", (), task, pattern)
+        return route_for("auto", program, pattern), *member((lean, _solve_all["quick"](INTERIOR_POINT, task)), ...)
+
+
+@functools.cache
+def truth(name):
+    with jax.enable_x64(True), targeting(CPU):
+        return in_stages(spoilt(FAMILIES[name][0](COUNT)))
+
+
+def assert_agrees(lean, careful, tol, least_share):
+    claims = lean.status == Status.OPTIMAL
+    is_comparable = claims & (careful.status == Status.OPTIMAL)
+    assert not np.isin(careful.status[claims], [Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT]).any()
+    np.testing.assert_allclose(lean.objective[is_comparable], careful.objective[is_comparable], rtol=tol, atol=tol)
+    assert claims[5:][careful.status[5:] == Status.OPTIMAL].mean() >= least_share
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_proposals_agree_with_the_careful_method(name):
+    route, lean, careful = truth(name)
+    assert route == FAMILIES[name][1] and careful.status[[0, 2]].tolist() == [Status.INVALID_INPUT, Status.INFEASIBLE]
+    assert_agrees(lean, careful, 1e-7, 1)
+
+
+def lean_answers(name):
+    with standard_settings():
+        program = make_program(**spoilt(FAMILIES[name][0](COUNT)))
+        return member(
+            _first_attempt["quick"]("auto", (), Task(program, make_stopping(program), None), find_pattern(program)), ...
+        )
+
+
+@pytest.mark.filterwarnings("ignore:float64 data")
+@pytest.mark.parametrize("name", FAMILIES)
+def test_proposals_in_float32(name):
+    careful = truth(name)[2]
+    with jax.enable_x64(False):
+        assert_agrees(lean_answers(name), careful, 3e-4, 0 if name == "blocks of cones" else 0.7)
+
+
+@pytest.mark.parametrize("name", ["shared LP", "eliminated QP", "slack columns", "linked blocks"])
+def test_an_accelerator_proposes_in_float32_and_finishes_in_float64(name):
+    careful = truth(name)[2]
+    with targeting(ACCELERATOR):
+        assert_agrees(lean_answers(name), careful, 1e-7, 0.9)
+
+
+def test_every_member_ends_with_its_own_proof():
+    data = spoilt(mixed_lp(COUNT))
+    result = member(si.solve_lp(**data), ...)
+    assert result.status[:5].tolist() == [Status.INVALID_INPUT, 0, Status.INFEASIBLE, 0, Status.UNBOUNDED]
+    for k in range(2, COUNT):
+        assert_certified(data | {name: data[name][k] for name in varying(data)}, member(result, k))
+
+
+def test_a_member_that_breaks_the_pattern_is_rescued():
+    data = workloads.safety_filter(COUNT)
+    data["A_ub"][:, 10:] = -data["A_ub"][:, :10]
+    data["A_ub"][1, 10:] *= 7  # not among the members that are sampled
+    assert find_pattern(make_program(**data)).mirrors is not None
+    assert_certified(data | {name: data[name][1] for name in varying(data)}, member(si.solve_qp(**data), 1))
+
+
+@pytest.mark.parametrize("name", ["shared LP", "eliminated QP", "slack columns"])
+def test_gradients_in_shared_and_own_arrays_with_traced_matrices(name):
+    data = {key: np.array(value, float) for key, value in FAMILIES[name][0](COUNT).items()}
+    rng = np.random.default_rng(1)
+    if name == "shared LP":  # off its degenerate vertices, with independent equalities
+        data |= {"A_eq": data["A_eq"][:3], "b_eq": data["b_eq"][:, :3] + rng.random((COUNT, 3)) / 9}
+        data["b_ub"] += rng.random((COUNT, 8))
+    moving = {key: data.pop(key) for key in data.keys() - {"lower", "upper"}}
+    weights = rng.standard_normal(moving["c"].shape[-1])
+
+    def loss(moving):
+        result = (si.solve_qp if "P" in moving else si.solve_lp)(**moving, **data)
+        return jax.numpy.where(result.success, result.x @ weights + result.objective, 0).sum()
+
+    direction = {key: rng.standard_normal(value.shape) * (value != 0) for key, value in moving.items()}
+    direction |= {"P": moving["P"]} if "P" in moving else {}
+    gradient = (jax.jit(jax.grad(loss)) if name == "eliminated QP" else jax.grad(loss))(moving)
+    slope = sum(np.vdot(gradient[key], direction[key]) for key in moving)
+    assert slope == pytest.approx(central_difference(loss, moving, direction, 1e-7), rel=1e-5)
+
+
+def test_no_member_gets_a_copy_of_a_shared_matrix_or_of_its_gradient():
+    data = workloads.mpc_condensed(1000, horizon=2)
+
+    def loss(A, c):
+        return jax.vmap(lambda c: si.solve_qp(data["P"], c, A, data["b_ub"][0]).x)(c).sum()
+
+    text = jax.jit(jax.grad(loss)).lower(data["A_ub"], data["c"]).as_text()
+    assert "1000x48x6x" not in text and "1000x6x48x" not in text and "1000x48x" in text
+
+
+def test_two_sided_and_soft_rows_against_a_closed_form():
+    """The nearest x to a target, with -1 <= x <= 1 at a price: it gives way once the pull exceeds that."""
+    target, price = np.linspace(-4, 4, 23)[:, None] + np.zeros(2), np.array([1.5, np.inf])
+    beyond = np.maximum(abs(target) - 1, 0)
+
+    def solve(b_lb, price, A):
+        return si.solve_qp(np.eye(2), -target, A, 1, b_lb=b_lb, soft=price)
+
+    broken = np.maximum(beyond - price, 0)
+    x = np.sign(target) * (np.minimum(abs(target), 1) + broken)
+    for result in solve(-1, price, np.eye(2)), jax.jit(solve)(-np.ones(2), price, np.eye(2)):
+        np.testing.assert_allclose(result.x, x, atol=1e-12)
+        np.testing.assert_allclose(result.objective, (x * (x / 2 - target)).sum(axis=1) + 1.5 * broken[:, 0])
+        np.testing.assert_allclose(result.dual_ub - result.dual_lb, target - x, atol=1e-12)
+    by_side, by_price = jax.grad(lambda *both: solve(*both, np.eye(2)).objective.sum(), (0, 1))(-np.ones(2), price)
+    np.testing.assert_allclose([by_side, by_price], [result.dual_lb.sum(axis=0), broken.sum(axis=0)], atol=1e-10)
+
+
+def test_soft_rows_leave_no_member_infeasible_and_bad_prices_are_invalid():
+    def solve(**more):
+        return si.solve_lp([0.1], [[1], [-1]], b_lb=[2, 1], soft=[[1, 3], [np.inf, np.inf], [-1, 1]], **more)
+
+    result = solve()
+    assert result.status.tolist() == [0, Status.INFEASIBLE, Status.INVALID_INPUT] and result.dual_lb[1].min() > 0
+    np.testing.assert_allclose([result.objective[0], solve(warm_start=result).x[0, 0]], [2.9, -1])
+    with pytest.raises(ValueError, match="soft has shape"):
+        si.solve_lp([1], [[1]], [1], soft=[1, 2])
+    with pytest.raises(ValueError, match="b_lb was given without A_ub"):
+        si.solve_lp([1], b_lb=[1])
