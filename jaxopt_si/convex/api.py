@@ -35,6 +35,7 @@ def solve_lp(
     max_iter: ArrayLike | None = None,
     warm_start: Result | None = None,
     smoothing: ArrayLike = 0.0,
+    progress: bool = False,
 ) -> Result:
     """Minimises c'x subject to A_ub x <= b_ub, A_eq x == b_eq and lower <= x <= upper.
 
@@ -53,6 +54,7 @@ def solve_lp(
         max_iter: The most steps or pivots. By default each method has its own.
         warm_start: An earlier result. Its problem may have had other data, and fewer rows.
         smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
+        progress: Whether a direct call shows a progress bar. After Ctrl-C, unfinished members are INTERRUPTED.
 
     Returns:
         A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
@@ -89,6 +91,7 @@ def solve_qp(
     max_iter: ArrayLike | None = None,
     warm_start: Result | None = None,
     smoothing: ArrayLike = 0.0,
+    progress: bool = False,
 ) -> Result:
     """Minimises x'Px/2 + c'x subject to A_ub x <= b_ub, A_eq x == b_eq and lower <= x <= upper.
 
@@ -108,6 +111,7 @@ def solve_qp(
         max_iter: The most steps or pivots. By default each method has its own.
         warm_start: An earlier result. Its problem may have had other data, and fewer rows.
         smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
+        progress: Whether a direct call shows a progress bar. After Ctrl-C, unfinished members are INTERRUPTED.
 
     Returns:
         A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
@@ -149,6 +153,7 @@ def solve_socp(
     max_iter: ArrayLike | None = None,
     warm_start: Result | None = None,
     smoothing: ArrayLike = 0.0,
+    progress: bool = False,
 ) -> Result:
     """Minimises x'Px/2 + c'x with h - Gx in second-order cones, beside the constraints of `solve_lp`.
 
@@ -174,6 +179,7 @@ def solve_socp(
         max_iter: The most steps or pivots. By default each method has its own.
         warm_start: An earlier result. Its problem may have had other data, and fewer rows.
         smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
+        progress: Whether a direct call shows a progress bar. After Ctrl-C, unfinished members are INTERRUPTED.
 
     Returns:
         A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
@@ -200,7 +206,9 @@ def solve_socp(
         upper=upper,
     )
     solve = _remedy(degeneracy, penalty, program)
-    return solve_with_sides(solve, program, b_lb, soft, ConvexOptions(method, tol, max_iter, warm_start, smoothing))
+    return solve_with_sides(
+        solve, program, b_lb, soft, ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress)
+    )
 
 
 def _remedy(degeneracy: Degeneracy, penalty: ArrayLike, program: Program) -> Callable[[Program, ConvexOptions], Result]:

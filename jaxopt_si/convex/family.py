@@ -19,7 +19,7 @@ from jaxopt_si.convex.structure.pattern import Pattern
 from jaxopt_si.core.program import Program, with_rank
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_at_hand, is_staging, is_traced
-from jaxopt_si.execution.batching import Plan, map_family, map_members, plan_for, redo_members
+from jaxopt_si.execution.batching import Plan, for_rescue, map_family, map_members, plan_for, redo_members
 from jaxopt_si.execution.chunks import count_of
 from jaxopt_si.execution.compiling import Effort, compiled, effort_for
 
@@ -56,7 +56,7 @@ def solve_family(name: str, task: Task, pattern: Pattern) -> Solution:
     if is_traced(task) or is_staging():
         # An enclosing `vmap` may yet add members, so the choice is left to the compiled program.
         solution = _first_attempt[effort](name, methods[:-1], task, pattern)
-        return _rescue(methods[-1:], task, solution, None, keeps_guess=len(methods) == 1)
+        return _rescue(methods[-1:], task, solution, None, keeps_guess=len(methods) == 1 and task.guess is not None)
     if _route(name, task, pattern) is None:
         return _rescue(methods[1:], task, _solve_all[effort](methods[0], task), None)
     return _rescue(methods, task, _first_attempt[effort](name, (), task, pattern), None)
@@ -69,7 +69,7 @@ def _route(name: str, task: Task, pattern: Pattern) -> Route | None:
 @compiled(static=2)
 def _first_attempt(name: str, careful: tuple[Method, ...], task: Task, pattern: Pattern) -> Solution:
     """The lean method, or else the first of the `careful` ones, if there is any."""
-    rank, task = _aligned(task)
+    rank, task = aligned(task)
 
     def attempt(family: tuple[Task, Pattern]) -> Solution:
         task, pattern = family
@@ -99,7 +99,7 @@ def solve_wanted(
     """As `solve_family` for the `wanted` members; the others keep their `earlier` solutions."""
     if is_at_hand(wanted) and not wanted.any():
         return earlier
-    solution = _solve_some[effort or _effort(task)](methods[0], task, wanted, earlier)
+    solution = _solve_some[effort or _effort(task)](methods[0], False, task, wanted, earlier)
     return _rescue(methods[1:], task, solution, effort)
 
 
@@ -108,10 +108,12 @@ def _rescue(
 ) -> Solution:
     cold = task if keeps_guess else task._replace(guess=None)  # the warm start may be what failed
     solve_some = _solve_some[effort or _effort(task)]
-    return fall_back(methods, lambda method, wanted, earlier: solve_some(method, cold, wanted, earlier), solution)
+    return fall_back(
+        methods, lambda method, wanted, earlier: solve_some(method, not keeps_guess, cold, wanted, earlier), solution
+    )
 
 
-def _aligned(task: Task) -> tuple[int, Task]:
+def aligned(task: Task) -> tuple[int, Task]:
     rank = max([task.program.rank, *(leaf.ndim - 1 for leaf in task.guess or ())])
     stopping = jax.tree.map(lambda leaf: with_rank(leaf, 0, rank), task.stopping)
     guess = jax.tree.map(lambda leaf: with_rank(leaf, 1, rank), task.guess)
@@ -120,9 +122,10 @@ def _aligned(task: Task) -> tuple[int, Task]:
 
 @compiled(static=1)
 def _solve_all(method: Method, task: Task) -> Solution:
-    return map_members(solver(method), plan_for_method(method, task.program), *_aligned(task))
+    return map_members(solver(method), plan_for_method(method, task.program), *aligned(task))
 
 
-@compiled(static=1)
-def _solve_some(method: Method, task: Task, wanted: Array, earlier: Solution) -> Solution:
-    return redo_members(solver(method), plan_for_method(method, task.program), *_aligned(task), wanted, earlier)
+@compiled(static=2)
+def _solve_some(method: Method, is_rare: bool, task: Task, wanted: Array, earlier: Solution) -> Solution:
+    plan = plan_for_method(method, task.program)
+    return redo_members(solver(method), for_rescue(plan) if is_rare else plan, *aligned(task), wanted, earlier)

@@ -26,6 +26,7 @@ class ConvexOptions(NamedTuple):
     max_iter: ArrayLike | None = None
     warm_start: Result | None = None
     smoothing: ArrayLike = 0.0
+    progress: bool = False
     pattern: Pattern | None = None  # not the user's: what is known of a program that was built from theirs
 
 

@@ -1,5 +1,6 @@
 """The path of a convex call, from a checked program to its result."""
 
+import functools
 import math
 
 import jax
@@ -11,6 +12,7 @@ from jaxopt_si.convex.family import solve_family
 from jaxopt_si.convex.lean.routes import FEWEST_MEMBERS
 from jaxopt_si.convex.methods import NAMES
 from jaxopt_si.convex.options import ConvexOptions, make_stopping, make_warm_start
+from jaxopt_si.convex.pieces import solve_in_pieces
 from jaxopt_si.convex.structure.form import Layout
 from jaxopt_si.convex.structure.pattern import Pattern, find_pattern
 from jaxopt_si.core.inputs import as_scalar, check_choice
@@ -25,7 +27,8 @@ def solve_program(program: Program, options: ConvexOptions) -> Result:
     smoothing = as_scalar("smoothing", options.smoothing, may_be_zero=True)
     task = Task(program, make_stopping(program, options.tol, options.max_iter), guess)
     pattern = options.pattern or pattern_for(program)
-    solution = solve_family(options.method, lax.stop_gradient(task) if is_traced(task) else task, pattern)
+    solve = functools.partial(solve_family, options.method, pattern=pattern)
+    solution = solve_in_pieces(solve, lax.stop_gradient(task) if is_traced(task) else task, options.progress)
     if is_traced(program):
         solution = differentiable(program, solution, smoothing, pattern)
     return as_result(program, solution)

@@ -24,6 +24,7 @@ LANE_SIDE = 16  # past this, LAPACK on each member beats elimination across lane
 _LANE_ROWS = 128
 _CACHE_BYTES = 2**17  # of matrices in a chunk; working copies make that about half of a core's L2 cache
 _WIDEST_CPU_CHUNK = 32  # a chunk waits for its slowest member
+_WIDEST_RESCUE = 256  # few members need it, so it need not take memory for all
 _WORKING_COPIES = 16  # arrays of a member's size that a solver keeps alive at once
 
 
@@ -43,6 +44,10 @@ def plan_for(side: int, rows: int, itemsize: int) -> Plan:
         return Plan(width, lanes)
     # Alone, a larger member's loops need no masks, and stay within one kernel.
     return Plan(max(width, 8) if lanes else 1, lanes)
+
+
+def for_rescue(plan: Plan) -> Plan:
+    return plan._replace(width=min(plan.width, _WIDEST_RESCUE))
 
 
 def plan_for_any_function(side: int, rows: int, itemsize: int) -> Plan:
@@ -107,7 +112,7 @@ def _on_chunk(fn: Callable, plan: Plan) -> Callable[[Any], Any]:
         if width == 1:
             return jax.tree.map(lambda leaf: leaf[None], fn(jax.tree.map(lambda leaf: leaf[0], chunk)))
         together = fn if lanes else jax.vmap(fn)
-        if isinstance(fn, Loop) and width > _WIDEST_CPU_CHUNK:
+        if isinstance(fn, Loop) and width > _WIDEST_RESCUE:
             together = functools.partial(on_wide_chunk, fn, lanes)
         if not lanes:
             return together(chunk)

@@ -1,5 +1,6 @@
 """Dense linear algebra: fused loops across lanes, BLAS and LAPACK without them."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,10 +9,13 @@ from jax import Array, lax
 
 from jaxopt_si.execution.kernels import computed_once, own_loop
 from jaxopt_si.execution.lanes import choose, fold, positions
+from jaxopt_si.execution.target import current_target
 
 # Accelerators otherwise multiply float32 matrices with ten bits of mantissa.
 _FULL = lax.Precision.HIGHEST
 _CHOLESKY_ATTEMPTS = 7
+_NARROWEST_STRIP = 48
+_MOST_STRIPS = 4
 _LARGEST_IN_LANES = 1024  # entries of a member's matrix; a larger one fills vector registers by itself
 
 _matvec_in_lanes = own_loop(lambda M, v: fold(M, v[None], axis=1))
@@ -170,3 +174,15 @@ class Matrix(NamedTuple):
 
 
 _members_last = own_loop(lambda M: jnp.moveaxis(M, 0, -1))
+
+
+def upper_gram(M: Array) -> Array:
+    """M M', of which `cholesky` reads only the upper triangle. A large one is computed in strips of that."""
+    strips = min(len(M) // _NARROWEST_STRIP, _MOST_STRIPS)
+    if M.ndim > 2 or strips < 2 or not current_target().chunks_fit_cache:
+        return outer_sum(M, M)
+    edges = [len(M) * k // strips for k in range(strips + 1)]
+    parts = [
+        jnp.pad(outer_sum(M[first:end], M[first:]), ((0, 0), (first, 0))) for first, end in itertools.pairwise(edges)
+    ]
+    return jnp.concatenate(parts)

@@ -28,6 +28,11 @@ def where_it_lies(fn: Callable[[Any], Any], rank: int, family: Any) -> Any:
     return _partitioned(fn, family, count)
 
 
+def is_divided(family: Any) -> bool:
+    """Whether some array of it lies on several devices."""
+    return any(isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1 for leaf in jax.tree.leaves(family))
+
+
 def _explicit_sharding(leaves: list[Any]) -> NamedSharding | None:
     """How the members are divided, on a mesh whose axes show in types."""
     shardings = (jax.typeof(leaf).sharding for leaf in leaves)

@@ -25,6 +25,10 @@ class Target:
     chunks_fit_cache: bool  # otherwise a chunk of members is as wide as memory allows
     arranges_kernels: bool  # whether `kernels` tells XLA's CPU back end what to fuse
     steps_between_tests: int  # each test of a loop's condition makes an accelerator wait for the host
+    host_is_near: bool  # whether Python can look at a result without making the device wait
+    work_a_second: float  # roughly, in entries of members' matrices
+    wave_bytes: int  # of the matrices of the nodes in one call
+    widest_wave: int
     pivots_by_member: bool  # whether a member's own chain of short steps is cheap
     proposes_in_float32: bool  # most accelerators are far slower in float64
     # The most variables at which pivoting beats the interior-point method; docs/benchmarks.md has the measurements.
@@ -39,6 +43,10 @@ CPU = Target(
     chunks_fit_cache=True,
     arranges_kernels=True,
     steps_between_tests=1,
+    host_is_near=True,
+    work_a_second=5e8,
+    wave_bytes=2**20,
+    widest_wave=256,
     pivots_by_member=True,
     proposes_in_float32=False,
     pivot_limit=64,
@@ -52,6 +60,10 @@ ACCELERATOR = Target(
     chunks_fit_cache=False,
     arranges_kernels=False,
     steps_between_tests=3,
+    host_is_near=False,
+    work_a_second=1e10,
+    wave_bytes=2**25,
+    widest_wave=4096,
     pivots_by_member=False,
     proposes_in_float32=True,
     pivot_limit=16,

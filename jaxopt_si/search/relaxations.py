@@ -12,6 +12,7 @@ from jaxopt_si.convex.family import plan_for_method
 from jaxopt_si.convex.interior_point.steps import INTERIOR_POINT
 from jaxopt_si.convex.method import METHOD_DEFAULT, Method, Stopping, WarmStart
 from jaxopt_si.convex.methods import methods_for
+from jaxopt_si.convex.structure.curtis_reid import ROUGH
 from jaxopt_si.convex.structure.form import Layout
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.monitor import Monitor
@@ -20,10 +21,11 @@ from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.batching import redo_members
 from jaxopt_si.execution.compiling import Effort, compiled
+from jaxopt_si.execution.target import current_target
 from jaxopt_si.search.bounding import NodeBound, bounder
 
 _STOPPING = Stopping(tol=np.array([1e-9]), max_iter=np.array([METHOD_DEFAULT], np.int32))
-_CALL_BYTES = 2**20  # of matrices in one call, which bounds both its time and the cost of its padding
+_ROUGHLY_SCALED = INTERIOR_POINT._replace(scaling=ROUGH)  # a search has chosen its units already
 
 
 class Relaxations(NamedTuple):
@@ -53,7 +55,9 @@ class RelaxationSolver:
         check_size(n, m + e + sum(cones), e)
         self._layout = Layout(n, n, n, m, cones, e)
         self._monitor = monitor
-        self.width = int(2 ** np.log2(_CALL_BYTES / (8 * n * (n + m + e + sum(cones)))).clip(3, 8).round())
+        target = current_target()
+        fitting = target.wave_bytes / (8 * n * (n + m + e + sum(cones)))
+        self.width = int(2 ** np.log2(np.clip(fitting, 8, target.widest_wave)).round())
 
     def cold(self, count: int) -> np.ndarray:
         return np.full((count, self._layout.variables + self._layout.cone.rows), np.nan)
@@ -66,8 +70,9 @@ class RelaxationSolver:
         (count,) = program.batch
         guess = self.cold(count) if guess is None else guess
         methods = methods_for("auto", program, warm=True) if _is_definite(program.P) else (INTERIOR_POINT,)
-        calls = [slice(first, first + self.width) for first in range(0, max(count, 1), self.width)]
-        parts = [self._one_call(methods, self._padded(program, nodes, shared), guess[nodes]) for nodes in calls]
+        first = methods[0] if methods[0].pivots else _ROUGHLY_SCALED
+        calls = [slice(start, start + self.width) for start in range(0, max(count, 1), self.width)]
+        parts = [self._one_call(first, self._padded(program, nodes, shared), guess[nodes]) for nodes in calls]
         x, z, bound, reduced, status = map(np.concatenate, zip(*parts, strict=True))
 
         layout = self._layout
@@ -78,23 +83,21 @@ class RelaxationSolver:
         n = program.variables
         return Relaxations(x[:, :n], dual_ub, dual_eq, bound, reduced[:, :n], status, guess)
 
-    def _one_call(self, methods: tuple[Method, ...], program: Program, guess: np.ndarray) -> NodeBound:
+    def _one_call(self, first: Method, program: Program, guess: np.ndarray) -> NodeBound:
         """The first method starts from the `guess`. What it leaves unproved gets a cold interior-point solve."""
         count = len(guess)
         cold = self.cold(self.width)
         warm = np.concatenate([guess, cold[count:]])
-        first = methods[0]
         is_node = np.arange(self.width) < count
         found = self._attempt(first, "full", program, warm, is_node, _unsolved(cold, self._layout.variables))
 
         def needs_retry(status: np.ndarray) -> np.ndarray:
             if first.pivots:
                 return is_unproved(status)
-            # The same method again helps only where a warm start led it astray.
-            return is_unproved(status) & (status != Status.INACCURATE) & ~np.isnan(warm[:, 0])
+            return is_unproved(status) & (status != Status.INACCURATE)  # its bound is good enough
 
         def retry(method: Method, wanted: np.ndarray, earlier: NodeBound) -> NodeBound:
-            return self._attempt(method, "quick" if first.pivots else "full", program, cold, wanted, earlier)
+            return self._attempt(method, "quick", program, cold, wanted, earlier)
 
         found = fall_back((INTERIOR_POINT,), retry, found, needs_retry)
         return NodeBound(*(leaf[:count] for leaf in found))
@@ -113,7 +116,7 @@ class RelaxationSolver:
             return earlier
         n = self._layout.variables
         task = Task(program, _STOPPING, WarmStart(start[:, :n], start[:, n:]))
-        found = jax.tree.map(np.asarray, _bound_wanted[effort](method, task, wanted, earlier))
+        found = jax.device_get(_bound_wanted[effort](method, task, wanted, earlier))
         is_higher = found.bound >= earlier.bound
         reduced = np.where(is_higher[:, None], found.reduced, earlier.reduced)
         return found._replace(bound=np.fmax(found.bound, earlier.bound), reduced=reduced)

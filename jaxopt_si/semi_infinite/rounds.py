@@ -17,6 +17,7 @@ from jaxopt_si.core.status import RUNNING
 from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.execution.batching import Plan, map_members, redo_members, vmap_members
 from jaxopt_si.execution.compiling import Effort, compiled
+from jaxopt_si.execution.target import current_target
 from jaxopt_si.semi_infinite.contacts import finish
 from jaxopt_si.semi_infinite.exchange import exchange, relaxation, seeds
 from jaxopt_si.semi_infinite.level import solve_on_level
@@ -90,6 +91,9 @@ def one_round(schedule: Schedule, problem: SemiInfiniteProblem, state: RoundStat
     return update(_bound(finish, design), (problem, state), converged, state)
 
 
+_whole_round = compiled(static=1)(one_round)  # the host then reads nothing but the statuses after it
+
+
 def _solve_relaxations(
     schedule: Schedule, problem: SemiInfiniteProblem, state: RoundState, wanted: Any
 ) -> tuple[RoundState, Solution]:
@@ -131,6 +135,8 @@ def run(schedule: Schedule, problem: SemiInfiniteProblem, state: RoundState, mon
     advance = functools.partial(one_round, schedule, problem)
     if is_traced(state):
         return lax.while_loop(lambda state: jnp.any(state.status == RUNNING), advance, state)
+    if not current_target().host_is_near:
+        advance = functools.partial(_whole_round[schedule.effort], schedule, problem)
     with monitor.active("rounds"):
         while (np.asarray(state.status) == RUNNING).any():
             state = advance(state)

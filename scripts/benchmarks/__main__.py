@@ -10,7 +10,9 @@ import importlib
 import os
 from pathlib import Path
 
-SUITES = sorted({path.stem for path in Path(__file__).parent.glob("[a-z]*.py")} - {"peers", "rivals", "timing"})
+SUITES = sorted(
+    {path.stem for path in Path(__file__).parent.glob("[a-z]*.py")} - {"on_device", "peers", "rivals", "timing"}
+)
 
 
 def main():

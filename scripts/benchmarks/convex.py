@@ -12,7 +12,11 @@ from scripts.benchmarks.timing import Entry, race
 from scripts.checks import kkt
 from scripts.problems import families
 
-RIVALS = {"lp": ("piqp", "moreau", "highs"), "qp": ("piqp", "moreau", "qpax"), "socp": ("clarabel", "ecos", "moreau")}
+RIVALS = {
+    "lp": ("daqp", "piqp", "moreau", "highs"),
+    "qp": ("daqp", "piqp", "moreau", "qpax"),
+    "socp": ("clarabel", "ecos", "moreau"),
+}
 
 
 def generate(kind, batch, shape):
@@ -31,7 +35,11 @@ def against_peers(kind, shape, batch, scale):
     on_device = jax.device_put(family)
     methods = ("auto",) if cones else ("auto", "interior_point")
     entries = [Entry(name, lambda name=name: solve(**on_device, method=name).objective, True) for name in methods]
-    race(entries + [Entry(name, getattr(peers, name)(first(batch // 20, family), cones)) for name in RIVALS[kind]])
+    times = race(
+        entries + [Entry(name, getattr(peers, name)(first(batch // 20, family), cones)) for name in RIVALS[kind]]
+    )
+    if not cones:
+        print(f"  interior_point is {times['piqp'] / times['interior_point']:.2f}x piqp")
     for method in methods:
         result = jax.tree.map(np.asarray, solve(**on_device, method=method))
         members = (jax.tree.map(lambda leaf, k=k: leaf[k], (family, result)) for k in range(len(result.x)))

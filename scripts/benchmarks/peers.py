@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import sparse
 
+from scripts.benchmarks import rivals
+
 
 def _rows(family):
     return (family["G"], family["h"]) if "G" in family else (family["A_ub"], family["b_ub"])
@@ -30,6 +32,11 @@ def piqp(family, cones):
         return solver.result.x.copy()
 
     return lambda: _objectives(family, list(map(solve, *data)))
+
+
+def daqp(family, cones):
+    solve = rivals.daqp(family)
+    return lambda: _objectives(family, solve())
 
 
 def moreau_solver(family, cones, method, **settings):

@@ -5,9 +5,11 @@ import functools
 import jax
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 
 import jaxopt_si as si
 from jaxopt_si import Status
+from jaxopt_si.convex import pieces
 from jaxopt_si.convex.driver import Task
 from jaxopt_si.convex.family import _first_attempt, _solve_all
 from jaxopt_si.convex.interior_point.steps import INTERIOR_POINT
@@ -15,10 +17,11 @@ from jaxopt_si.convex.lean.routes import Route, route_for
 from jaxopt_si.convex.options import make_stopping
 from jaxopt_si.convex.structure.pattern import find_pattern
 from jaxopt_si.core.inputs import make_program
+from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.execution.target import ACCELERATOR, CPU, targeting
 from scripts.benchmarks.rivals import varying
-from scripts.problems import workloads
+from scripts.problems import families, workloads
 from tests.helpers import assert_certified, central_difference, member
 
 COUNT = 40
@@ -205,3 +208,46 @@ def test_soft_rows_leave_no_member_infeasible_and_bad_prices_are_invalid():
         si.solve_lp([1], [[1]], [1], soft=[1, 2])
     with pytest.raises(ValueError, match="b_lb was given without A_ub"):
         si.solve_lp([1], b_lb=[1])
+
+
+def loops_in(jaxpr, inside=()):
+    """Each loop or branch that the data decides, as the list of such primitives around it and itself."""
+    for equation in jaxpr.eqns:
+        own = (*inside, equation.primitive.name) if equation.primitive.name in ("while", "cond") else inside
+        yield from [own] * (own != inside)
+        for inner in jaxprs_in_params(equation.params):
+            yield from loops_in(inner, own)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [families.qp(16, 40, 120), workloads.foot_forces(16), workloads.mpc_condensed(16), workloads.svm(16)],
+    ids=["dense", "cones", "shared", "blocks"],
+)
+@pytest.mark.filterwarnings("ignore:float64 data")
+def test_on_an_accelerator_the_lean_step_is_in_one_loop_with_none_inside(data):
+    with targeting(ACCELERATOR), jax.enable_x64(False), standard_settings():
+        program = make_program(**data)
+        pattern = find_pattern(program)
+        traced = jax.make_jaxpr(lambda task: _first_attempt["full"]("auto", (), task, pattern))(
+            Task(program, make_stopping(program), None)
+        )
+    assert list(loops_in(traced.jaxpr)) == [("while",)]
+
+
+def test_a_long_call_keeps_its_finished_members_after_ctrl_c(ctrl_c, monkeypatch, capsys):
+    data = workloads.collision(2 * COUNT + 38)
+    monkeypatch.setattr(pieces, "piece_size", lambda task: COUNT)
+    whole = member(si.solve_lp(**data, progress=True), ...)
+    assert whole.success.all() and "118/118" in capsys.readouterr().err
+    assert_certified({"c": data["c"], "A_ub": data["A_ub"][-1], "b_ub": data["b_ub"][-1]}, member(whole, -1))
+    monkeypatch.setattr(Monitor, "report", ctrl_c)
+    stopped = member(si.solve_lp(**data), ...)
+    assert stopped.status.tolist() == [0] * COUNT + [Status.INTERRUPTED] * 78 and np.isnan(stopped.x[COUNT:]).all()
+    np.testing.assert_array_equal(stopped.x[:COUNT], whole.x[:COUNT])
+
+
+def test_rounds_and_waves_on_an_accelerator():
+    with targeting(ACCELERATOR):
+        assert si.minimax(jax.numpy.exp, 1, 0, 1).objective == pytest.approx(0.105933, abs=1e-6)
+        assert si.solve_mip([-6, -5, -4], 1, [[5, 4, 3]], [7], lower=0, upper=1).objective == -9

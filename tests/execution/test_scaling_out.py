@@ -102,10 +102,10 @@ def test_stream_keeps_what_was_finished(ctrl_c, compilations):
 @pytest.mark.parametrize("lanes", [True, False])
 @standard_settings()
 def test_wide_chunks_gather_their_slow_members(lanes):
-    family = small_integer_lps(100)
+    family = small_integer_lps(300)
     program = make_program(**family).with_rank(1)
     task = Task(program, jax.tree.map(lambda leaf: np.reshape(leaf, 1), make_stopping(program)), None)
-    solution = jax.jit(lambda task: map_members(solver(INTERIOR_POINT), Plan(50, lanes), 1, task))(task)
-    status, objective = zip(*(highs(member(family, k)) for k in range(100)), strict=True)
+    solution = jax.jit(lambda task: map_members(solver(INTERIOR_POINT), Plan(300, lanes), 1, task))(task)
+    status, objective = zip(*(highs(member(family, k)) for k in range(300)), strict=True)
     np.testing.assert_array_equal(solution.status, status)
     np.testing.assert_allclose(solution.objective, objective, atol=1e-7)

@@ -12,13 +12,14 @@ from jaxopt_si.convex.derivatives.null_space import solve_by_null_space
 from jaxopt_si.convex.family import plan_of
 from jaxopt_si.convex.interior_point.newton import factor_step
 from jaxopt_si.convex.interior_point.polish import factor_face
-from jaxopt_si.convex.lean.routes import route_for
+from jaxopt_si.convex.lean.routes import FEWEST_MEMBERS, route_for
 from jaxopt_si.convex.structure.form import stack
 from jaxopt_si.convex.structure.pattern import Pattern
 from jaxopt_si.convex.tolerances import tolerances
-from jaxopt_si.execution.batching import map_family, redo_members
+from jaxopt_si.execution.batching import Plan, for_rescue, map_family, redo_members
 from jaxopt_si.execution.chunks import count_of
 from jaxopt_si.execution.lanes import choose, each_lane, inf_norm
+from jaxopt_si.execution.target import current_target
 
 _REFINEMENT_PASSES = 12
 _REFINED = 8  # in units of eps: the residual at which refinement stops
@@ -39,10 +40,17 @@ def solve_linearised(pattern: Pattern, is_smooth: bool, system: Linearised, rhs:
         return propose_and_check(route, pattern, system, rhs)
 
     found, is_accurate = map_family(attempt, 0, (system, rhs, pattern))
-    found = redo_members(
-        _careful_solver(is_smooth), plan_of(system.program), 0, (system, rhs), system.solved & ~is_accurate, found
-    )
+    plan = for_rescue(plan_of(system.program)) if is_smooth else _rescue_plan(system, pattern)
+    found = redo_members(_careful_solver(is_smooth), plan, 0, (system, rhs), system.solved & ~is_accurate, found)
     return jax.tree.map(lambda part: jnp.where(system.solved, part, 0), found)
+
+
+def _rescue_plan(system: Linearised, pattern: Pattern) -> Plan:
+    """Behind a lean method on a CPU, one member at a time: lanes would take longer to compile than they save."""
+    has_lean_method = route_for("auto", system.program, pattern, count=FEWEST_MEMBERS) is not None
+    return (
+        Plan(1, False) if has_lean_method and current_target().chunks_fit_cache else for_rescue(plan_of(system.program))
+    )
 
 
 @functools.cache

@@ -32,6 +32,7 @@ from jaxopt_si.execution.linalg import (
     outer_sum,
     transpose,
     transposed_copy,
+    upper_gram,
     vecmat,
 )
 
@@ -160,7 +161,7 @@ class Arrow:
         rows, E, P_blocks, P_linking = self.data
         added = self._per_variable(self.edge**2) + shift
         linking_rows = rows[self.size :]
-        H = outer_sum(linking_rows, linking_rows) + (0 if P_linking is None else P_linking)
+        H = upper_gram(linking_rows) + (0 if P_linking is None else P_linking)
         if self.blocks is None:
             # The equalities enter H too: that changes no solution, and makes it definite.
             H = H + outer_sum(E, E) if E.shape[1] else H

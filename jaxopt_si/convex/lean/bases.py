@@ -54,12 +54,12 @@ def first_basis(matrices: Matrices, dependent: int | None) -> Basis:
     )
 
 
-def shared_basis(matrices: Matrices, centre: Vectors | None, dependent: int) -> Basis:
+def shared_basis(matrices: Matrices, centre: Vectors | None, dependent: int, is_sparse: bool) -> Basis:
     """The optimal basis of the `centre`, or the last one if it has no optimum."""
     first = first_basis(matrices, dependent)
     if centre is None:
         return first
-    tableau, _ = optimised(tableau_at(first, centre), jnp.int32(10 * sum(first.T.shape)))
+    tableau, _ = optimised(tableau_at(first, centre), jnp.int32(10 * sum(first.T.shape)), is_sparse)
     others = tableau.others
     return first._replace(
         T=tableau.T, basic=tableau.basic.number, others=others.number, is_at_high=others.value > others.low

@@ -123,16 +123,22 @@ def _step(cone: ProductCone, arrow: Arrow, sides: Sides, stopping: Stopping, sta
     aim = (1 - alpha) ** 3 * gap / max(cone.degree, 1) * cone.identity(point)
 
     move = direction(point + cone.divide(cone.product(predictor.s, predictor.z) - aim, point))
-    inverse_step = cone.inverse_step_to_boundary(point, move.s, move.z)
-    length = _TO_BOUNDARY / jnp.maximum(inverse_step, _TO_BOUNDARY)
+    if arrow.data.P_linking is None:  # without P, the primal and the dual each go as far as they can
+        primal, dual = (_step_length(cone, point, part, part) for part in (move.s, move.z))
+    else:
+        primal = dual = _step_length(cone, point, move.s, move.z)
     moved = Point(
-        x + length * move.x, s + length * W.apply(move.s), z + length * W_inverse.apply(move.z), y + length * move.y
+        x + primal * move.x, s + primal * W.apply(move.s), z + dual * W_inverse.apply(move.z), y + dual * move.y
     )
 
     # The residuals shrink with the step, so the new point is judged without computing them again.
     new_gap = dot(moved.s, moved.z)
     objective = jnp.maximum(jnp.abs(dot(sides.c + Px / 2, x)), _LEAST_OBJECTIVE)
     residual = inf_norm(jnp.concatenate([dual_residual, primal_residual, eq_residual]))
-    has_converged = (new_gap <= stopping.tol * objective) & ((1 - length) * residual <= stopping.tol)
+    has_converged = (new_gap <= stopping.tol * objective) & ((1 - jnp.minimum(primal, dual)) * residual <= stopping.tol)
     moves = state.is_running & (new_gap < _DIVERGED * (cone.degree + 1)) & (state.steps < stopping.max_iter)
     return _State(choose(moves, moved, state.at), state.steps + moves, moves & ~has_converged)
+
+
+def _step_length(cone: ProductCone, point: Array, first: Array, second: Array) -> Array:
+    return _TO_BOUNDARY / jnp.maximum(cone.inverse_step_to_boundary(point, first, second), _TO_BOUNDARY)

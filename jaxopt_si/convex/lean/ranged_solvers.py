@@ -10,6 +10,7 @@ from jax import Array
 from jaxopt_si.convex.lean import bases, least_distance, splitting
 from jaxopt_si.convex.lean.gram_pivots import Ranges, nearest_point
 from jaxopt_si.convex.lean.tableau import Tableau, optimised
+from jaxopt_si.convex.structure.pattern import Pattern
 from jaxopt_si.convex.structure.ranged import Matrices, RangedPoint, Vectors
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.chunks import one_by_one, together
@@ -32,12 +33,12 @@ class Analysis(NamedTuple):
     shared: Matrices | None
     centre: Vectors | None
     has_bounds: bool
-    dependent: int
+    pattern: Pattern
     accuracy: float  # at which an iteration may stop
 
 
 def qp_solver(family: Analysis) -> ChunkSolver:
-    reduce = functools.partial(least_distance.reduce, has_bounds=family.has_bounds, dependent=family.dependent)
+    reduce = functools.partial(least_distance.reduce, has_bounds=family.has_bounds, dependent=family.pattern.dependent)
     known = None if family.shared is None else together(reduce, family.shared)
     multipliers = _by_pivots_alone if known is None else _on_shared_rows(known.M, family)
 
@@ -84,7 +85,12 @@ def _on_shared_rows(M: Array, family: Analysis) -> Callable[[Array, Ranges, Arra
 
 def lp_solver(family: Analysis) -> ChunkSolver:
     def start(given: tuple[Matrices, Vectors | None]) -> bases.Basis:
-        return together(functools.partial(bases.shared_basis, dependent=family.dependent), *given)
+        return together(
+            functools.partial(
+                bases.shared_basis, dependent=family.pattern.dependent, is_sparse=family.pattern.is_sparse
+            ),
+            *given,
+        )
 
     known = None if family.shared is None else in_few_kernels(start)((family.shared, family.centre))
 
@@ -92,7 +98,7 @@ def lp_solver(family: Analysis) -> ChunkSolver:
         basis = known or together(functools.partial(bases.first_basis, dependent=None), matrices)
 
         def pivot(tableau: Tableau, max_steps: Array) -> tuple[Array, Array, Array]:
-            tableau, steps = optimised(tableau, max_steps)
+            tableau, steps = optimised(tableau, max_steps, family.pattern.is_sparse)
             return *bases.values_and_multipliers(tableau, sum(basis.A.shape[1:])), steps
 
         found = one_by_one(pivot, together(bases.tableau_at, basis, vectors), max_steps)

@@ -89,9 +89,7 @@ def ranged_solver(
         return together(functools.partial(ranged_matrices, pattern=pattern), chunk)
 
     shared = matrices_of(_first_member(program)) if shares_matrices(program) else None
-    analysis = Analysis(
-        shared, centre, program.lower is not None or program.upper is not None, pattern.dependent, accuracy
-    )
+    analysis = Analysis(shared, centre, program.lower is not None or program.upper is not None, pattern, accuracy)
     return lambda chunk: shared or matrices_of(chunk), (lp_solver if program.P is None else qp_solver)(analysis)
 
 

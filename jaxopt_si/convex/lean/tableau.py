@@ -64,7 +64,7 @@ class _Choice(NamedTuple):
     moves: Array
 
 
-def optimised(tableau: Tableau, max_steps: Array) -> tuple[Tableau, Array]:
+def optimised(tableau: Tableau, max_steps: Array, is_sparse: bool) -> tuple[Tableau, Array]:
     """The last tableau, and the steps taken. If there is no optimum, it simply stops."""
     limits = tolerances(tableau.cost)
     others = tableau.others
@@ -83,7 +83,7 @@ def optimised(tableau: Tableau, max_steps: Array) -> tuple[Tableau, Array]:
             lambda: _dual_choice(state.tableau, state.shifted_cost, leaving, cost_noise),
             lambda: _primal_choice(state.tableau, value_noise, cost_noise),
         )
-        return _pivoted(state, choice)
+        return _pivoted(state, choice, is_sparse)
 
     start = _Simplex(tableau, shifted_cost, jnp.int32(0), jnp.array(True))
     end = lax.while_loop(lambda state: state.is_running & (state.steps < max_steps), step, start)
@@ -132,9 +132,9 @@ def _primal_choice(tableau: Tableau, value_noise: Array, cost_noise: Array) -> _
     )
 
 
-def _minus_outer(T: Array, u: Array, v: Array) -> Array:
+def _minus_outer(T: Array, u: Array, v: Array, is_sparse: bool) -> Array:
     """T - u v'. The tableau of a sparse problem is sparse, so a large one changes only where u is not zero."""
-    if T.size < _LARGE:
+    if T.size < _LARGE or not is_sparse:
         return T - u[:, None] * v
 
     def listed(row: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -146,13 +146,10 @@ def _minus_outer(T: Array, u: Array, v: Array) -> Array:
         return put(T, row, pick(T, row) - pick(u, row) * v)
 
     rows, count = lax.fori_loop(jnp.int32(0), jnp.int32(len(u)), listed, (jnp.zeros(len(u), jnp.int32), jnp.int32(0)))
-    # Loops, as a branch would make XLA copy T.
-    is_dense = 2 * count > len(u)
-    T = lax.fori_loop(jnp.int32(0), is_dense.astype(jnp.int32), lambda _, T: T - u[:, None] * v, T)
-    return lax.fori_loop(jnp.int32(0), jnp.where(is_dense, 0, count), changed, T)
+    return lax.fori_loop(jnp.int32(0), count, changed, T)
 
 
-def _pivoted(state: _Simplex, choice: _Choice) -> _Simplex:
+def _pivoted(state: _Simplex, choice: _Choice, is_sparse: bool) -> _Simplex:
     tableau = state.tableau
     leaving, entering, _, limit, exchanges, moves = choice
     # Read before T changes, so that it changes in place.
@@ -164,7 +161,7 @@ def _pivoted(state: _Simplex, choice: _Choice) -> _Simplex:
     # The exchange as one update of rank one: T - (column + e_leaving)(row - e_entering)' / pivot.
     inverse_pivot = jnp.where(exchanges, 1 / pick(row, entering), 0)
     left, right = computed_once(column + at_leaving, (row - at_entering) * inverse_pivot)
-    T = _minus_outer(tableau.T, right, left) if tableau.is_transposed else _minus_outer(tableau.T, left, right)
+    T = _minus_outer(tableau.T, *((right, left) if tableau.is_transposed else (left, right)), is_sparse)
     costs = (tableau.cost, state.shifted_cost)
     entering_costs = computed_once(*(pick(own, entering) for own in costs))
     cost, shifted_cost = (own - first * right for own, first in zip(costs, entering_costs, strict=True))

@@ -16,7 +16,8 @@ from jaxopt_si.execution.target import sample_on_host
 
 _SAMPLE = 8  # members
 _WORTH_FOLDING = 0.25  # the least share of the rows
-_FEWEST_FOR_DIAGONAL = 32
+_LARGE = 32  # variables
+_SPARSE = 0.15
 _LEAST_PIVOT = 1e3  # in units of round-off: a smaller pivot of a balanced Cholesky factor is zero
 _MATRICES = ("P", "A_ub", "A_eq", "G")
 
@@ -47,6 +48,7 @@ class Pattern:
     blocks: Blocks | None = None
     dependent: int = field(default=0, metadata={"static": True})  # equalities, at most
     is_diagonal: bool = field(default=False, metadata={"static": True})  # P; only where that saves much
+    is_sparse: bool = field(default=False, metadata={"static": True})  # the rows of an LP; likewise
     may_be_definite: bool = field(default=True, metadata={"static": True})  # P, without slacks, where A_eq x = 0
 
 
@@ -108,8 +110,11 @@ def _analysed(
         if P is not None and E is not None and not cones:
             kept = slice(None) if pattern.slacks is None else pattern.slacks.kept
             pattern = replace(pattern, may_be_definite=_is_definite(P[:, kept][..., kept], E[..., kept]))
-            is_diagonal = n >= _FEWEST_FOR_DIAGONAL and np.count_nonzero(P) == np.count_nonzero(np.diagonal(P, 0, 1, 2))
+            is_diagonal = n >= _LARGE and np.count_nonzero(P) == np.count_nonzero(np.diagonal(P, 0, 1, 2))
             pattern = replace(pattern, is_diagonal=bool(is_diagonal))
+        if A is not None and E is not None and not is_quadratic and n >= _LARGE:
+            entries = np.count_nonzero(A[0]) + np.count_nonzero(E[0])
+            pattern = replace(pattern, is_sparse=bool(entries < _SPARSE * (A[0].size + E[0].size)))
         if is_known and A is not None and G is not None:
             pattern = replace(pattern, blocks=find_blocks(P, A, G, cones))
     return pattern

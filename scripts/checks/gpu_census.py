@@ -1,0 +1,78 @@
+"""Counts what our compiled programs would ask of an NVIDIA GPU, beside qpax's. Nothing runs: these are not times.
+
+pip install "jax[cuda12]" qpax && python -m scripts.checks.gpu_census [CASE...]
+"""
+
+import os
+import sys
+
+from scripts.checks import gpu_compiler  # isort: skip, as it must come before JAX
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxopt_si as si
+from scripts.problems import families, workloads
+
+
+def by_qpax(data):
+    import qpax
+
+    n = data["c"].shape[1]
+    return jax.vmap(lambda P, c, A, b: qpax.solve_qp(P, c, np.zeros((0, n)), np.zeros(0), A, b)[0])(
+        data["P"], data["c"], data["A_ub"], data["b_ub"]
+    )
+
+
+def control():
+    data = workloads.mpc_condensed(4096)
+    return (lambda own: si.solve_qp(**data | own).x), {name: data[name] for name in ("c", "b_ub")}
+
+
+def gradient():
+    return jax.grad(lambda data: si.solve_qp(**data).x.sum()), families.qp(2048, 40, 120)
+
+
+def fits():
+    def errors(rate):
+        return si.minimax(lambda t, rate: jnp.exp(rate * t), 6, 0, 1, params=rate, batched=True).objective
+
+    return errors, np.linspace(1, 2, 1024)
+
+
+CASES = {
+    "qpax, QP 40x120": lambda: (by_qpax, families.qp(2048, 40, 120)),
+    "QP 40x120": lambda: (lambda data: si.solve_qp(**data).x, families.qp(2048, 40, 120)),
+    "cones, 12 variables": lambda: (
+        lambda data: si.solve_socp(**data, cones=(3,) * 4).x,
+        families.socp(4096, 12, 4, 3),
+    ),
+    "mpc_condensed": control,
+    "gradient of QP 40x120": gradient,
+    "project_cone 10x30": lambda: (lambda G: si.project_cone(G, np.ones(10)).x, np.ones((4096, 10, 30))),
+    "minimax": fits,
+}
+
+
+def report(name, make):
+    fn, argument = make()
+    compiled = gpu_compiler.compile_for("T4", fn, argument)
+    whole, *loops = gpu_compiler.loops(compiled)
+    scratch = compiled.memory_analysis().temp_size_in_bytes / 1e6
+    print(f"{name}: {scratch:.0f} MB of scratch; {whole.launches} launches and {whole.waits} waits with each loop once")
+    for loop in loops:
+        passes = f"{loop.passes} passes" if loop.passes else "until done"
+        print(f"  {'  ' * loop.depth}{passes}: {loop.launches} launches, {loop.waits} waits", flush=True)
+    if os.environ.get("QUICK"):
+        return
+    with jax.enable_x64(False):
+        narrow = gpu_compiler.compile_for("A100", fn, jax.tree.map(np.float32, argument))
+    print(f"  rounded float32 products on an A100: {gpu_compiler.rounded_products(narrow)}", flush=True)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for name, make in CASES.items():
+        if any(part in name for part in sys.argv[1:] or [""]):
+            report(name, make)
