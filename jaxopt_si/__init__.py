@@ -1,9 +1,10 @@
 """Batched, differentiable optimisation in JAX."""
 
-from jaxopt_si.convex.api import solve_lp, solve_qp, solve_socp
+from jaxopt_si.convex.api import solve_conic, solve_lp, solve_qp, solve_socp
 from jaxopt_si.convex.degenerate.dimacs import dimacs_errors
 from jaxopt_si.convex.degenerate.penalty import PenaltyResult
 from jaxopt_si.convex.lp_newton.path import lp_newton_path
+from jaxopt_si.core.cone_types import Exponential, Power, SecondOrder, Semidefinite
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
 from jaxopt_si.formats import Problem, read
@@ -11,10 +12,11 @@ from jaxopt_si.projection.api import Projection, project_cone, project_hull, pro
 from jaxopt_si.scaling_out import spread, stream, use_all_cores
 from jaxopt_si.scipy_style import linprog
 from jaxopt_si.search.driver import Progress, SearchResult
+from jaxopt_si.search.enclosed.api import minimize_global
 from jaxopt_si.search.integer.api import solve_mip
 from jaxopt_si.search.nonconvex.api import minimize_concave, minimize_dc, solve_reverse_convex
 from jaxopt_si.search.nonconvex.oracles import Quadratic
-from jaxopt_si.semi_infinite.api import solve_lsip
+from jaxopt_si.semi_infinite.api import solve_lsip, solve_sip
 from jaxopt_si.semi_infinite.constraints import ForAll
 from jaxopt_si.semi_infinite.filters import design_fir
 from jaxopt_si.semi_infinite.fitting import Approximation, minimax
@@ -26,8 +28,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Approximation",
+    "Exponential",
     "ForAll",
     "PenaltyResult",
+    "Power",
     "Problem",
     "Progress",
     "Projection",
@@ -35,7 +39,9 @@ __all__ = [
     "Result",
     "RoundProgress",
     "SearchResult",
+    "SecondOrder",
     "SemiInfiniteResult",
+    "Semidefinite",
     "Status",
     "__version__",
     "design_fir",
@@ -45,16 +51,19 @@ __all__ = [
     "minimax",
     "minimize_concave",
     "minimize_dc",
+    "minimize_global",
     "project_cone",
     "project_hull",
     "project_zonotope",
     "read",
     "solve",
+    "solve_conic",
     "solve_lp",
     "solve_lsip",
     "solve_mip",
     "solve_qp",
     "solve_reverse_convex",
+    "solve_sip",
     "solve_socp",
     "spread",
     "stream",

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from jaxopt_si import Status
+from scripts.benchmarks.rivals import clarabel_cone
 from scripts.checks import kkt
 
 N, UB, EQ = 5, 6, 4  # the common shape
@@ -66,7 +67,7 @@ def by_clarabel(problem, tol=1e-10):
     A, b = np.vstack([d["A_ub"], -identity, identity]), np.r_[d["b_ub"], -d["lower"], d["upper"]]
     on = np.isfinite(b)
     cones = [clarabel.ZeroConeT(len(d["b_eq"])), clarabel.NonnegativeConeT(on.sum())]
-    cones += [clarabel.SecondOrderConeT(size) if size > 1 else clarabel.NonnegativeConeT(1) for size in d["cones"]]
+    cones += map(clarabel_cone, d["cones"])
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.tol_feas, settings.tol_gap_abs, settings.tol_gap_rel = False, tol, tol, tol
     rows = sparse.csc_matrix(np.vstack([d["A_eq"], A[on], d["G"]])), np.r_[d["b_eq"], b[on], d["h"]]

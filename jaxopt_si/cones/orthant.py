@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.cones.protocol import Diagonal
+from jaxopt_si.cones.protocol import Diagonal, Scaling
+from jaxopt_si.cones.symmetric import by_projection, symmetric_scaling
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,9 @@ class Orthant:
     def divide(self, v: Array, by: Array) -> Array:
         return v / by
 
-    def scaling(self, s: Array, z: Array) -> tuple[Diagonal, Diagonal, Array]:
+    def scaling(self, s: Array, z: Array) -> Scaling:
         inverse = jnp.sqrt(z / s)
-        return Diagonal(1 / inverse), Diagonal(inverse), s * inverse
+        return symmetric_scaling(self, Diagonal(1 / inverse), Diagonal(inverse), s * inverse)
 
     def inverse_step_to_boundary(self, point: Array, direction: Array) -> Array:
         return -direction / point
@@ -36,18 +37,21 @@ class Orthant:
     def violation(self, s: Array) -> Array:
         return jnp.maximum(-s, 0)
 
-    def project_dual(self, v: Array) -> Array:
+    def project(self, v: Array, dual: bool) -> Array:
         return jnp.maximum(v, 0)
+
+    def complementary(self, s: Array, z: Array) -> tuple[Array, Array]:
+        return by_projection(self, s, z)
 
     def pool(self, v: Array, reduce: Callable[[Array], Array]) -> Array:
         return v
 
-    def face(self, s: Array, z: Array, z_minus_s: Array, margin: Array) -> tuple[Diagonal, Array]:
-        active = (z_minus_s > margin).astype(z.dtype)
+    def face(self, s: Array, z: Array, stiffness: Array, margin: Array) -> tuple[Diagonal, Array]:
+        active = (z - stiffness * s > margin).astype(z.dtype)
         return Diagonal(active), 1 - active
 
-    def must_vanish(self, v: Array, noise: Array) -> Array:
+    def must_vanish(self, v: Array, noise: Array, dual: bool) -> Array:
         return v < 0
 
-    def on_curved_boundary(self, v: Array, noise: Array) -> Array:
+    def on_curved_boundary(self, v: Array, noise: Array, dual: bool) -> Array:
         return jnp.zeros_like(v, bool)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.cones.protocol import Cone, LinearMap
+from jaxopt_si.cones.protocol import Cone, LinearMap, Scaling
 from jaxopt_si.execution.lanes import largest
 
 
@@ -40,23 +40,24 @@ class ProductCone:
     def identity(self, like: Array) -> Array:
         return self._each("identity", like)
 
-    def product(self, u: Array, v: Array) -> Array:
-        return self._each("product", u, v)
-
-    def divide(self, v: Array, by: Array) -> Array:
-        return self._each("divide", v, by)
-
     def violation(self, s: Array) -> Array:
         return self._each("violation", s)
 
     def project_dual(self, v: Array) -> Array:
-        return self._each("project_dual", v)
+        return self._each("project", v, dual=True)
 
-    def must_vanish(self, v: Array, noise: Array) -> Array:
-        return self._each("must_vanish", v, noise)
+    def project(self, v: Array) -> Array:
+        return self._each("project", v, dual=False)
 
-    def on_curved_boundary(self, v: Array, noise: Array) -> Array:
-        return self._each("on_curved_boundary", v, noise)
+    def complementary(self, s: Array, z: Array) -> tuple[Array, Array]:
+        slacks, multipliers = zip(*(part.complementary(*rows) for part, *rows in self.split(s, z)), strict=True)
+        return jnp.concatenate(slacks), jnp.concatenate(multipliers)
+
+    def must_vanish(self, v: Array, noise: Array, dual: bool) -> Array:
+        return self._each("must_vanish", v, noise, dual=dual)
+
+    def on_curved_boundary(self, v: Array, noise: Array, dual: bool) -> Array:
+        return self._each("on_curved_boundary", v, noise, dual=dual)
 
     def pool(self, v: Array, reduce: Callable[[Array], Array]) -> Array:
         return self._each("pool", v, reduce=reduce)
@@ -65,21 +66,15 @@ class ProductCone:
         """One on the rows that have a slack, zero on equalities."""
         return jnp.concatenate([jnp.full_like(rows, part.degree > 0) for part, rows in self.split(like)])
 
-    def scaling(self, s: Array, z: Array) -> tuple["RowMap", "RowMap", Array]:
-        forward, inverse, point = zip(*(part.scaling(*rows) for part, *rows in self.split(s, z)), strict=True)
-        return RowMap(forward, self), RowMap(inverse, self), jnp.concatenate(point)
+    def scaling(self, s: Array, z: Array) -> "ProductScaling":
+        parts = tuple(part.scaling(*rows) for part, *rows in self.split(s, z))
+        W = RowMap(tuple(part.W for part in parts), self)
+        W_inverse = RowMap(tuple(part.W_inverse for part in parts), self)
+        return ProductScaling(W, W_inverse, jnp.concatenate([part.point for part in parts]), parts)
 
-    def inverse_step_to_boundary(self, point: Array, first: Array, second: Array) -> Array:
-        """The reciprocal of the longest step from `point` that stays in the cone along both directions."""
-        parts = self.split(point, first, second)
-        rates = [
-            largest(jnp.maximum(part.inverse_step_to_boundary(at, u), part.inverse_step_to_boundary(at, v)))
-            for part, at, u, v in parts
-        ]
-        return functools.reduce(jnp.maximum, rates)
-
-    def face(self, s: Array, z: Array, z_minus_s: Array, margin: Array) -> tuple["RowMap", Array]:
-        maps, softness = zip(*(part.face(*rows, margin) for part, *rows in self.split(s, z, z_minus_s)), strict=True)
+    def face(self, s: Array, z: Array, stiffness: Array | float, margin: Array | float) -> tuple["RowMap", Array]:
+        vectors = (s, z, jnp.broadcast_to(stiffness, s.shape), jnp.broadcast_to(jnp.asarray(margin, s.dtype), s.shape))
+        maps, softness = zip(*(part.face(*rows) for part, *rows in self.split(*vectors)), strict=True)
         return RowMap(maps, self), jnp.concatenate(softness)
 
 
@@ -96,3 +91,30 @@ class RowMap:
 
     def adjoint(self, v: Array) -> Array:
         return jnp.concatenate([m.adjoint(rows) for m, (_, rows) in zip(self.blocks, self.cone.split(v), strict=True)])
+
+
+@dataclass(frozen=True)
+class ProductScaling:
+    """Offers what `Scaling` does on the whole vector."""
+
+    W: RowMap
+    W_inverse: RowMap
+    point: Array
+    parts: tuple[Scaling, ...]
+
+    def _split(self, ds: Array, dz: Array) -> Iterator[tuple[Scaling, Array, Array]]:
+        return ((own, *moves) for own, (_, *moves) in zip(self.parts, self.W.cone.split(ds, dz), strict=True))  # type: ignore[misc]
+
+    def defect(self, ds: Array, dz: Array, mu: Array) -> Array:
+        return jnp.concatenate([own.defect(u, v, mu) for own, u, v in self._split(ds, dz)])
+
+    def inverse_step(self, ds: Array, dz: Array) -> Array:
+        """The reciprocal of the longest step that keeps both s and z in their cones."""
+        return functools.reduce(
+            jnp.maximum, [largest(jnp.maximum(*own.inverse_steps(u, v))) for own, u, v in self._split(ds, dz)]
+        )
+
+    def inverse_steps(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+        """The same for each by itself."""
+        primal, dual = zip(*(map(largest, own.inverse_steps(u, v)) for own, u, v in self._split(ds, dz)), strict=True)
+        return functools.reduce(jnp.maximum, primal), functools.reduce(jnp.maximum, dual)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.cones.protocol import Diagonal
+from jaxopt_si.cones.protocol import Diagonal, Scaling
 
 
 @dataclass(frozen=True)
@@ -20,33 +20,28 @@ class Zero:
     def identity(self, like: Array) -> Array:
         return jnp.zeros_like(like)
 
-    def product(self, u: Array, v: Array) -> Array:
-        return jnp.zeros_like(u)
-
-    def divide(self, v: Array, by: Array) -> Array:
-        return jnp.zeros_like(v)
-
-    def scaling(self, s: Array, z: Array) -> tuple[Diagonal, Diagonal, Array]:
+    def scaling(self, s: Array, z: Array) -> Scaling:
         """The slack never moves, and the multiplier is not scaled."""
-        return Diagonal(jnp.zeros_like(s)), Diagonal(jnp.ones_like(s)), jnp.zeros_like(s)
-
-    def inverse_step_to_boundary(self, point: Array, direction: Array) -> Array:
-        return jnp.zeros_like(point)
+        zero = jnp.zeros_like(s)
+        return Scaling(Diagonal(zero), Diagonal(jnp.ones_like(s)), zero, lambda *_: zero, lambda *_: (zero, zero))
 
     def violation(self, s: Array) -> Array:
         return jnp.abs(s)
 
-    def project_dual(self, v: Array) -> Array:
-        return v
+    def project(self, v: Array, dual: bool) -> Array:
+        return v if dual else jnp.zeros_like(v)
+
+    def complementary(self, s: Array, z: Array) -> tuple[Array, Array]:
+        return jnp.zeros_like(s), z
 
     def pool(self, v: Array, reduce: Callable[[Array], Array]) -> Array:
         return v
 
-    def face(self, s: Array, z: Array, z_minus_s: Array, margin: Array) -> tuple[Diagonal, Array]:
+    def face(self, s: Array, z: Array, stiffness: Array, margin: Array) -> tuple[Diagonal, Array]:
         return Diagonal(jnp.ones_like(z)), jnp.zeros_like(z)
 
-    def must_vanish(self, v: Array, noise: Array) -> Array:
-        return jnp.ones_like(v, bool)
+    def must_vanish(self, v: Array, noise: Array, dual: bool) -> Array:
+        return jnp.full_like(v, not dual, bool)
 
-    def on_curved_boundary(self, v: Array, noise: Array) -> Array:
+    def on_curved_boundary(self, v: Array, noise: Array, dual: bool) -> Array:
         return jnp.zeros_like(v, bool)

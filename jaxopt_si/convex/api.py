@@ -1,4 +1,4 @@
-"""`solve_lp`, `solve_qp` and `solve_socp`."""
+"""`solve_lp`, `solve_qp`, `solve_socp` and `solve_conic`."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from jaxopt_si.convex.degenerate.reduction import solve_reduced
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.pipeline import solve_program
 from jaxopt_si.convex.structure.sides import solve_with_sides, upper_side
+from jaxopt_si.core.cone_types import ConeLike, SecondOrder, are_second_order
 from jaxopt_si.core.inputs import as_scalar, check_choice, make_program
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
@@ -135,7 +136,7 @@ def solve_socp(
     c: ArrayLike,
     G: ArrayLike,
     h: ArrayLike,
-    cones: Iterable[int],
+    cones: Iterable[int | SecondOrder],
     A_ub: ArrayLike | None = None,
     b_ub: ArrayLike | None = None,
     A_eq: ArrayLike | None = None,
@@ -205,10 +206,86 @@ def solve_socp(
         lower=lower,
         upper=upper,
     )
+    if not are_second_order(program.cones):
+        raise TypeError("solve_socp takes second-order cones only; use solve_conic for the others")
     solve = _remedy(degeneracy, penalty, program)
     return solve_with_sides(
         solve, program, b_lb, soft, ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress)
     )
+
+
+@standard_settings()
+def solve_conic(
+    c: ArrayLike,
+    G: ArrayLike,
+    h: ArrayLike,
+    cones: Iterable[ConeLike],
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
+    *,
+    P: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    b_lb: ArrayLike | None = None,
+    soft: ArrayLike | None = None,
+    method: ConvexMethod = "auto",
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    warm_start: Result | None = None,
+    smoothing: ArrayLike = 0.0,
+    progress: bool = False,
+) -> Result:
+    """Minimises x'Px/2 + c'x with h - Gx in a product of cones, beside the constraints of `solve_lp`.
+
+    Leading axes (...) are batch axes, and broadcast. It works under `jit`, `vmap`, `grad`, `jvp` and `scan`.
+
+    Args:
+        c: (..., n). The linear costs.
+        G, h: (..., k, n) and (..., k).
+        cones: `SecondOrder`, `Exponential`, `Power` and `Semidefinite` cones, in the order of their rows, which add
+            up to k. A whole number is a second-order cone of that size.
+        A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
+        A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
+        lower, upper: (..., n), or one number for all. Variables are free by default.
+        b_lb: (..., m). The other side of the same rows, b_lb <= A_ub x. With it, b_ub may be left out.
+        soft: (..., m), or one number for all. The price, for each unit, at which a row of A_ub may be broken. The
+            objective includes what is paid, and `inf` keeps a row hard.
+        P: (..., n, n), positive semidefinite.
+        method: "auto" or "interior_point", which are the same here.
+        tol: The largest relative residual and gap: 1e-8 by default, or 1e-4 in float32. It may be traced.
+        max_iter: The most steps or pivots. By default each method has its own.
+        warm_start: An earlier result. Its problem may have had other data, and fewer rows.
+        smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
+        progress: Whether a direct call shows a progress bar. After Ctrl-C, unfinished members are INTERRUPTED.
+
+    Returns:
+        A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
+        OPTIMAL if the residuals meet `tol`; INFEASIBLE with a certificate in the duals; UNBOUNDED with a feasible x
+        and a `ray`; INACCURATE, ITERATION_LIMIT or NUMERICAL_ERROR with the best point so far; or INVALID_INPUT.
+
+    Example:
+        >>> from jaxopt_si import Exponential
+        >>> exp_x_below_t = {"G": [[-1, 0], [0, 0], [0, -1]], "h": [0, 1, 0], "cones": [Exponential()]}
+        >>> round(float(solve_conic([-2, 1], **exp_x_below_t).x[0]), 3)  # the least exp(x) - 2x is at log 2
+        0.693
+    """
+    program = make_program(
+        cones,
+        P=P,
+        c=c,
+        G=G,
+        h=h,
+        A_ub=A_ub,
+        b_ub=upper_side(A_ub, b_ub, b_lb),
+        A_eq=A_eq,
+        b_eq=b_eq,
+        lower=lower,
+        upper=upper,
+    )
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress)
+    return solve_with_sides(solve_program, program, b_lb, soft, options)
 
 
 def _remedy(degeneracy: Degeneracy, penalty: ArrayLike, program: Program) -> Callable[[Program, ConvexOptions], Result]:

@@ -46,27 +46,27 @@ def _gains(terms: Array, is_curved: Array) -> Array:
 
 
 def _outside_dual_cone(form: StandardForm, z: Array) -> Array:
-    return form.cone.must_vanish(z, _noise(jnp.abs(z))) & (form.cone.is_inequality(z) > 0)
+    return form.cone.must_vanish(z, _noise(jnp.abs(z)), dual=True)
 
 
 def proves_infeasible(form: StandardForm, z: Array) -> Array:
     terms = form.A.magnitudes().adjoint(jnp.abs(z))
     cancels = ~any_entry(jnp.abs(form.A.adjoint(z)) > _noise(terms))
     is_in_cone = ~any_entry(_outside_dual_cone(form, z) & (z != 0))
-    return cancels & is_in_cone & _gains(form.b * z, form.cone.on_curved_boundary(z, _noise(jnp.abs(z))))
+    return cancels & is_in_cone & _gains(form.b * z, form.cone.on_curved_boundary(z, _noise(jnp.abs(z)), dual=True))
 
 
 def proves_ray(form: StandardForm, ray: Array) -> Array:
     slack = -form.A.times(ray)
     noise = _noise(form.A.magnitudes().times(jnp.abs(ray)))
-    holds = ~any_entry(form.cone.must_vanish(slack, noise) & (jnp.abs(slack) > noise))
+    holds = ~any_entry(form.cone.must_vanish(slack, noise, dual=False) & (jnp.abs(slack) > noise))
     if form.P is not None:
         Pd = form.curvature(ray)
         terms = matvec(jnp.abs(form.P), jnp.abs(ray))
         holds &= ~any_entry(jnp.abs(Pd) > _noise(terms))
         # Rounding errors cancel in d'Pd, and true curvature does not.
         holds &= dot(ray, Pd) <= tolerances(ray).eps * dot(jnp.abs(ray), terms)
-    return holds & _gains(form.c * ray, form.cone.on_curved_boundary(slack, noise))
+    return holds & _gains(form.c * ray, form.cone.on_curved_boundary(slack, noise, dual=False))
 
 
 def without_noise(v: Array, share: float) -> Array:
@@ -111,7 +111,7 @@ def cleaned(problem: ScaledProblem, z: Array, ray: Array, try_farkas: Array, try
         count, tight, found = state
         z = with_bound_multipliers(form, without_noise(found.z / inf_norm(found.z), eps))
         ray = without_noise(found.ray / inf_norm(found.ray), eps)
-        tight |= form.cone.must_vanish(-form.A.times(ray), _noise(form.A.magnitudes().times(jnp.abs(ray))))
+        tight |= form.cone.must_vanish(-form.A.times(ray), _noise(form.A.magnitudes().times(jnp.abs(ray))), dual=False)
 
         new_z, new_ray = each_lane(_projected, z.ndim > 1)(form, z, ray, tight, try_ray)
         new_z = jnp.where(jnp.abs(new_z) > _VANISHED * jnp.abs(z), new_z, 0)

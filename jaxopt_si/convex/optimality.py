@@ -145,4 +145,5 @@ def _resembles_ray(form: StandardForm, x: Array, Ax: Array, Px: Array) -> Array:
     gain = -dot(form.c, x)
     # Px shrinks only with the root of the distance run, so it gets more room.
     defect = jnp.maximum(largest(form.cone.violation(-Ax)), inf_norm(Px) / 10)
-    return (gain > 0) & (defect <= tolerances(x).certificate * jnp.minimum(gain, inf_norm(x)))
+    # Regularisation halts x at about the reciprocal of the tolerance, so cleaning is tried well before that.
+    return (gain > 0) & (defect <= 30 * tolerances(x).certificate * jnp.minimum(gain, inf_norm(x)))

@@ -11,6 +11,7 @@ from jaxopt_si.convex.method import METHOD_DEFAULT, Stopping, WarmStart
 from jaxopt_si.convex.structure.form import Layout
 from jaxopt_si.convex.structure.pattern import Pattern
 from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.core.cone_types import cone_sizes
 from jaxopt_si.core.inputs import as_scalar, check_count, common_batch, to_working
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
@@ -46,7 +47,7 @@ def make_warm_start(program: Program, earlier: Result | None) -> WarmStart | Non
     if not isinstance(earlier, Result):
         raise TypeError(f"warm_start is a {type(earlier).__name__}; expected the result of an earlier solve")
     layout = Layout.of(program, -1)
-    room = {"x": layout.variables, "dual_cone": sum(layout.cones)}
+    room = {"x": layout.variables, "dual_cone": sum(cone_sizes(layout.cones))}
     for name, length in (room | {"dual_ub": layout.inequalities, "dual_eq": layout.equalities}).items():
         came = getattr(earlier, name).shape[-1]
         if came > length or (came < length and name in room):

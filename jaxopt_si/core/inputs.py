@@ -1,7 +1,6 @@
 """The door: checks what the user passed and normalises it into a `Program`."""
 
 import itertools
-import operator
 import sys
 import traceback
 import warnings
@@ -11,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_si.core.cone_types import ConeLike, checked_cones
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.program import CORE_NDIM, ROW_BLOCKS, Program
 from jaxopt_si.core.tracing import is_traced
@@ -89,7 +89,7 @@ def common_batch(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
         raise ValueError(f"the batch axes do not broadcast: {listed}") from None
 
 
-def make_program(cones: Iterable[int] = (), **given: Any) -> Program:
+def make_program(cones: Iterable[ConeLike] = (), **given: Any) -> Program:
     """Checks shapes and size, then converts. `given` has the names of `Program`'s arrays; None means absent."""
     arrays = {name: as_real(name, value) for name, value in given.items() if value is not None}
     if "c" not in arrays or arrays["c"].ndim == 0 or arrays["c"].shape[-1] == 0:
@@ -102,7 +102,7 @@ def make_program(cones: Iterable[int] = (), **given: Any) -> Program:
         arrays[matrix], arrays[rhs] = _row_block(matrix, arrays.get(matrix), rhs, arrays.get(rhs), n)
     for name in {"lower", "upper"} & arrays.keys():
         arrays[name] = as_vector(name, arrays[name], n, "variable")
-    sizes = _cone_sizes(cones, arrays["h"].shape[-1])
+    sizes = checked_cones(cones, arrays["h"].shape[-1])
     common_batch({name: array.shape[: array.ndim - CORE_NDIM[name]] for name, array in arrays.items()})
     check_size(n, sum(arrays[rhs].shape[-1] for _, rhs in ROW_BLOCKS), arrays["b_eq"].shape[-1])
     converted: dict[str, Any] = dict.fromkeys(CORE_NDIM) | dict(
@@ -131,18 +131,6 @@ def _row_block(matrix_name: str, matrix: Any, rhs_name: str, rhs: Any, n: int) -
     if matrix.ndim < 2 or matrix.shape[-1] != n:
         raise ValueError(f"{matrix_name} has shape {matrix.shape}; expected (..., rows, {n}), as c has {n} entries")
     return matrix, as_vector(rhs_name, rhs, matrix.shape[-2], f"row of {matrix_name}")
-
-
-def _cone_sizes(cones: Iterable[int], rows: int) -> tuple[int, ...]:
-    try:
-        sizes = tuple(operator.index(size) for size in cones)
-    except TypeError:
-        raise TypeError(f"cones is {cones!r}; expected a sequence of whole numbers, static under jit") from None
-    if min(sizes, default=1) < 1:
-        raise ValueError(f"cones holds the size {min(sizes)}; expected sizes of at least 1")
-    if sum(sizes) != rows:
-        raise ValueError(f"the sizes in cones add up to {sum(sizes)}; expected {rows}, the number of rows of G")
-    return sizes
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:

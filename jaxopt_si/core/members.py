@@ -38,3 +38,11 @@ def unflatten(result: Any, batch: tuple[int, ...]) -> Any:
         return leaf.reshape(batch + leaf.shape[1:])
 
     return jax.tree.map(restore, result)
+
+
+def rank_within(member: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+    """Each entry's place among those of its member, in the order of the keys; the first key decides first."""
+    order = np.lexsort((*keys[::-1], member))
+    rank = np.empty(len(member), int)
+    rank[order] = np.arange(len(member)) - np.searchsorted(member[order], member[order])
+    return rank

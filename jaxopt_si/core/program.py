@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_si.core.cone_types import ConeType, cone_sizes
+
 Data = Any
 """A JAX array, or a NumPy array on the way to the device and in the trees."""
 
@@ -18,9 +20,9 @@ ROW_BLOCKS = (("A_ub", "b_ub"), ("A_eq", "b_eq"), ("G", "h"))
 """The names of each matrix and of its right-hand side."""
 
 
-def cone_heads(cones: Sequence[int]) -> np.ndarray:
+def cone_heads(cones: Sequence[ConeType]) -> np.ndarray:
     """The first row of each cone."""
-    return np.cumsum([0, *cones])[:-1]
+    return np.cumsum([0, *cone_sizes(cones)])[:-1]
 
 
 @jax.tree_util.register_dataclass
@@ -41,7 +43,7 @@ class Program:
     upper: Data | None
     G: Data
     h: Data
-    cones: tuple[int, ...] = field(metadata={"static": True})
+    cones: tuple[ConeType, ...] = field(metadata={"static": True})
 
     def arrays(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in CORE_NDIM if getattr(self, name) is not None}

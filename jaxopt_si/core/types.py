@@ -1,6 +1,6 @@
 """The types in the public signatures."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
 
 import jax.typing
@@ -56,3 +56,9 @@ UserFunction: TypeAlias = _OfOne | _OfOneWithParams
 
 IndexedFunction: TypeAlias = _OfTwo | _OfTwoWithParams
 """A JAX function of x and an index t, and of the `params` if there are any."""
+
+
+FilterType = Literal["bandpass", "differentiator", "hilbert"]
+
+ByBand = ArrayLike | Callable[..., Any] | Sequence[ArrayLike | Callable[..., Any]]
+"""A number for each band, a function of frequency, or a list with some of each."""

@@ -6,12 +6,14 @@ from typing import Any, get_args
 
 import cvxpy.settings as s
 import numpy as np
-from cvxpy.constraints import SOC
+from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
 from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import TriangleKind
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
+from jaxopt_si.core.cone_types import ConeType, Exponential, Power, Semidefinite
 from jaxopt_si.core.inputs import check_choice
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.result import Result
@@ -23,7 +25,6 @@ from jaxopt_si.solving import cause_of_failure, solve
 _STATUS = {Status.OPTIMAL: s.OPTIMAL, Status.INACCURATE: s.OPTIMAL_INACCURATE}
 _STATUS |= {Status.INFEASIBLE: s.INFEASIBLE, Status.UNBOUNDED: s.UNBOUNDED}
 _STATUS |= dict.fromkeys((Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED), s.USER_LIMIT)
-_CONE_NAMES = {"ExpCone": "exponential", "PSD": "semidefinite", "PowCone3D": "power", "PowConeND": "power"}
 
 
 def row_blocks(dims: Any) -> dict[tuple[str, str], slice]:
@@ -36,8 +37,12 @@ def row_blocks(dims: Any) -> dict[tuple[str, str], slice]:
     }
 
 
+def cones_of(dims: Any) -> tuple[ConeType, ...]:
+    return (*map(int, dims.soc), *map(Semidefinite, dims.psd), *[Exponential()] * dims.exp, *map(Power, dims.p3d))
+
+
 class JaxoptSI(ConicSolver):
-    """A CVXPY solver for quadratic objectives, second-order cones and integers.
+    """A CVXPY solver for quadratic objectives, integers, and every cone of `solve_conic`.
 
     Further keyword arguments of `problem.solve` are those of `si.solve`.
 
@@ -53,7 +58,16 @@ class JaxoptSI(ConicSolver):
 
     MIP_CAPABLE = True
     BOUNDED_VARIABLES = True
-    SUPPORTED_CONSTRAINTS = MI_SUPPORTED_CONSTRAINTS = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC]  # noqa: RUF012
+    SUPPORTED_CONSTRAINTS = MI_SUPPORTED_CONSTRAINTS = [  # noqa: RUF012
+        *ConicSolver.SUPPORTED_CONSTRAINTS,
+        SOC,
+        ExpCone,
+        PowCone3D,
+        SvecPSD,
+    ]
+    EXP_CONE_ORDER = [0, 1, 2]  # noqa: RUF012
+    PSD_TRIANGLE_KIND = TriangleKind.UPPER
+    PSD_SQRT2_SCALING = True
 
     def __init__(self, method: ConvexMethod | IntegerMethod = "auto") -> None:
         super().__init__()
@@ -72,15 +86,6 @@ class JaxoptSI(ConicSolver):
     def supports_quad_obj(self) -> bool:
         return True
 
-    def can_solve(self, problem_form: Any) -> bool:
-        """Raises instead of declining, as CVXPY's own message does not name the cone."""
-        if not super().can_solve(problem_form):
-            needed = problem_form.cones(quad_obj=problem_form.has_quadratic_objective())
-            names = sorted(cone.__name__ for cone in needed - set(self.SUPPORTED_CONSTRAINTS))
-            listed = ", ".join(f"{name} ({_CONE_NAMES[name]})" if name in _CONE_NAMES else name for name in names)
-            raise SolverError(f"JaxoptSI solves linear and second-order cones only, but this problem needs {listed}")
-        return True
-
     def apply(self, problem: Any) -> tuple[dict, Any]:
         data, inverse_data = super().apply(problem)
         # The counts that CVXPY's interfaces to QP solvers also give. The gap of a search needs the constant.
@@ -94,7 +99,7 @@ class JaxoptSI(ConicSolver):
         self, data: dict, warm_start: bool, verbose: bool, solver_opts: dict, solver_cache: Any = None
     ) -> tuple[Any, float]:
         started = time.perf_counter()
-        problem = _as_problem(data, data[self.DIMS])
+        problem = as_problem(data, data[self.DIMS])
         options: dict[str, Any] = {"method": self._method, "progress": verbose} | solver_opts
         options.pop("use_quad_obj", None)
         result = solve(problem, **options)
@@ -121,7 +126,7 @@ class JaxoptSI(ConicSolver):
         return Solution(status, value, {inverse_data[self.VAR_ID]: np.array(result.x)}, duals, attributes)
 
 
-def _as_problem(data: dict, dims: Any) -> Problem:
+def as_problem(data: dict, dims: Any) -> Problem:
     x = data[s.PARAM_PROB].x
     check_size(x.size, data[s.A].shape[0], dims.zero)
     A = data[s.A].toarray()
@@ -135,5 +140,5 @@ def _as_problem(data: dict, dims: Any) -> Problem:
     upper = np.full(x.size, np.inf) if data[s.UPPER_BOUNDS] is None else data[s.UPPER_BOUNDS]
     arrays["lower"] = np.where(is_boolean, np.maximum(lower, 0), lower)
     arrays["upper"] = np.where(is_boolean, np.minimum(upper, 1), upper)
-    problem = Problem.of(**arrays, cones=tuple(dims.soc), integrality=is_boolean | is_integer)
+    problem = Problem.of(**arrays, cones=cones_of(dims), integrality=is_boolean | is_integer)
     return replace(problem, constant=float(data[s.OFFSET]))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxopt_si.core.cone_types import ConeType
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.formats.problem import Problem
 from jaxopt_si.formats.text import Source
@@ -50,7 +51,7 @@ class Builder:
     quadratic: list[tuple[int, int, float]] = field(default_factory=list)  # terms of x'Px, summed
     variables: dict[str, Variable] = field(default_factory=dict)
     rows: list[Row] = field(default_factory=list)
-    cones: list[list[Affine]] = field(default_factory=list)
+    cones: list[tuple[ConeType, list[Affine]]] = field(default_factory=list)
 
     def variable(self, name: str) -> Variable:
         if name not in self.variables:
@@ -95,7 +96,7 @@ class Builder:
                 equal.append(row)
             else:
                 sided += [(row, sign, b) for sign, b in ((1.0, row.upper), (-1.0, -row.lower)) if b < math.inf]
-        in_cones = [row for cone in self.cones for row in cone]
+        in_cones = [row for _, rows in self.cones for row in rows]
         self.check_size(n, len(equal) + len(sided) + len(in_cones), len(equal))
         sense = -1.0 if self.maximize else 1.0
         return Problem(
@@ -113,7 +114,7 @@ class Builder:
             upper=np.array([v.upper for v in variables], float),
             G=_dense([*in_cones], [-1.0] * len(in_cones), n),
             h=np.array([row.constant for row in in_cones], float),
-            cones=tuple(len(cone) for cone in self.cones),
+            cones=tuple(cone for cone, _ in self.cones),
             integrality=np.array([v.integer for v in variables]),
         )
 

@@ -1,20 +1,20 @@
-"""Files in the Conic Benchmark Format, with linear, quadratic and rotated quadratic cones."""
+"""Files in the Conic Benchmark Format, with its linear, quadratic, exponential, power and semidefinite cones."""
 
+import itertools
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
 
+from jaxopt_si.core.cone_types import ConeType, Exponential, Power, Semidefinite
 from jaxopt_si.formats.builder import Affine, Builder, Row
 from jaxopt_si.formats.problem import Problem
 from jaxopt_si.formats.text import Source
 
 _LINEAR = {"F": (-math.inf, math.inf), "L+": (0.0, math.inf), "L-": (-math.inf, 0.0), "L=": (0.0, 0.0)}
-_SMALLEST = {"Q": 1, "QR": 2} | dict.fromkeys(_LINEAR, 0)
-_UNSUPPORTED = (
-    dict.fromkeys(("PSDVAR", "PSDCON", "OBJFCOORD", "FCOORD", "HCOORD", "DCOORD"), "semidefinite cones")
-    | dict.fromkeys(("POWCONES", "POW*CONES"), "power cones")
-    | dict.fromkeys(("EXP", "EXP*"), "exponential cones")
-    | {"CHANGE": "sequences of problems"}
-)
+_SMALLEST = {"Q": 1, "QR": 2, "EXP": 3, "EXP*": 3} | dict.fromkeys(_LINEAR, 0)
+_POWER = re.compile(r"@(\d{1,9}):(POW\*?)")
+_OF_MATRICES = ("PSDVAR", "PSDCON", "OBJFCOORD", "FCOORD", "HCOORD", "DCOORD")
 
 
 def read_cbf(source: Source) -> Problem:
@@ -28,18 +28,23 @@ class _CbfReader:
         self.lines = (words for line in source if (words := line.partition("#")[0].upper().split()))
         self.blocks: dict[str, list[tuple[str, int]]] = {}
         self.rows: list[Affine] = []
+        self.weights: dict[str, list[list[float]]] = {"POW": [], "POW*": []}
+        self.orders: dict[str, list[int]] = {"PSDVAR": [], "PSDCON": []}
+        # Entries of matrices, by keyword. A file may declare its matrix variables before its scalar ones.
+        self.matrix_entries: list[tuple[str, list[int], float]] = []
 
     def read(self) -> Problem:
         seen = set()
         for keyword, *rest in self.lines:
-            if keyword in _UNSUPPORTED:
-                raise self.source.error(f"{keyword} is not supported ({_UNSUPPORTED[keyword]})")
+            if keyword == "CHANGE":
+                raise self.source.error("CHANGE is not supported (sequences of problems)")
             if keyword in seen:
                 raise self.source.error(f"{keyword} appears twice")
             seen.add(keyword)
             self._section(" ".join([keyword, *rest]))
         if "OBJSENSE" not in seen:
             raise self.source.error("the file has no OBJSENSE; it may be cut short")
+        self._add_matrices()
         self._apply_cones()
         return self.model.build()
 
@@ -72,8 +77,81 @@ class _CbfReader:
         elif keyword == "BCOORD":
             for i, value in self._entries(2):
                 self._row(i).constant += number(value)
+        elif keyword in ("POWCONES", "POW*CONES"):
+            count, _ = map(self._whole, self._fields(2))
+            self.weights[keyword.removesuffix("CONES")] = [
+                [number(w) for (w,) in self._entries(1)] for _ in range(count)
+            ]
+        elif keyword in _OF_MATRICES:
+            self._matrix_section(keyword)
         else:
             raise self.source.error(f"expected a keyword such as VAR or ACOORD, found {keyword[:40]!r}")
+
+    def _matrix_section(self, keyword: str) -> None:
+        if keyword in self.orders:
+            rows = 0
+            for (order,) in self._entries(1):
+                rows += self._cone(Semidefinite, self._whole(order)).size
+                self.model.check_size(max(rows * (keyword == "PSDVAR"), 64), rows)
+                self.orders[keyword].append(int(order))
+            return
+        orders = self.orders["PSDVAR" if "F" in keyword else "PSDCON"]
+        for *leading, i, j, value in self._entries(5 if keyword in ("FCOORD", "HCOORD") else 4):
+            matrix = self._whole(leading.pop(-1 if keyword == "FCOORD" else 0), len(orders), "matrix")
+            entry = [self._whole(word, orders[matrix], "row or column") for word in (i, j)]
+            other = [
+                self._whole(word, len(self.rows), "row") if keyword == "FCOORD" else self._column(word)
+                for word in leading
+            ]
+            self.matrix_entries.append((keyword, [matrix, *sorted(entry), *other], self.source.coefficient(value)))
+
+    def _cone(self, kind: Callable[[Any], Any], parameter: float) -> Any:
+        try:
+            return kind(parameter)
+        except ValueError as error:
+            raise self.source.error(str(error)) from None
+
+    def _add_matrices(self) -> None:
+        """A matrix variable becomes one scalar for each entry of its upper triangle."""
+        model = self.model
+        rows = {
+            name: [[Affine() for _ in range(Semidefinite(k).size)] for k in orders]
+            for name, orders in self.orders.items()
+        }
+
+        def term(name: str, matrix: int, i: int, j: int) -> tuple[Affine, float]:
+            return rows[name][matrix][j * (j + 1) // 2 + i], 1.0 if i == j else math.sqrt(2)
+
+        for matrix, order in enumerate(self.orders["PSDVAR"]):
+            for i, j in itertools.combinations_with_replacement(range(order), 2):
+                variable = model.variable(f"X{matrix}_{i}_{j}")
+                variable.lower = -math.inf
+                row, factor = term("PSDVAR", matrix, i, j)
+                row.add(variable.index, factor)
+        for keyword, (matrix, i, j, *other), value in self.matrix_entries:
+            if "F" in keyword:  # an inner product counts an entry off the diagonal twice
+                row = self.rows[other[0]] if other else model.objective
+                row.add(model.variable(f"X{matrix}_{i}_{j}").index, value * (1 if i == j else 2))
+                continue
+            row, factor = term("PSDCON", matrix, i, j)
+            if other:
+                row.add(other[0], factor * value)
+            else:
+                row.constant += factor * value
+        for name, orders in self.orders.items():
+            model.cones += zip(map(Semidefinite, orders), rows[name], strict=True)
+
+    def _alpha(self, kind: str) -> float | None:
+        """Of a power cone; None for any other."""
+        if not (match := _POWER.fullmatch(kind)):
+            return None
+        listed = self.weights[match[2]]
+        weights = listed[self._whole(match[1], len(listed), "power cone")]
+        if len(weights) != 2 or min(weights) <= 0:
+            raise self.source.error(
+                f"the cone {kind} has the weights {weights[:9]}; only two positive ones are supported"
+            )
+        return self._cone(Power, weights[0] / sum(weights)).alpha
 
     def _fields(self, count: int) -> list[str]:
         words = next(self.lines, None)
@@ -108,10 +186,14 @@ class _CbfReader:
         blocks = self.blocks[keyword] = []
         for _ in range(count):
             kind, size = self._fields(2)
-            if kind not in _SMALLEST:
-                known = _UNSUPPORTED.get(kind, "only F, L+, L-, L=, Q and QR are")
-                raise self.source.error(f"the cone {kind} is not supported ({known})")
-            if self._whole(size) < _SMALLEST[kind]:
+            is_power = self._alpha(kind) is not None
+            if kind not in _SMALLEST and not is_power:
+                raise self.source.error(
+                    f"the cone {kind} is not supported (only F, L+, L-, L=, Q, QR, EXP and POW are)"
+                )
+            if (is_power or "EXP" in kind) and self._whole(size) != 3:
+                raise self.source.error(f"a {kind} cone of {size} entries is not supported; expected 3")
+            if self._whole(size) < _SMALLEST.get(kind, 3):
                 raise self.source.error(f"a {kind} cone needs at least {_SMALLEST[kind]} entries")
             blocks.append((kind, int(size)))
         if sum(size for _, size in blocks) != total:
@@ -136,14 +218,22 @@ class _CbfReader:
                 self._add_cone(kind, entries)
 
     def _add_cone(self, kind: str, rows: list[Affine]) -> None:
+        """A dual cone, marked by a star, is a linear image of its cone."""
+        cone: ConeType = len(rows)
         if kind == "QR":  # 2uv >= |w|^2 is a quadratic cone turned by 45 degrees
-            rows = [_rotated(rows[0], rows[1], 1.0), _rotated(rows[0], rows[1], -1.0), *rows[2:]]
-        self.model.cones.append(rows)
+            rows = [*(_mixed(rows[:2], math.sqrt(0.5), sign * math.sqrt(0.5)) for sign in (1, -1)), *rows[2:]]
+        elif "EXP" in kind:  # the format lists its rows the other way round
+            cone = Exponential()
+            rows = rows[::-1] if kind == "EXP" else [_mixed(rows, 0, -1, 1), _mixed(rows, 0, 0, -1), rows[0]]
+        elif alpha := self._alpha(kind):
+            cone = Power(alpha)
+            rows = [_mixed(rows[:1], 1 / alpha), _mixed(rows[1:2], 1 / (1 - alpha)), rows[2]] if "*" in kind else rows
+        self.model.cones.append((cone, rows))
 
 
-def _rotated(u: Affine, v: Affine, sign: float) -> Affine:
+def _mixed(rows: list[Affine], *weights: float) -> Affine:
     mixed = Affine()
-    for row, weight in ((u, math.sqrt(0.5)), (v, sign * math.sqrt(0.5))):
+    for row, weight in zip(rows, weights, strict=True):
         mixed.constant += weight * row.constant
         for column, value in row.entries.items():
             mixed.add(column, weight * value)

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxopt_si.core.cone_types import ConeType
 from jaxopt_si.core.program import CORE_NDIM
 from jaxopt_si.core.result import html_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Problem:
-    """Minimise x'Px/2 + c'x + constant, with constraints named as in `solve_socp`.
+    """Minimise x'Px/2 + c'x + constant, with constraints named as in `solve_conic`.
 
     A file that maximises has `maximize` set and its objective negated here; `solve` reports in the file's sense.
     """
@@ -30,7 +31,7 @@ class Problem:
     upper: np.ndarray
     G: np.ndarray
     h: np.ndarray
-    cones: tuple[int, ...]
+    cones: tuple[ConeType, ...]
     integrality: np.ndarray
 
     @staticmethod
@@ -43,7 +44,7 @@ class Problem:
         return replace(self, integrality=np.zeros_like(self.integrality))
 
     def arrays(self) -> dict[str, Any]:
-        """The data as keyword arguments for `solve_socp`. A side on which no variable is bounded is None."""
+        """The data as keyword arguments for `solve_conic`. A side on which no variable is bounded is None."""
         arrays = {name: getattr(self, name) for name in CORE_NDIM}
         for side, absent in (("lower", -np.inf), ("upper", np.inf)):
             if np.all(arrays[side] == absent):

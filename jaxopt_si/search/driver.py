@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxopt_si.convex.rays import status_with_ray
+from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.result import Answer
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.search.incumbents import Incumbents
-from jaxopt_si.search.nodes import Nodes, Pool, rank_within
+from jaxopt_si.search.nodes import Nodes, Pool
 
 MEMORY_BUDGET = 2**29  # bytes of open nodes, past which the deepest go first
 _MOST_RECORDS = 256

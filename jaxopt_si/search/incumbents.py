@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.status import RUNNING, Status
-from jaxopt_si.search.nodes import Nodes, rank_within
+from jaxopt_si.search.nodes import Nodes
 
 _LEAST_GAP = 1e-10  # relaxations are no more accurate than this
 _GAP_MARGIN = 0.999  # so that round-off cannot push the reported gap past the one asked for

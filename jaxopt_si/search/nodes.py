@@ -45,14 +45,6 @@ def joined(*parts: Nodes) -> Nodes:
     return Nodes(member, bound, depth, dict(zip(sorted(parts[0].data), data, strict=True)))
 
 
-def rank_within(member: np.ndarray, *keys: np.ndarray) -> np.ndarray:
-    """Each entry's place among those of its member, in the order of the keys; the first key decides first."""
-    order = np.lexsort((*keys[::-1], member))
-    rank = np.empty(len(member), int)
-    rank[order] = np.arange(len(member)) - np.searchsorted(member[order], member[order])
-    return rank
-
-
 class Pool:
     """Slots for open nodes. Freed slots are used again, so adding and taking copy only the nodes concerned."""
 

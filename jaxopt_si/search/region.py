@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from jaxopt_si.core.cone_types import ConeType, Exponential, Power, Semidefinite, triangle
 from jaxopt_si.core.program import Data, Program, cone_heads
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.incumbents import Incumbents
@@ -115,9 +116,28 @@ def is_feasible(program: Program, x: np.ndarray, scale: float, exact: np.ndarray
     holds &= (abs(slack) <= allowance).all(axis=1)
     if program.cones:
         slack, allowance = slack_and_allowance(program.G, program.h, x, scale, exact)
-        heads = cone_heads(program.cones)
-        squares = slack**2
-        squares[:, heads] = 0
-        violation = np.sqrt(np.add.reduceat(squares, heads, axis=1)) - slack[:, heads]
-        holds &= (violation <= np.maximum.reduceat(allowance, heads, axis=1)).all(axis=1)
+        allowance = np.maximum.reduceat(allowance, cone_heads(program.cones), axis=1)
+        holds &= (_cone_violations(program.cones, slack, allowance) <= allowance).all(axis=1)
     return holds
+
+
+def _cone_violations(cones: tuple[ConeType, ...], slack: np.ndarray, allowance: np.ndarray) -> np.ndarray:
+    """For each point and cone. In a cone of three rows, each entry that helps is first raised by the allowance."""
+    heads = cone_heads(cones)
+    squares = slack**2
+    squares[:, heads] = 0
+    violations = np.sqrt(np.add.reduceat(squares, heads, axis=1)) - slack[:, heads]
+    for k, (head, cone) in enumerate(zip(heads, cones, strict=True)):
+        if isinstance(cone, Semidefinite):
+            place, factor = triangle(cone.order)
+            violations[:, k] = -np.linalg.eigvalsh(np.nan_to_num(slack[:, head + place] / factor))[:, 0]
+        elif isinstance(cone, Exponential):
+            x, y, z = slack[:, head : head + 3].T + allowance[:, k] * [[0], [0], [1]]
+            on_face = np.maximum(np.maximum(x, abs(y)), np.where(z < 0, np.inf, 0))
+            violations[:, k] = np.fmin(np.where(y > 0, x - y * np.log(z / y), np.inf), on_face)
+        elif isinstance(cone, Power):
+            x, y, z = slack[:, head : head + 3].T
+            # A factor that is exactly zero stays so: its root would let z leak.
+            x, y = (np.where(v == 0, 0, v + allowance[:, k]) for v in (x, y))
+            violations[:, k] = abs(z) - x**cone.alpha * y ** (1 - cone.alpha)
+    return violations

@@ -14,6 +14,7 @@ from jaxopt_si.convex.method import METHOD_DEFAULT, Method, Stopping, WarmStart
 from jaxopt_si.convex.methods import methods_for
 from jaxopt_si.convex.structure.curtis_reid import ROUGH
 from jaxopt_si.convex.structure.form import Layout
+from jaxopt_si.core.cone_types import ConeType, cone_sizes
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.padding import blank, common_sizes
@@ -49,14 +50,14 @@ class RelaxationSolver:
     """Takes programs up to the given size. Their arrays have a first axis of nodes, or of length one if shared."""
 
     def __init__(
-        self, variables: int, inequalities: int, equalities: int, monitor: Monitor, cones: tuple[int, ...] = ()
+        self, variables: int, inequalities: int, equalities: int, monitor: Monitor, cones: tuple[ConeType, ...] = ()
     ) -> None:
         n, m, e = common_sizes(variables, inequalities, equalities)
-        check_size(n, m + e + sum(cones), e)
+        check_size(n, m + e + sum(cone_sizes(cones)), e)
         self._layout = Layout(n, n, n, m, cones, e)
         self._monitor = monitor
         target = current_target()
-        fitting = target.wave_bytes / (8 * n * (n + m + e + sum(cones)))
+        fitting = target.wave_bytes / (8 * n * (n + m + e + sum(cone_sizes(cones))))
         self.width = int(2 ** np.log2(np.clip(fitting, 8, target.widest_wave)).round())
 
     def cold(self, count: int) -> np.ndarray:

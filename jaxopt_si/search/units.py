@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxopt_si.core.cone_types import cone_sizes
 from jaxopt_si.core.program import ROW_BLOCKS, Program, cone_heads
 from jaxopt_si.search.propagation import Propagator
 from jaxopt_si.search.region import box, copy_for_members, for_members, stacked, times, with_both_bounds
@@ -148,7 +149,9 @@ def with_tiny_rows_enlarged(program: Program, integer: np.ndarray) -> Program:
         size = np.max(A * ~integer, axis=2, initial=0)
         size = np.where(size > 0, size, np.max(A, axis=2, initial=0))
         if matrix == "G" and program.cones:
-            size = np.repeat(np.maximum.reduceat(size, cone_heads(program.cones), axis=1), program.cones, axis=1)
+            size = np.repeat(
+                np.maximum.reduceat(size, cone_heads(program.cones), axis=1), cone_sizes(program.cones), axis=1
+            )
         factor = enlargement(size)
         if np.any(factor != 1):
             arrays[matrix] = arrays[matrix] * factor[..., None]

@@ -22,26 +22,44 @@ class ChebyshevSeries:
 
     def __call__(self, x: Array, t: Array, lower: Array, upper: Array) -> Array:
         s = (2 * t - lower - upper) / jnp.where(upper > lower, upper - lower, 1)
-        return _clenshaw(x, s.reshape(())) if s.size == 1 else _product_series(x, s, self.degree)
+        if s.size > 1:
+            return _combined(x, _table(s, self.degree))
+        return clenshaw(x, s.reshape(()), 1, s.reshape(()))
+
+    def by_angle(self, x: Array, angle: Array) -> Array:
+        """At s = -cos(angle). An enclosure of the recurrence would widen at every step."""
+        degrees = np.arange(self.degree + 1.0)[:, None]
+        return _combined(x, (-1) ** degrees * jnp.cos(degrees * angle.ravel()))
 
 
-def _clenshaw(x: Array, s: Array) -> Array:
-    """b[k] = x[k] + 2 s b[k + 1] - b[k + 2], and the sum is b[0] - s b[1]."""
+def clenshaw(x: Array, s: Array, first_wave: Array | float, wave_before: Array) -> Array:
+    """The sum of x[k] w[k], for waves with w[k + 1] = 2 s w[k] - w[k - 1], from w[0] and w[-1].
+
+    With b[k] = x[k] + 2 s b[k + 1] - b[k + 2], it is b[0] w[0] - b[1] w[-1].
+    """
 
     def step(later: tuple[Array, Array], coefficient: Array) -> tuple[tuple[Array, Array], None]:
         following, after_that = later
         return (coefficient + 2 * s * following - after_that, following), None
 
     (first, second), _ = lax.scan(step, (0 * s, 0 * s), x, reverse=True, unroll=16)
-    return first - s * second
+    return first * first_wave - second * wave_before
 
 
-def _product_series(x: Array, s: Array, degree: int) -> Array:
+def _table(s: Array, degree: int) -> Array:
+    """T_k(s_i) at [k, i]."""
+
     def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         current, following = pair
         return (following, 2 * s * following - current), current
 
-    _, table = lax.scan(step, (jnp.ones_like(s), s), length=degree + 1, unroll=8)  # T_k(s_i) at [k, i]
-    terms = (term for k in range(degree + 1) for term in itertools.combinations_with_replacement(range(len(s)), k))
-    degrees = np.array([np.bincount(np.array(term, int), minlength=len(s)) for term in terms])
-    return jnp.sum(x * math.prod(table[degrees[:, axis], axis] for axis in range(len(s))))
+    return lax.scan(step, (jnp.ones_like(s), s), length=degree + 1, unroll=8)[1]
+
+
+def _combined(x: Array, table: Array) -> Array:
+    d = table.shape[1]
+    if d == 1:
+        return jnp.sum(x * table[:, 0])
+    terms = (term for k in range(len(table)) for term in itertools.combinations_with_replacement(range(d), k))
+    degrees = np.array([np.bincount(np.array(term, int), minlength=d) for term in terms])
+    return jnp.sum(x * math.prod(table[degrees[:, axis], axis] for axis in range(d)))

@@ -19,6 +19,7 @@ from jaxopt_si.core.inputs import as_real, working_dtype
 from jaxopt_si.core.tracing import is_traced, library_for
 from jaxopt_si.core.types import ArrayLike, IndexedFunction, OfParams
 from jaxopt_si.execution.batching import vmap_members
+from jaxopt_si.execution.linalg import matvec
 
 _INSET = 4  # in units of round-off
 
@@ -28,7 +29,7 @@ class ForAll:
     """The constraint fn(x, t) >= 0 for every t with lower <= t <= upper; fn(x, t, params) if there are params.
 
     Attributes:
-        fn: A JAX function that is affine in x. If it returns a vector, each entry is a constraint.
+        fn: A JAX function that is affine in x, or for `solve_sip` concave. Each entry of its value is a constraint.
         lower, upper: Numbers, for a scalar t; or of shape (d,), for a vector. They may be functions of the params.
     """
 
@@ -40,6 +41,11 @@ class ForAll:
 def into_cube(u: Array) -> Array:
     """Reflects a position at the faces until it is inside."""
     return jnp.abs(u - 2 * jnp.round(u / 2))
+
+
+def position_of(share: np.ndarray) -> np.ndarray:
+    """The u whose point lies that share of the way along a box."""
+    return 0.5 - np.sin(np.arcsin(np.clip(1 - 2 * share, -1, 1)) / 3)
 
 
 class Box(NamedTuple):
@@ -86,10 +92,10 @@ class Constraints(NamedTuple):
         values = jnp.concatenate([one.slacks(x, u) for one in self.each])
         return jnp.sum(jnp.where(jnp.arange(len(values)) == label, values, 0))
 
-    def rows(self, variables: int, u: Array, labels: Array) -> tuple[Array, Array]:
-        """(a, b) for each position and label, where the slack is a'x + b."""
-        b, a = jax.vmap(jax.value_and_grad(self.slack), (None, 0, 0))(jnp.zeros(variables, u.dtype), u, labels)
-        return a, b
+    def rows(self, x: Array, u: Array, labels: Array) -> tuple[Array, Array]:
+        """(a, b) for each position and label, where the slack's tangent at x is v -> a'v + b."""
+        value, a = jax.vmap(jax.value_and_grad(self.slack), (None, 0, 0))(x, u, labels)
+        return a, value - matvec(a, x)
 
     def owner(self, label: Array) -> tuple[Array, Array]:
         """The constraint that a label belongs to, and its entry there."""
@@ -122,12 +128,16 @@ class Constraints(NamedTuple):
         return Constraints(tuple(one._replace(origin=origin) for one in self.each))
 
 
-def make_constraints(given: ForAll | Sequence[ForAll], variables: int, params: Params) -> Constraints:
-    listed = [given] if isinstance(given, ForAll) else given
-    if not isinstance(listed, list | tuple) or not listed or not all(isinstance(one, ForAll) for one in listed):
+def listed(given: ForAll | Sequence[ForAll]) -> Sequence[ForAll]:
+    each = [given] if isinstance(given, ForAll) else given
+    if not isinstance(each, list | tuple) or not each or not all(isinstance(one, ForAll) for one in each):
         raise TypeError(f"constraints is {given!r}; expected a ForAll(fn, lower, upper) or a non-empty list of them")
+    return each
+
+
+def make_constraints(given: ForAll | Sequence[ForAll], variables: int, params: Params) -> Constraints:
     each = []
-    for index, one in enumerate(listed):
+    for index, one in enumerate(listed(given)):
         box = make_box(f"constraint {index}", one.lower, one.upper, params)
         fn = stage(f"the function of constraint {index}", one.fn, ((variables,), box.lower.shape[1:]), params)
         if 0 in fn.shape:

@@ -78,6 +78,18 @@ def bending(multipliers: Array, W: Array) -> Array:
     return outer_sum(flat * jnp.repeat(multipliers, W.shape[1]), flat)
 
 
+def curvature(constraints: Constraints, basis: Array, point: ContactSolution) -> Array:
+    """The Hessian of the Lagrangian in y, with the contact points held."""
+
+    def lagrangian(y: Array) -> Array:
+        first = jnp.argmax(point.multipliers)  # stands in for the empty slots, where the slack may be NaN
+        source = jnp.where(point.multipliers > 0, jnp.arange(len(point.label)), first)
+        slacks = jax.vmap(constraints.slack, (None, 0, 0))(matvec(basis, y), point.u[source], point.label[source])
+        return -jnp.sum(point.multipliers * slacks)
+
+    return jnp.nan_to_num(jax.hessian(lagrangian)(point.y), posinf=0, neginf=0)
+
+
 def finish(design: Discretisation, member: tuple[SemiInfiniteProblem, RoundState]) -> RoundState:
     problem, state = member
     problem = problem._replace(constraints=problem.constraints.inset(state.insets))
@@ -136,6 +148,8 @@ def _newton(problem: SemiInfiniteProblem, start: ContactSolution) -> tuple[Conta
             jnp.where(held, v.T, 0).T for v in (rows, slack, jnp.append(point.multipliers, point.z[chosen]))
         )
         H = bending(point.multipliers, W) + (0 if program.P is None else (program.P + program.P.T) / 2)
+        if problem.domain is not None:
+            H += curvature(problem.constraints, problem.basis, point)
         dy, dz = _solve_kkt(H, rows, cost_and_slope(program, point.y)[1] + vecmat(z, rows), slack, stiffness)
         # Each contact point follows its minimum.
         du = -jax.vmap(vecmat)(r + jnp.einsum("kdn,n->kd", W, dy), local.root)
@@ -150,15 +164,15 @@ def _newton(problem: SemiInfiniteProblem, start: ContactSolution) -> tuple[Conta
         multipliers=jnp.maximum(point.multipliers, 0), z=jnp.where(is_equality, point.z, jnp.maximum(point.z, 0))
     )
 
-    return _graded(problem, point, force)
+    return graded(problem, point, force)
 
 
-def _graded(problem: SemiInfiniteProblem, point: ContactSolution, force: Array) -> tuple[ContactSolution, Array]:
+def graded(problem: SemiInfiniteProblem, point: ContactSolution, force: Array) -> tuple[ContactSolution, Array]:
     """The point with its objective and residuals, and the largest of those. `force` is the size of the cost's slope."""
     program = problem.ordinary
     n = len(point.y)
     A, b, is_equality = _ordinary_rows(problem)
-    a, at_zero = problem.constraints.rows(n, point.u, point.label)
+    a, at_zero = problem.constraints.rows(problem.tangent_point(matvec(problem.basis, point.y)), point.u, point.label)
     rows = jnp.concatenate([-outer_sum(a, problem.basis.T), A])
     rhs = jnp.concatenate([at_zero, b])
     z = jnp.append(point.multipliers, point.z)

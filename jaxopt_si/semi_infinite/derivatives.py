@@ -1,5 +1,7 @@
 """Derivatives of a semi-infinite solution: those of a QP that matches the reduced system to second order."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,14 +16,15 @@ from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.execution.lanes import choose
 from jaxopt_si.execution.linalg import matvec
 from jaxopt_si.semi_infinite.constraints import Constraints
-from jaxopt_si.semi_infinite.contacts import bending, local_model, whitened
+from jaxopt_si.semi_infinite.contacts import bending, curvature, local_model, whitened
 from jaxopt_si.semi_infinite.start import bounds_as_rows, cost_and_slope, in_basis
 from jaxopt_si.semi_infinite.state import ContactSolution
 
 
 @standard_settings()
-@jax.jit
+@functools.partial(jax.jit, static_argnums=0)
 def changes(
+    is_curved: bool,
     program: Program,
     constraints: Constraints,
     origin: Array,
@@ -32,7 +35,8 @@ def changes(
 ) -> tuple[Array, Array]:
     """Zeros that have the derivatives of x and of the objective."""
     solved = status == Status.OPTIMAL
-    model, z, unit, cost = vmap_members(_model, 1, (program, constraints, origin, basis, insets, point, solved))
+    family = (program, constraints, origin, basis, insets, point, solved)
+    model, z, unit, cost = vmap_members(functools.partial(_model, is_curved), 1, family)
     zero = jnp.zeros_like(point.y)
     nothing = jnp.zeros_like(point.objective)
     at = Solution(zero, z, nothing, zero, status, status, nothing, nothing, nothing, unit)
@@ -45,6 +49,7 @@ def _change(value: Array) -> Array:
 
 
 def _model(
+    is_curved: bool,
     member: tuple[Program, Constraints, Array, Array, Array, ContactSolution, Array],
 ) -> tuple[Program, Array, Array, Array]:
     """The QP in the step from y, its multipliers, a unit for the step, and the change of cost that it leaves out."""
@@ -65,6 +70,8 @@ def _model(
     rows = jnp.einsum("kd,kdn->kn", offset, W) - local.row
     slack = jnp.where(bears, _change(local.slack - jnp.sum(offset * r, axis=1)), jnp.inf)
     P = bending(point.multipliers, W) + (0 if program.P is None else program.P)
+    if is_curved:
+        P += lax.stop_gradient(curvature(constraints, basis, point))
     cost, slope = cost_and_slope(program, point.y)
     model = program.updated(
         P=P,

@@ -146,6 +146,7 @@ def _exchanged(
     cuts = cuts._replace(used=jnp.where(bears, now, cuts.used))
     is_worst = jnp.arange(len(excess)) == jnp.argmax(excess)
     wanted = excess > SEARCH_SHARE if design.method == "auto" else is_worst
+    wanted |= jnp.isfinite(fresh.b) & design.is_curved  # Newton's step needs every tangent at the new point
     distance = jnp.abs(cuts.b - matvec(cuts.A, y)) / jnp.abs(cuts.A).max(axis=1, initial=1e-30)
     slackness = jnp.nan_to_num(distance / jnp.max(distance, where=jnp.isfinite(distance), initial=0)) / 4
     # The worst violation always gets a slot: at an interior point, every cut may seem to be in use.
@@ -185,7 +186,7 @@ def _search(
     x = matvec(problem.basis, probe)
     precision = jnp.maximum(SEARCH_SHARE * _label_allowance(problem, probe)[minima.label], problem.noise / 2)
     u, slack = refine(constraints, x, minima, precision)
-    a, b = constraints.rows(len(x), u, minima.label)
+    a, b = constraints.rows(problem.tangent_point(x), u, minima.label)
     is_usable = jnp.isfinite(a).all(axis=1) & jnp.isfinite(b)
     a = jnp.where(is_usable[:, None], a, 0)
     b = jnp.where(is_usable, b, 0)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -20,13 +21,16 @@ from jaxopt_si.core.members import unflatten
 from jaxopt_si.core.precision import in_float64
 from jaxopt_si.core.program import Data
 from jaxopt_si.core.settings import standard_settings
-from jaxopt_si.core.tracing import is_traced, library_for
+from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.core.types import ArrayLike, CuttingMethod, InnerMethod, OfParams, PyTree, UserFunction
 from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.semi_infinite.chebyshev import ChebyshevSeries
-from jaxopt_si.semi_infinite.constraints import ForAll, make_box
-from jaxopt_si.semi_infinite.pipeline import CuttingOptions, solve_by_cuts
-from jaxopt_si.semi_infinite.result import SemiInfiniteResult
+from jaxopt_si.semi_infinite.constraints import Constraints, ForAll, make_box, make_constraints
+from jaxopt_si.semi_infinite.options import CuttingOptions
+from jaxopt_si.semi_infinite.pipeline import solve_by_cuts
+from jaxopt_si.semi_infinite.proof import Claim
+from jaxopt_si.semi_infinite.proposals import solve_fit
+from jaxopt_si.semi_infinite.result import SemiInfiniteResult, without_error_variable
 from jaxopt_si.semi_infinite.rounds import RoundProgress
 
 
@@ -78,6 +82,7 @@ def minimax(
     tol: ArrayLike = 1e-8,
     max_iter: int | None = None,
     resolution: int | None = None,
+    prove: bool | int = True,
     rho: float = 1.0,
     beta: float = 1e-3,
     beta_decay: float = 0.5**0.5,
@@ -97,7 +102,7 @@ def minimax(
         params: A pytree that f then takes as its second argument, and `basis` and `weight` may.
         batched: Whether every leaf of `params` has a first axis of members.
         A_ub, b_ub, A_eq, b_eq, P: As in `solve_lsip`, over the coefficients followed by the error.
-        method, tol, max_iter, resolution, rho, beta, beta_decay, inner_method: As in `solve_lsip`.
+        method, tol, max_iter, resolution, prove, rho, beta, beta_decay, inner_method: As in `solve_lsip`.
         time_limit, progress, callback: Likewise.
 
     Returns:
@@ -110,7 +115,7 @@ def minimax(
         '0.105933 0.894067'
     """
     options = CuttingOptions(
-        method, tol, max_iter, resolution, rho, beta, beta_decay, inner_method, time_limit, progress, callback
+        tol, max_iter, resolution, prove, time_limit, progress, callback, method, rho, beta, beta_decay, inner_method
     )
     with in_float64():
         own = make_params(params, batched)
@@ -125,16 +130,34 @@ def minimax(
         # As vectors, the ends stay out of the code, and another box compiles nothing.
         ends = [end if callable(end) else side[0].reshape(-1) for end, side in zip((lower, upper), box, strict=True)]
 
-        def slacks(x: Array, t: Array, *params: PyTree) -> Array:
+        def slacks(by_angle: bool, x: Array, t: Array, *params: PyTree) -> Array:
             low, high = (jnp.asarray(end(*params) if callable(end) else end, x.dtype) for end in ends)
-            error = (model_at(x[:-1], t, low, high, *params) - jnp.asarray(f(t, *params))) * weight_at(t, *params)
+            if by_angle and isinstance(model, ChebyshevSeries):
+                fit = model.by_angle(x[:-1], t)
+                t = (low + (high - low) * jnp.sin(t / 2) ** 2).reshape(shape)
+            else:
+                fit = model_at(x[:-1], t, low, high, *params)
+            error = (fit - jnp.asarray(f(t, *params))) * weight_at(t, *params)
             return x[-1] + jnp.array([-1, 1]) * error.reshape(())
 
+        def staged(params: Params) -> tuple[Constraints, Claim]:
+            limit = make_constraints(ForAll(functools.partial(slacks, False), lower, upper), count + 1, params)
+            if basis is not None or not prove:
+                return limit, Claim(limit)
+            by_angle = ForAll(functools.partial(slacks, True), np.zeros(shape), np.full(shape, np.pi))
+            return limit, Claim(make_constraints(by_angle, count + 1, params), by_angle=True)
+
+        def by_cuts(params: Params, options: CuttingOptions) -> SemiInfiniteResult:
+            limit, claim = staged(params)
+            return without_error_variable(solve_by_cuts(program, limit, params.batch, options, True, claim))
+
         program = make_program(P=P, c=np.eye(count + 1)[-1], A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)
-        found = without_error_variable(solve_by_cuts(program, ForAll(slacks, lower, upper), own, options, is_fit=True))
+        found = solve_fit(program, *staged(own), own, options, by_cuts)
         batch = found.status.shape
         extras = jax.tree.map(lambda leaf: _repeated(leaf, math.prod(batch)), (*box, model))
-        return Approximation(*(getattr(found, field.name) for field in fields(found)), *unflatten(extras, batch))
+        return Approximation(
+            **vars(found), **dict(zip(("lower", "upper", "model"), unflatten(extras, batch), strict=True))
+        )
 
 
 def _model(
@@ -155,17 +178,6 @@ def _model(
         return jnp.sum(jnp.asarray(entries_at(t, *params)).ravel() * x)
 
     return count, combination, stage("basis", combination, ((count,), shape, shape, shape), params)
-
-
-def without_error_variable(found: SemiInfiniteResult) -> SemiInfiniteResult:
-    """For a problem whose last variable bounds an error. The objective becomes the largest error that was found."""
-    library = library_for(found)
-    shortened = {name: getattr(found, name)[..., :-1] for name in ("x", "ray", "dual_lower", "dual_upper")}
-    return replace(
-        found,
-        **shortened,
-        objective=found.objective + library.nan_to_num(found.violation).astype(found.objective.dtype),
-    )
 
 
 def _repeated(leaf: Any, count: int) -> Any:

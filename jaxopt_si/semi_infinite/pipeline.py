@@ -1,129 +1,189 @@
 """The path of a semi-infinite solve: the door, the sizes of the grids, the rounds, and derivatives."""
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, get_args
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxopt_si.convex.interior_point.steps import AFFINE_SCALING, INTERIOR_POINT
 from jaxopt_si.convex.method import Method
 from jaxopt_si.convex.methods import methods_for
-from jaxopt_si.convex.tolerances import tolerances
-from jaxopt_si.core.functions import Params
-from jaxopt_si.core.inputs import as_scalar, check_choice, check_count, common_batch
+from jaxopt_si.core.inputs import check_count, common_batch
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.members import flatten_leaves, flatten_program, unflatten
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.precision import with_changes
-from jaxopt_si.core.program import Program
+from jaxopt_si.core.program import Data, Program
+from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.core.tracing import is_traced
-from jaxopt_si.core.types import ArrayLike, CuttingMethod, InnerMethod
 from jaxopt_si.execution.batching import plan_for_any_function, vmap_members
 from jaxopt_si.execution.compiling import compiled
 from jaxopt_si.semi_infinite import rounds
-from jaxopt_si.semi_infinite.constraints import Constraints, ForAll, make_constraints
+from jaxopt_si.semi_infinite.constraints import Constraints
 from jaxopt_si.semi_infinite.derivatives import changes
 from jaxopt_si.semi_infinite.inexact import stopped_early
+from jaxopt_si.semi_infinite.options import CuttingOptions
+from jaxopt_si.semi_infinite.proof import Claim, allowed_violation, prove
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult, conclude
-from jaxopt_si.semi_infinite.rounds import RoundProgress
 from jaxopt_si.semi_infinite.scanning import GRID_DIMENSIONS
-from jaxopt_si.semi_infinite.state import Discretisation, Limits
+from jaxopt_si.semi_infinite.state import Discretisation, RoundState, SemiInfiniteProblem
 
 _INNER_METHODS = {"interior_point": INTERIOR_POINT, "affine_scaling": AFFINE_SCALING}
+_MOST_PROOFS = 16
 _FINE = {1: 4096, 2: 256, 3: 48}  # points on each axis
 _FINE_SAMPLE = 2**16
 _MOST_POINTS = 2**26  # of one scan, over all entries
 _SMALL_WORK = 300_000  # variables times points of the rounds' scans; below this, compiling well does not pay
 
 
-class CuttingOptions(NamedTuple):
-    """As the user gave them; see `solve_lsip`."""
-
-    method: CuttingMethod
-    tol: ArrayLike
-    max_iter: int | None
-    resolution: int | None
-    rho: float
-    beta: float
-    beta_decay: float
-    inner_method: InnerMethod
-    time_limit: float | None
-    progress: bool
-    callback: Callable[[RoundProgress], object] | None
-
-
 def solve_by_cuts(
     program: Program,
-    constraints: ForAll | Sequence[ForAll],
-    params: Params,
+    constraints: Constraints,
+    members: tuple[int, ...],
     options: CuttingOptions,
     is_fit: bool = False,
+    claim: Claim | None = None,
+    x0: Data = None,
 ) -> SemiInfiniteResult:
-    """In a fit, the last variable bounds an error from both sides, and is the objective."""
-    check_choice("method", options.method, get_args(CuttingMethod))
-    check_choice("inner_method", options.inner_method, _INNER_METHODS)
-    monitor = Monitor(options.time_limit, options.progress, options.callback)
-    batch = common_batch({"the arrays": program.batch, "params": params.batch})
+    """For constraints whose leaves have so many `members`. The `claim`, by default themselves, is what gets proved.
+
+    In a fit, the last variable bounds an error from both sides, and is the objective. With `x0`, see `tangents`.
+    """
+    monitor = options.monitor()
+    limits = options.limits(program.variables)
+    batch = common_batch({"the arrays": program.batch, "params": members})
     count = math.prod(batch)
-    staged = flatten_leaves(make_constraints(constraints, program.variables, params), batch)
+    claim = claim or Claim(constraints)
+    claim = claim._replace(constraints=flatten_leaves(claim.constraints, batch))
+    constraints = flatten_leaves(constraints, batch)
     program = flatten_program(program, batch)
 
-    design = _discretisation(options, program, staged, is_fit and program.is_unconstrained and options.method == "auto")
+    is_fit = is_fit and program.is_unconstrained and options.method == "auto"
+    design = _discretisation(options, program, constraints, is_fit, is_curved=x0 is not None)
     methods = methods_for("auto", program, warm=True)
     if options.method != "auto":
         methods = (stopped_early(_INNER_METHODS[options.inner_method]), INTERIOR_POINT)
-    limits = jax.tree.map(lambda leaf: leaf + np.zeros(count, leaf.dtype), _limits(options, program.variables))
-    return unflatten(
-        _solve(_schedule(design, methods, program, staged, count), program, staged, limits, monitor), batch
-    )
-
-
-def _limits(options: CuttingOptions, variables: int) -> Limits:
-    tol = as_scalar("tol", options.tol)
-    if options.max_iter is not None:
-        max_iter = min(check_count("max_iter", options.max_iter, 1), np.iinfo(np.int32).max)
-    else:
-        max_iter = 300 if options.method == "auto" else 1000 + 20 * variables
-    return Limits(
-        tol=tol if tol.dtype == np.float64 else tol.clip(tolerances(tol).optimal),
-        max_iter=np.int32(max_iter),
-        rho=as_scalar("rho", options.rho),
-        beta=as_scalar("beta", options.beta),
-        beta_decay=as_scalar("beta_decay", options.beta_decay),
-    )
+    schedule = _schedule(design, methods, program, constraints, count)
+    limits = jax.tree.map(lambda leaf: leaf + np.zeros(count, leaf.dtype), limits)
+    family = (program, constraints, limits, *([] if x0 is None else [x0]))
+    with monitor.active("rounds"):
+        return unflatten(_solve(schedule, family, claim, options.prove, monitor), batch)
 
 
 def _solve(
-    schedule: rounds.Schedule, program: Program, constraints: Constraints, limits: Limits, monitor: Monitor
+    schedule: rounds.Schedule, family: tuple, claim: Claim, effort: bool | int, monitor: Monitor
 ) -> SemiInfiniteResult:
-    family = (program, constraints, limits)
-    family = lax.stop_gradient(family) if is_traced(family) else family
-    problem, state, bends = rounds.first_state(schedule, family)
+    program, constraints, *_ = family
+    values = _without_derivatives(family)
+    problem, state, bends = rounds.first_state(schedule, values)
     if not is_traced(bends) and np.any(bends):
         raise ValueError(
             f"the function of constraint {np.argmax(np.any(bends, axis=0))} is not affine in x: it must have the form "
-            "a(t) @ x - b(t). For abs(e) <= r, return the two entries r - e and r + e."
+            "a(t) @ x - b(t). For abs(e) <= r, return the two entries r - e and r + e; for a concave one, use solve_sip."
         )
     state = rounds.run(schedule, problem, state, monitor)
-    result = _conclude["quick"]((family[0], problem, state))
+    proved = np.zeros(state.status.shape, bool)
+    if effort and not is_traced(state):
+        claim = claim._replace(constraints=_without_derivatives(claim.constraints))
+        state, proved = _with_proof(schedule, problem, state, claim, effort, monitor)
+    if not is_traced(state) and len(proved) == 1:
+        _raise_if_bent(problem, state)
+    result = replace(_conclude["quick"]((values[0], problem, state)), proved=proved)  # type: ignore[arg-type]
     if not is_traced((program, constraints)):
         return result
-    at = (problem.origin, problem.basis, state.insets, state.best, result.status)
-    x, objective = with_changes((result.x, result.objective), changes, program, constraints, *at)
+
+    def moves(program: Program, constraints: Constraints) -> tuple[Data, Data]:
+        at = (problem.origin, problem.basis, state.insets, state.best, result.status)
+        dx, change = changes(schedule.design.is_curved, program, constraints, *at)
+        if state.bundle is None:
+            return dx, change
+        has_none = ~state.bundle.is_smooth & result.success
+        return _nan_derivative(dx, has_none[:, None]), _nan_derivative(change, has_none)
+
+    x, objective = with_changes((result.x, result.objective), moves, program, constraints)
     return replace(result, x=x, objective=objective)
 
 
+def _without_derivatives(tree: Any) -> Any:
+    return lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+@jax.custom_jvp
+def _nan_derivative(value: Data, where: Data) -> Data:
+    return value
+
+
+@_nan_derivative.defjvp
+def _(given: tuple, tangents: tuple) -> tuple[Data, Data]:
+    return given[0], tangents[0] * jnp.where(given[1], jnp.nan, 1)
+
+
+def _with_proof(
+    schedule: rounds.Schedule,
+    problem: SemiInfiniteProblem,
+    state: RoundState,
+    claim: Claim,
+    effort: bool | int,
+    monitor: Monitor,
+) -> tuple[RoundState, np.ndarray]:
+    """A violation that the proof finds becomes a cut, and the rounds go on."""
+    origin, basis, row_sizes, rhs_sizes, noise, tol = map(
+        np.asarray,
+        (problem.origin, problem.basis, problem.row_sizes, problem.rhs_sizes, problem.noise, problem.limits.tol),
+    )
+    proved = np.zeros(len(tol), bool)
+    is_new = ~proved
+    for _ in range(_MOST_PROOFS):
+        member = np.flatnonzero(is_new & (np.asarray(state.status) == Status.OPTIMAL))
+        if not len(member) or monitor.stop:
+            break
+        y = np.asarray(state.best.y)[..., None]
+        terms = (row_sizes @ abs(y))[..., 0] + rhs_sizes + noise[:, None] / np.finfo(float).eps
+        allowed = allowed_violation(tol[:, None], terms if schedule.design.method == "auto" else 0 * terms)
+        x = origin + (basis @ y)[..., 0]
+        proved[member], dips = prove(claim, x, allowed, member, effort, monitor)
+        has_dip = np.isin(np.arange(len(tol)), dips.member)
+        if not has_dip.any():
+            break
+        state = rounds.reopened(
+            schedule, problem, state, has_dip, dips.deepest(rounds.no_minima(schedule.design, state))
+        )
+        is_new = np.asarray(state.status) == RUNNING
+        state = rounds.run(schedule, problem, state, monitor)
+    return state, proved
+
+
+def _raise_if_bent(problem: SemiInfiniteProblem, state: RoundState) -> None:
+    if state.bundle is None or not np.any(state.bundle.wrong_bend.value > state.bundle.wrong_bend.tangent):
+        return
+    constraints, (x, u, label, value, tangent) = jax.tree.map(
+        lambda leaf: leaf[0], (problem.constraints, state.bundle.wrong_bend)
+    )
+    index = int(constraints.owner(label)[0])
+    if index == len(constraints.each) - 1:
+        raise ValueError(
+            f"f is not convex: at x = {x[:-1]} it is {x[-1] - value:.6g}, below one of its own tangents, which gives {x[-1] - tangent:.6g}"
+        )
+    raise ValueError(
+        f"the function of constraint {index} is not concave in x: at x = {x[:-1]} and t = {constraints.point(u, label)} "
+        f"it is {value:.6g}, above one of its own tangents, which gives {tangent:.6g}"
+    )
+
+
 def _discretisation(
-    options: CuttingOptions, program: Program, constraints: Constraints, is_fit: bool
+    options: CuttingOptions, program: Program, constraints: Constraints, is_fit: bool, is_curved: bool
 ) -> Discretisation:
     n = program.variables
     dimensions = _dimensions(constraints)
-    coarse = tuple(_coarse_resolution(n, d) for d in dimensions)
-    fine = tuple(_fine_resolution(options.resolution, d, own) for d, own in zip(dimensions, coarse, strict=True))
+    coarse = tuple(coarse_resolution(n, d) for d in dimensions)
+    fine = tuple(fine_resolution(options.resolution, d, own) for d, own in zip(dimensions, coarse, strict=True))
+    if is_curved:  # the objective's constraint is the same at every t
+        coarse = (*coarse[:-1], 2)
+        fine = (*fine[:-1], 2)
     values = sum(e * _points(r, d) for e, r, d in zip(constraints.entries, fine, dimensions, strict=True))
     if values > _MOST_POINTS:
         raise ValueError(
@@ -135,12 +195,14 @@ def _discretisation(
         # Enough first cuts to bound the relaxation, however many entries share them.
         least_cuts = (4 * n + 16) * (1 if max(dimensions) == 1 else 2)
         first_points = max(min(2 * n + 4, 3 * least_cuts // entries), -(-least_cuts // entries), 2)
-        capacity = first_points * entries + n
+        capacity = first_points * entries + n + (6 * n + 24) * is_curved
     else:
         first_points = n + 2
         capacity = first_points * entries + max(2 * n, 64)
     check_size(n, capacity + program.rows)
-    return Discretisation(options.method, coarse, fine, 2 * n + 8, capacity, (first_points,) * len(fine), is_fit)
+    return Discretisation(
+        options.method, coarse, fine, 2 * n + 8, capacity, (first_points,) * len(fine), is_fit, is_curved
+    )
 
 
 def _dimensions(constraints: Constraints) -> list[int]:
@@ -151,7 +213,7 @@ def _points(resolution: int, dimension: int) -> int:
     return resolution**dimension if dimension <= GRID_DIMENSIONS else resolution
 
 
-def _fine_resolution(asked: int | None, dimension: int, coarse: int) -> int:
+def fine_resolution(asked: int | None, dimension: int, coarse: int) -> int:
     if asked is not None:
         return max(check_count("resolution", asked, 2), coarse + 1)
     return max(_FINE.get(dimension, _FINE_SAMPLE), (4 if dimension == 1 else 2) * coarse - 2)
@@ -162,7 +224,7 @@ def _conclude(family: Any) -> SemiInfiniteResult:
     return vmap_members(conclude, 1, family)
 
 
-def _coarse_resolution(variables: int, dimension: int) -> int:
+def coarse_resolution(variables: int, dimension: int) -> int:
     """A few points for each wave that so many basis functions can make."""
     if dimension > GRID_DIMENSIONS:
         return _FINE_SAMPLE // 8

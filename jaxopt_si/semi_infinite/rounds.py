@@ -18,6 +18,7 @@ from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.execution.batching import Plan, map_members, redo_members, vmap_members
 from jaxopt_si.execution.compiling import Effort, compiled
 from jaxopt_si.execution.target import current_target
+from jaxopt_si.semi_infinite import tangents
 from jaxopt_si.semi_infinite.contacts import finish
 from jaxopt_si.semi_infinite.exchange import exchange, relaxation, seeds
 from jaxopt_si.semi_infinite.level import solve_on_level
@@ -45,6 +46,21 @@ class RoundProgress(NamedTuple):
     running: np.ndarray
 
 
+class _Steps(NamedTuple):
+    """Each takes the design and one member."""
+
+    begin: Callable
+    relaxation: Callable
+    exchange: Callable
+    finish: Callable
+
+
+def _steps(design: Discretisation) -> _Steps:
+    if design.is_curved:
+        return _Steps(tangents.begin, tangents.relaxation, tangents.advance, tangents.finish)
+    return _Steps(begin, relaxation, exchange, finish)
+
+
 _bound = functools.lru_cache(maxsize=256)(functools.partial)  # the batching layer knows functions by identity
 
 
@@ -60,7 +76,7 @@ def _on_wanted(fn: Callable, plan: Plan, family: Any, wanted: Array, earlier: An
 
 @compiled(static=1)
 def _relaxations(design: Discretisation, family: tuple[SemiInfiniteProblem, RoundState]) -> Any:
-    return vmap_members(functools.partial(relaxation, design), 1, family)
+    return vmap_members(functools.partial(_steps(design).relaxation, design), 1, family)
 
 
 def _known(array: Array) -> Any:
@@ -69,7 +85,7 @@ def _known(array: Array) -> Any:
 
 
 def first_state(schedule: Schedule, family: Any) -> tuple[SemiInfiniteProblem, RoundState, Array]:
-    return _on_all[schedule.effort](_bound(begin, schedule.design), schedule.plan, family)
+    return _on_all[schedule.effort](_bound(_steps(schedule.design).begin, schedule.design), schedule.plan, family)
 
 
 def one_round(schedule: Schedule, problem: SemiInfiniteProblem, state: RoundState) -> RoundState:
@@ -82,13 +98,15 @@ def one_round(schedule: Schedule, problem: SemiInfiniteProblem, state: RoundStat
     running = _known(state.status) == RUNNING
     stage = _known(state.stage)
     state, relaxed = _solve_relaxations(schedule, problem, state, running & (stage == CUTTING))
+    if design.is_curved:
+        relaxed = _on_all[effort](tangents.trial, plan, (problem, state, relaxed))
     family = (problem, state, relaxed)
     needs_fine_scan = (stage == CHECKING) | (_known(state.failed_checks) > 0)
-    minima = update(_bound(seeds, design, False), family, running & ~needs_fine_scan, _no_minima(design, state))
+    minima = update(_bound(seeds, design, False), family, running & ~needs_fine_scan, no_minima(design, state))
     minima = update(_bound(seeds, design, True), family, running & needs_fine_scan, minima)
-    state = update(_bound(exchange, design), (*family, minima), running, state)
+    state = update(_bound(_steps(design).exchange, design), (*family, minima), running, state)
     converged = (_known(state.status) == RUNNING) & (_known(state.stage) == FINISHING)
-    return update(_bound(finish, design), (problem, state), converged, state)
+    return update(_bound(_steps(design).finish, design), (problem, state), converged, state)
 
 
 _whole_round = compiled(static=1)(one_round)  # the host then reads nothing but the statuses after it
@@ -112,6 +130,16 @@ def _solve_relaxations(
 _on_level = compiled()(solve_on_level)
 
 
+def reopened(
+    schedule: Schedule, problem: SemiInfiniteProblem, state: RoundState, wanted: np.ndarray, minima: Minima
+) -> RoundState:
+    """Checks finished members once more, from minima that the scans missed."""
+    design, _, plan, effort = schedule
+    again = state._replace(status=np.full_like(state.status, RUNNING), stage=np.full_like(state.stage, CHECKING))  # type: ignore[arg-type]
+    family = (problem, again._replace(point=state.best), _no_solution(state), minima)
+    return _on_wanted[effort](_bound(_steps(design).exchange, design), plan, family, wanted, state)
+
+
 def _no_solution(state: RoundState) -> Solution:
     """What stands for the relaxation of a member that needs none."""
     like = (state.ray, state.bound, state.status, state.z)
@@ -119,7 +147,7 @@ def _no_solution(state: RoundState) -> Solution:
     return Solution(vector, z, number, vector, whole + RUNNING, whole, number, number, number, vector)
 
 
-def _no_minima(design: Discretisation, state: RoundState) -> Minima:
+def no_minima(design: Discretisation, state: RoundState) -> Minima:
     count, _, dimension = state.cuts.u.shape
     reach: Any = np.zeros((count, design.minima), state.bound.dtype)
     u: Any = np.zeros((*reach.shape, dimension), reach.dtype)
@@ -137,15 +165,14 @@ def run(schedule: Schedule, problem: SemiInfiniteProblem, state: RoundState, mon
         return lax.while_loop(lambda state: jnp.any(state.status == RUNNING), advance, state)
     if not current_target().host_is_near:
         advance = functools.partial(_whole_round[schedule.effort], schedule, problem)
-    with monitor.active("rounds"):
-        while (np.asarray(state.status) == RUNNING).any():
-            state = advance(state)
-            if monitor.is_observed:
-                news = _progress(state)
-                shown = {"running": news.running.sum(), "violation": f"{news.violation.max():.1e}"}
-                monitor.report(news, news.iterations, **shown)
-            if stop := monitor.stop:
-                state = state._replace(status=jnp.where(state.status == RUNNING, jnp.int32(stop), state.status))
+    while (np.asarray(state.status) == RUNNING).any():
+        state = advance(state)
+        if monitor.is_observed:
+            news = _progress(state)
+            shown = {"running": news.running.sum(), "violation": f"{news.violation.max():.1e}"}
+            monitor.report(news, news.iterations, **shown)
+        if stop := monitor.stop:
+            state = state._replace(status=jnp.where(state.status == RUNNING, jnp.int32(stop), state.status))
     return state
 
 

@@ -1,5 +1,7 @@
 """The first cuts, and the variables in which they are well conditioned."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from jax import Array
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.linalg import matvec, outer_sum, vecmat
-from jaxopt_si.semi_infinite.constraints import Constraints
+from jaxopt_si.semi_infinite.constraints import Constraints, position_of
 from jaxopt_si.semi_infinite.scanning import spread
 from jaxopt_si.semi_infinite.state import (
     CUTTING,
@@ -30,6 +32,16 @@ _NOISE = 500
 _EVALUATION_NOISE = 2
 
 
+class Sample(NamedTuple):
+    """The first cuts, a'x + b >= 0. They are zero where not `present`."""
+
+    u: Array
+    label: Array
+    a: Array
+    b: Array
+    present: Array
+
+
 def begin(
     design: Discretisation, member: tuple[Program, Constraints, Limits]
 ) -> tuple[SemiInfiniteProblem, RoundState, Array]:
@@ -37,11 +49,8 @@ def begin(
     program, constraints, limits = member
     n = program.variables
     dtype = program.c.dtype
-    u, label, present = _first_points(design, constraints, dtype)
-    a, b = constraints.rows(n, u, label)
-    present &= jnp.isfinite(a).all(axis=1) & jnp.isfinite(b)
-    a = jnp.where(present[:, None], a, 0)
-    b = jnp.where(present, b, 0)
+    sample = first_sample(design, constraints, jnp.zeros(n, dtype))
+    u, label, a, b, present = sample
     bends = _bends(constraints, u, label, a, jnp.where(present, b, jnp.inf))
 
     program = bounds_as_rows(program)
@@ -55,24 +64,42 @@ def begin(
         origin = _least_squares_fit(a, b, basis, unseen)
         noise = _EVALUATION_NOISE * jnp.finfo(dtype).eps * jnp.max(matvec(jnp.abs(a), jnp.abs(origin)) + jnp.abs(b))
         constraints = constraints.measured_from(origin)
-        b = b + matvec(a, origin)
+        sample = sample._replace(b=b + matvec(a, origin))
+    problem, state = in_variables((program, constraints, limits), sample, basis, unseen, ~bends.any())
+    return problem._replace(origin=origin, noise=noise), state, bends
 
+
+def first_sample(design: Discretisation, constraints: Constraints, x: Array) -> Sample:
+    u, label, present = _first_points(design, constraints, x.dtype)
+    a, b = constraints.rows(x, u, label)
+    present &= jnp.isfinite(a).all(axis=1) & jnp.isfinite(b)
+    return Sample(u, label, jnp.where(present[:, None], a, 0), jnp.where(present, b, 0), present)
+
+
+def in_variables(
+    member: tuple[Program, Constraints, Limits], sample: Sample, basis: Array, unseen: Array, is_valid: Array
+) -> tuple[SemiInfiniteProblem, RoundState]:
+    """The program's bounds are rows already."""
+    program, constraints, limits = member
+    u, label, a, b, present = sample
+    n = program.variables
+    dtype = program.c.dtype
     A = -rows_in_basis(a, basis, unseen)
     labels = sum(constraints.entries)
     problem = SemiInfiniteProblem(
         constraints=constraints,
         limits=limits,
-        origin=origin,
+        origin=jnp.zeros(n, dtype),
         basis=basis,
         unseen=unseen,
         ordinary=in_basis(program, basis, unseen),
         largest_row=jnp.linalg.norm(a, axis=1).max(),
         row_sizes=jnp.zeros((labels, n), dtype).at[label].max(jnp.abs(A)),
         rhs_sizes=jnp.zeros(labels, dtype).at[label].max(jnp.abs(b)),
-        noise=noise,
+        noise=jnp.zeros((), dtype),
     )
     cuts = Cuts(u, label, A, jnp.where(present, b, jnp.inf), jnp.zeros_like(label))
-    return problem, _first_state(program, cuts, constraints.is_sound & ~bends.any()), bends
+    return problem, _first_state(program, cuts, constraints.is_sound & is_valid)
 
 
 def _first_state(program: Program, cuts: Cuts, is_valid: Array) -> RoundState:
@@ -131,7 +158,7 @@ def _first_points(design: Discretisation, constraints: Constraints, dtype: np.dt
         d = one.box.lower.size
         points = spread(count, d)
         if design.method != "auto":  # the paper's points are evenly spread in t
-            points = 0.5 - np.sin(np.arcsin(1 - 2 * (points if d > 1 else np.linspace(0, 1, count)[:, None])) / 3)
+            points = position_of(points if d > 1 else np.linspace(0, 1, count)[:, None])
         u.append(np.tile(np.pad(points, ((0, 0), (0, constraints.dimension - d))), (entries, 1)))
         labels += [len(set(labels)) + entry for entry in range(entries) for _ in range(count)]
     slots = np.arange(design.capacity)

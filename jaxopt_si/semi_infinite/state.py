@@ -26,6 +26,7 @@ class Discretisation:
     capacity: int  # of cuts
     first_points: tuple[int, ...]  # of each constraint
     is_fit: bool  # whether the last variable bounds the error of the others, with no further constraint
+    is_curved: bool = False  # whether the constraints are concave in x, rather than affine; see `tangents`
 
 
 class Limits(NamedTuple):
@@ -34,6 +35,14 @@ class Limits(NamedTuple):
     rho: Array
     beta: Array
     beta_decay: Array
+
+
+class Domain(NamedTuple):
+    """The bounds on x, within which curved constraints must be concave, and a point at which they have values."""
+
+    lower: Array
+    upper: Array
+    inside: Array
 
 
 class SemiInfiniteProblem(NamedTuple):
@@ -49,6 +58,13 @@ class SemiInfiniteProblem(NamedTuple):
     row_sizes: Array  # (labels, n): the largest entry of each column, in the first sample
     rhs_sizes: Array  # (labels,): likewise
     noise: Array  # the round-off in any slack, from the terms that cancel at the origin
+    domain: Domain | None = None  # only if the constraints are curved
+
+    def tangent_point(self, x: Array) -> Array:
+        """Where a cut for x is taken: a hair inward, as x itself may be the tip of a norm or the end of a root."""
+        if self.domain is None:
+            return jnp.zeros_like(x)
+        return x + jnp.finfo(x.dtype).eps ** 0.8 * (self.domain.inside - x)
 
     def term_sizes(self, y: Array) -> Array:
         """For each label, a bound on the size of the slack's terms."""
@@ -87,6 +103,30 @@ class Violation(NamedTuple):
     label: Array
 
 
+class WrongBend(NamedTuple):
+    """A slack that lies above one of its own tangents."""
+
+    x: Array
+    u: Array
+    label: Array
+    value: Array
+    tangent: Array
+
+
+class Bundle(NamedTuple):
+    """What keeps the steps on curved constraints near the best point so far."""
+
+    centre: Array  # NaN until a point has been evaluated
+    objective: Array  # at the centre, like the next
+    violations: Array  # for each label
+    prices: Array  # of those
+    hessian: Array
+    proximity: Array  # the weight of the squared step
+    trust: Array  # in the Hessian
+    is_smooth: Array  # whether one gradient for each contact point explains the solution
+    wrong_bend: WrongBend
+
+
 class RoundState(NamedTuple):
     cuts: Cuts
     z: Array  # the relaxation's multipliers, kept in step with the cuts
@@ -103,3 +143,5 @@ class RoundState(NamedTuple):
     status: Array
     rounds: Array
     inner_iterations: Array
+
+    bundle: Bundle | None = None

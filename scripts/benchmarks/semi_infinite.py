@@ -1,9 +1,12 @@
-"""Minimax fits, against the same exchange method over warm-started HiGHS, and against one LP on a dense grid."""
+"""Minimax fits against the exchange method over warm-started HiGHS and one LP on a grid; filters against SciPy."""
+
+import functools
 
 import highspy
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
+from scipy import signal
 
 import jaxopt_si as si
 from scripts.benchmarks.timing import Entry, race
@@ -64,7 +67,7 @@ def cosine(scale, n=250):
 
     grid = np.linspace(0, 2 * np.pi, 32 * n + 1)
     entries = [
-        Entry("solve_lsip", lambda: [cosine_problem(n).solve().objective], True),
+        Entry("solve_lsip", lambda: [cosine_problem(n).solve(prove=False).objective], True),
         Entry("exchange over HiGHS", lambda: [exchange(basis, f, grid, basis(grid))]),
         Entry("one LP on 1,000 points", lambda: [on_grid(basis, f, np.linspace(0, 2 * np.pi, 1000))[2]]),
     ]
@@ -81,15 +84,40 @@ def fits(scale):
     def f(a, library=np):
         return lambda t: library.exp(t) / (1 + (a * t) ** 2)
 
-    def ours():
-        return si.minimax(lambda t, a: f(a, jnp)(t), 10, -1, 1, params=slopes, batched=True).objective
+    def ours(prove):
+        return si.minimax(lambda t, a: f(a, jnp)(t), 10, -1, 1, params=slopes, batched=True, prove=prove)
 
     entries = [
-        Entry("minimax", ours, True),
+        *(Entry(f"minimax, prove={p}", lambda p=p: ours(p).objective, True) for p in (False, True)),
         Entry("exchange over HiGHS", lambda: [exchange(basis, f(a), grid, table) for a in slopes[:100]]),
         Entry("one LP on 1,001 points", lambda: [on_grid(basis, f(a), grid[::2])[2] for a in slopes[:20]]),
     ]
     race(entries, tol=2e-8)
+    print(f"  {ours(True)}")
+
+
+def filters(numtaps, count, transition, scale):
+    """Low-pass filters. Each side's ripple is measured from its taps, on 262,144 frequencies."""
+    edges = np.linspace(0.1, 0.3, max(int(count * scale), 1))
+    bands = np.c_[0 * edges, edges, edges + transition, 0 * edges + 0.5]
+
+    def ours(prove):
+        return si.design_fir(numtaps, bands, [1, 0], prove=prove)
+
+    def theirs():
+        return np.array([signal.remez(numtaps, own, [1, 0], maxiter=100) for own in bands])
+
+    def ripples(taps):
+        frequency = np.fft.rfftfreq(2**19)
+        gains = (abs(np.fft.rfft(own, 2**19)) for own in taps)
+        errors = (np.r_[g[frequency <= b[1]] - 1, g[frequency >= b[2]]] for g, b in zip(gains, bands, strict=True))
+        return np.array([abs(error).max() for error in errors])
+
+    entries = [Entry(f"design_fir, prove={p}", lambda p=p: ours(p).x, True) for p in (False, True)]
+    race([*entries, Entry("scipy.signal.remez", theirs)], tol=1e-3)
+    print(f"  {ours(True)}; our ripple is at most {np.max(ripples(ours(False).x) / ripples(theirs())):.4f} of theirs")
 
 
 CASES = {"cosine problem, n = 250": cosine, "1,000 minimax fits of degree 10": fits}
+CASES |= {"256 filters of 101 taps": functools.partial(filters, 101, 256, 0.04)}
+CASES |= {"one filter of 1,001 taps": functools.partial(filters, 1001, 1, 0.004)}

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jaxopt_si import Exponential, Power, Semidefinite
+
 
 def complete(data):
     """The problem with every block present."""
@@ -13,9 +15,41 @@ def complete(data):
     return full | bounds | {"c": np.asarray(data["c"], float), "cones": tuple(data.get("cones", ()))}
 
 
-def cone_violation(v, cones):
-    parts = np.split(v, np.cumsum(cones)[:-1]) if cones else []
-    return max((np.linalg.norm(part[1:]) - part[0] for part in parts), default=0.0)
+def as_matrix(rows):
+    """A symmetric matrix from its scaled upper triangle by columns."""
+    order = int(np.sqrt(2 * len(rows)))
+    lower = np.zeros((order, order))
+    lower[np.tril_indices(order)] = rows
+    return (lower + lower.T) / np.where(np.eye(order), 2, 2**0.5)
+
+
+def _lies_in(v, cone, dual):
+    x, y, z = v
+    if isinstance(cone, Power):
+        a = cone.alpha
+        x, y = (x / a, y / (1 - a)) if dual else (x, y)
+        return min(x, y) >= 0 and x**a * y ** (1 - a) >= abs(z)
+    x, y = (x - y, -x) if dual else (x, y)
+    return min(y, z) > 0 and x <= y * (np.log(z) - np.log(y))
+
+
+def _violation_of_one(v, cone, dual):
+    if isinstance(cone, Semidefinite):
+        return -np.linalg.eigvalsh(as_matrix(v))[0]
+    if isinstance(cone, Exponential | Power):
+        # The least move towards a point that is inside both the cone and its dual.
+        inward = np.array([1, 1, 0] if isinstance(cone, Power) else [-1, 0.5, 1])
+        return next((move for move in 2.0 ** np.arange(-60, 60) if _lies_in(v + move * inward, cone, dual)), np.inf)
+    return np.linalg.norm(v[1:]) - v[0]
+
+
+def cone_violation(v, cones, dual=False):
+    parts = np.split(v, np.cumsum([rows_of(cone) for cone in cones])[:-1]) if cones else []
+    return max((_violation_of_one(part, cone, dual) for part, cone in zip(parts, cones, strict=True)), default=0.0)
+
+
+def rows_of(cone):
+    return getattr(cone, "size", cone)
 
 
 def violation(data, x):
@@ -33,7 +67,7 @@ def _dual_terms(d, result):
     pull = ub @ d["A_ub"] + eq @ d["A_eq"] + cone @ d["G"] - lower + upper
     pairs = (ub, d["b_ub"]), (eq, d["b_eq"]), (cone, d["h"]), (lower, -d["lower"]), (upper, d["upper"])
     rhs = sum(z[z != 0] @ b[z != 0] for z, b in pairs)
-    return pull, rhs, max(-np.concatenate([ub, lower, upper]).min(), cone_violation(cone, d["cones"]), 0)
+    return pull, rhs, max(-np.concatenate([ub, lower, upper]).min(), cone_violation(cone, d["cones"], True), 0)
 
 
 def kkt_error(data, result):

@@ -136,7 +136,8 @@ def main(only):
             failures += not (result.success and error < 1e-7 and violation < 1e-7)
             print(
                 f"{name:24} {si.Status(result.status).name:15} error {error:7.1e}, violation {violation:8.1e}, "
-                f"{result.iterations:3} rounds, {result.inner_iterations:5} inner steps, {seconds:4.1f} s",
+                f"{result.iterations:3} rounds, {result.inner_iterations:5} inner steps, {seconds:4.1f} s, "
+                f"{'proved' if result.proved else 'not proved'}",
                 flush=True,
             )
     return failures

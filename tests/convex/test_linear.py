@@ -159,10 +159,10 @@ def test_hard_qps(method):
 def test_warm_start_after_new_rows_and_bounds(quadratic):
     solve, family = (si.solve_qp, convex_qps()) if quadratic else (si.solve_lp, mixed_lps()[0])
     looser = family | {"b_ub": np.where(np.arange(UB) == UB - 1, INF, family["b_ub"]), "upper": family["upper"] + 1}
-    cold = member(solve(**family), ...)
-    warm = member(solve(**family, warm_start=solve(**looser), method="active_set"), ...)
+    exact, cold = (member(solve(**family, method=method), ...) for method in ("auto", "active_set"))
+    warm = member(solve(**family, warm_start=solve(**looser, method="active_set"), method="active_set"), ...)
     again = member(solve(**family, warm_start=cold, method="active_set"), ...)
-    assert_agrees(warm, cold.status, cold.objective, 10)
+    assert_agrees(warm, exact.status, exact.objective, 10)
     assert warm.iterations[cold.success].mean() < 0.7 * cold.iterations[cold.success].mean()
     assert again.iterations[cold.success].mean() < 0.2
 

@@ -142,7 +142,7 @@ def test_decimal_comma(name, tmp_path):
     [
         ("sample.qps", "BOUNDS", "SOS", "SOS"),
         ("sample.qps", "rhs cap", "rhs nowhere", "nowhere"),
-        ("sample.cbf", "Q 3", "EXP 3", "EXP"),
+        ("sample.cbf", "Q 3", "GMEANABS 3", "GMEANABS"),
         ("sample.cbf", "2 1\nF 2", "900000000 1\nF 900000000", "sparse solver"),
     ],
 )

@@ -12,12 +12,8 @@ from jaxopt_si.cvxpy import JaxoptSI, layer
 from scripts.problems.layer_models import MODELS
 from tests.helpers import central_difference
 
-SUITES = theirs.StandardTestLPs, theirs.StandardTestQPs, theirs.StandardTestSOCPs
+SUITES = [suite for name, suite in inspect.getmembers(theirs) if name.startswith("StandardTest")]
 STANDARD = {name: test for suite in SUITES for name, test in inspect.getmembers(suite) if name.startswith("test")}
-STANDARD |= {
-    name: getattr(theirs.StandardTestInfeasibleProblems, name)
-    for name in ("test_lp_ineq_constraints", "test_lp_eq_constraints", "test_soc")
-}
 del STANDARD["test_lp_7"]  # needs SDPA's multiple precision
 
 
@@ -29,14 +25,6 @@ def test_cvxpys_own(name):
 def test_booleans_get_their_bounds():
     x = cp.Variable(2, boolean=True)
     assert cp.Problem(cp.Maximize(x[0] - x[1])).solve(solver=JaxoptSI()) == 1
-
-
-def test_an_unsupported_cone_is_named():
-    x, p = cp.Variable(), cp.Parameter(value=1)
-    problem = cp.Problem(cp.Minimize(cp.exp(x) - p * x))
-    for attempt in lambda: problem.solve(solver=JaxoptSI()), lambda: layer(problem, [p], [x]):
-        with pytest.raises(cp.SolverError, match="ExpCone"):
-            attempt()
 
 
 @pytest.mark.parametrize("name", ["least squares", "matrices", "attributes"])
@@ -101,3 +89,22 @@ def test_the_method_can_be_chosen_and_a_failure_names_its_cause():
     np.testing.assert_allclose(x.value, 0.5, atol=1e-6)  # pivoting would end at a vertex
     with pytest.raises(cp.SolverError, match="not positive semidefinite"):
         cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(np.diag([1, -0.1]))))).solve(solver=JaxoptSI())
+
+
+def test_a_layer_returns_duals_of_rows_bounds_and_matrices():
+    x, X, scores = cp.Variable(3), cp.Variable((2, 2), symmetric=True), cp.Parameter(3, value=[2, 0.5, -1])
+    rules = [cp.sum(x) == 1, 2 * x <= 1.2, x[1] - x[2] <= 0.2, X >> 0]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - 2 + np.eye(2)) - cp.sum(cp.entr(x)) - scores @ x), rules)
+    problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    _, *duals = layer(problem, [scores], [x], constraints=rules)(scores.value)
+    for ours, rule in zip(duals, rules, strict=True):
+        assert np.max(abs(rule.dual_value)) > 0.01
+        np.testing.assert_allclose(ours, rule.dual_value, atol=1e-4)
+
+
+def test_a_geometric_program_as_a_layer():
+    """The largest x^a y within the budget x + y spends the share a / (a + 1) on x."""
+    x, y, budget, a = cp.Variable(pos=True), cp.Variable(pos=True), cp.Parameter(pos=True), cp.Parameter()
+    solve = layer(cp.Problem(cp.Maximize(x**a * y), [x + y <= budget]), [budget, a], [x], gp=True)
+    value, slopes = jax.value_and_grad(lambda *both: solve(*both)[0], (0, 1))(6.0, 2.0)
+    np.testing.assert_allclose([value, *slopes], [4, 2 / 3, 6 / 9], rtol=1e-6)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from jaxopt_si.core.cone_types import are_second_order
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.precision import in_float64
 from jaxopt_si.core.program import Data, cone_heads
@@ -35,6 +36,8 @@ def dimacs_errors(problem: Problem | Mapping[str, Any], result: Result) -> Data:
         raise ValueError("dimacs_errors takes neither b_lb nor soft; write those as rows and variables")
     with in_float64():
         p = make_program(**(problem if isinstance(problem, Mapping) else problem.arrays()))
+    if not are_second_order(p.cones):
+        raise ValueError("dimacs_errors takes second-order cones only")
     library = library_for((p, result))
     x = library.asarray(result.x)
     arrays = {name: library.asarray(a) for name, a in p.arrays().items()}

@@ -18,7 +18,7 @@ from jaxopt_si.core.result import Result
 
 def solve_lifted(program: Program, options: ConvexOptions) -> Result:
     n = program.variables
-    rows = sum(program.cones)
+    rows = program.h.shape[-1]
     equalities = program.b_eq.shape[-1]
     check_size(n + rows, program.rows + rows, equalities + rows)
     found = solve_program(lifted(program), options._replace(warm_start=None))
@@ -31,7 +31,7 @@ def solve_lifted(program: Program, options: ConvexOptions) -> Result:
 def lifted(program: Program) -> Program:
     """The program in (x, y)."""
     n = program.variables
-    rows = sum(program.cones)
+    rows = program.h.shape[-1]
     picks_y = jnp.eye(rows, n + rows, n, program.c.dtype)
     arrays = with_more_variables(program, rows).arrays()
     arrays["A_eq"] = joined_rows(arrays["A_eq"], arrays["G"] + picks_y)

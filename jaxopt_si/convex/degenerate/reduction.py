@@ -11,6 +11,7 @@ from jaxopt_si.convex.degenerate.faces import Faces, along_ray, find_faces, no_f
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.pipeline import solve_program
 from jaxopt_si.convex.structure.extending import joined_rows
+from jaxopt_si.core.cone_types import cone_sizes
 from jaxopt_si.core.program import Program, cone_heads
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.tracing import concrete
@@ -37,12 +38,14 @@ def _faces(program: Program) -> Faces:
     A, b, G, h = concrete((program.A_eq, program.b_eq, program.G, program.h), _NOT_TRACEABLE)
     blocks = [_with_rhs(np, *pair).astype(float) for pair in ((A, b), (G, h))]
     batch = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
-    none = no_faces(b.shape[-1], program.cones, program.variables)
+    none = no_faces(b.shape[-1], cone_sizes(program.cones), program.variables)
     each = []
     for index in np.ndindex(batch):
         equalities, rows = (np.broadcast_to(block, batch + block.shape[-2:])[index] for block in blocks)
         is_sound = np.isfinite(equalities).all() and np.isfinite(rows).all()
-        each.append(find_faces(equalities, rows, program.cones, float(np.finfo(G.dtype).eps)) if is_sound else none)
+        each.append(
+            find_faces(equalities, rows, cone_sizes(program.cones), float(np.finfo(G.dtype).eps)) if is_sound else none
+        )
     return Faces(
         *(np.array([one[k] for one in each], G.dtype).reshape(batch + part.shape) for k, part in enumerate(none))
     )
@@ -51,7 +54,7 @@ def _faces(program: Program) -> Faces:
 @jax.jit
 def _reduced(program: Program, faces: Faces) -> Program:
     """Linear in the data, so derivatives hold the faces fixed. A confined cone stays on as an idle one."""
-    cones = program.cones
+    cones = cone_sizes(program.cones)
     rows = _with_rhs(jnp, program.G, program.h)
     with jax.default_matmul_precision("highest"):
         equalities = faces.mixing @ joined_rows(
@@ -74,7 +77,7 @@ def _reduced(program: Program, faces: Faces) -> Program:
 @jax.jit
 def _in_own_rows(program: Program, faces: Faces, found: Result) -> Result:
     """A confined cone's multiplier is one for its face: it makes x stationary, but may lie outside the cone."""
-    cones = program.cones
+    cones = cone_sizes(program.cones)
     e = program.b_eq.shape[-1]
     m = program.b_ub.shape[-1]
     owner = np.repeat(np.arange(len(cones)), cones)

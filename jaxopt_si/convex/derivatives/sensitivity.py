@@ -96,13 +96,13 @@ def _row_norms(A: UnstackedRows, unit: Array, solved: Array) -> Array:
 
 def _face(layout: Layout, norms: Array, s: Array, z: Array) -> tuple[RowMap, Array]:
     """A constraint is active where z exceeds s, in comparable units, by more than round-off."""
-    force, distance = lax.stop_gradient((z * norms, s / norms))
-    return layout.cone.face(s, z, force - distance, _ROUND_OFF * tolerances(z).eps * jnp.max(jnp.abs(force), initial=0))
+    round_off = _ROUND_OFF * tolerances(z).eps * jnp.max(jnp.abs(lax.stop_gradient(z) * norms), initial=0)
+    return layout.cone.face(s, z, norms**-2, round_off / norms)
 
 
 def _barrier(layout: Layout, present: Array, s: Array, z: Array) -> tuple[RowMap, Array]:
     inside = layout.cone.identity(z)
-    _, M, _ = layout.cone.scaling(jnp.where(present, s, inside), jnp.where(present, z, inside))
+    M = layout.cone.scaling(jnp.where(present, s, inside), jnp.where(present, z, inside)).W_inverse
     linear, *others = M.blocks
     switched = Diagonal(linear.apply(present[: layout.linear].astype(z.dtype)))
     return replace(M, blocks=(switched, *others)), layout.cone.is_inequality(z)

@@ -39,8 +39,8 @@ def central_point(member: tuple[Program, Array, Array]) -> Centre:
         newton = linearise(form, at, slack, stationarity)
         point = newton.point
         target = jnp.maximum(goal, _SHRINK * dot(point, point) / max(cone.degree, 1))
-        direction = newton.plain(1.0, point - cone.divide(target * cone.identity(point), point))
-        inverse_step = cone.inverse_step_to_boundary(point, direction.s, direction.z)
+        direction = newton.plain(1.0, newton.scaling.defect(0 * point, 0 * point, target))
+        inverse_step = newton.scaling.inverse_step(direction.s, direction.z)
         moved = newton.move(direction, _TO_BOUNDARY / jnp.maximum(inverse_step, _TO_BOUNDARY))
         running &= jnp.isfinite(inf_norm(moved.x) + inf_norm(moved.s) + inf_norm(moved.z))
         change = inf_norm(cone.is_inequality(point) * (jnp.abs(direction.s) + jnp.abs(direction.z)))

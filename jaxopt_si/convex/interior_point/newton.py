@@ -15,12 +15,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.cones import ProductCone, RowMap
+from jaxopt_si.cones import ProductCone
+from jaxopt_si.cones.product import ProductScaling
 from jaxopt_si.convex.interior_point import kkt
 from jaxopt_si.convex.interior_point.decoupling import Decoupled
 from jaxopt_si.convex.structure.form import Layout, Rows, StandardForm
 from jaxopt_si.convex.tolerances import tolerances
-from jaxopt_si.execution.lanes import dot, inf_norm
+from jaxopt_si.execution.lanes import dot, inf_norm, largest
 
 _REFINEMENT_PASSES = 8
 _INEXACTNESS = 1e-3  # a direction's error, as a share of the residual that it is to remove
@@ -49,24 +50,26 @@ class Newton:
 
     cone: ProductCone
     at: Iterate
-    point: Array
+    scaling: ProductScaling
     complementarity: Array  # s'z + kappa
-    W: RowMap
-    W_inverse: RowMap
     dual_residual: Array
     primal_residual: Array  # in the scaled space
     system: kkt.System
     allowance: tuple[Array, Array]
     decoupled: Decoupled | None
 
+    @property
+    def point(self) -> Array:
+        return self.scaling.point
+
     def plain(self, share: Array | float, defect: Array) -> Direction:
         """With tau held: removes `share` of the residuals, and moves s + z by -`defect`."""
         dual_rhs = -share * self.dual_residual
         primal_rhs = defect - share * self.primal_residual
         if self.decoupled is not None:
-            primal_rhs = primal_rhs - self.W_inverse.apply(self.decoupled.taken(primal_rhs))
+            primal_rhs = primal_rhs - self.scaling.W_inverse.apply(self.decoupled.taken(primal_rhs))
         x, w, *_ = self.system.solve(dual_rhs, primal_rhs, self.allowance, _REFINEMENT_PASSES)
-        z = w if self.decoupled is None else w - self.decoupled.owed(self.W_inverse.apply(w))
+        z = w if self.decoupled is None else w - self.decoupled.owed(self.scaling.W_inverse.adjoint(w))
         zero = jnp.zeros_like(self.at.kappa)
         return Direction(x, -defect - self.system.softness * w, z, zero, zero)
 
@@ -89,24 +92,29 @@ class Newton:
     def inverse_step_to_boundary(self, d: Direction) -> Array:
         """The reciprocal of the longest step that stays in the cones."""
         scalars = jnp.maximum(-d.tau, -d.kappa / self.at.kappa)
-        return jnp.maximum(self.cone.inverse_step_to_boundary(self.point, *self.whole(d)), scalars)
+        return jnp.maximum(self.scaling.inverse_step(*self.whole(d)), scalars)
 
     def move(self, d: Direction, length: Array) -> Iterate:
         x, s, z, kappa = self.at
         tau = 1 + length * d.tau
         step = length / tau
-        ds = self.W.apply(d.s)
-        dz = self.W_inverse.apply(d.z)
+        ds = self.scaling.W.apply(d.s)
+        dz = self.scaling.W_inverse.adjoint(d.z)
         return Iterate(x + step * d.x, s + step * ds, z + step * dz, (kappa + length * d.kappa) / tau)
 
     def _gap_change(self, d: Direction) -> Array:
         return dot(self.dual_residual, d.x) - dot(self.primal_residual, d.z)
 
 
+def starting_size(cone: ProductCone, b: Array) -> Array:
+    """Of a first slack, as a multiple of the identity. A row that is far from binding starts with its own."""
+    return cone.pool(jnp.maximum(cone.identity(b) * b, 1), largest)
+
+
 def cold_start(form: StandardForm) -> Iterate:
-    """A centred point that needs no factorisation. Rows that are far from binding start with their own slack."""
+    """A centred point that needs no factorisation."""
     identity = form.cone.identity(form.b)
-    size = jnp.maximum(identity * form.b, 1)
+    size = starting_size(form.cone, form.b)
     return Iterate(jnp.zeros_like(form.c), identity * size, identity / size, jnp.ones_like(form.c[0]))
 
 
@@ -121,7 +129,9 @@ def linearise(
 ) -> Newton:
     cone = form.cone
     limits = tolerances(at.x)
-    W, W_inverse, point = cone.scaling(at.s, at.z)
+    scaling = cone.scaling(at.s, at.z)
+    W_inverse = scaling.W_inverse
+    point = scaling.point
     # Fixed regularisation would stop an iterate that is running off along a certificate.
     damping = 1 / jnp.maximum(at.kappa, 1)
     if form.layout.cones:  # and so it would the multipliers, which grow without end if there is no interior
@@ -137,6 +147,4 @@ def linearise(
     )
     primal_residual = W_inverse.apply(at.s - slack)
     allowance = dual_allowance, primal_allowance
-    return Newton(
-        cone, at, point, complementarity, W, W_inverse, stationarity, primal_residual, system, allowance, decoupled
-    )
+    return Newton(cone, at, scaling, complementarity, stationarity, primal_residual, system, allowance, decoupled)

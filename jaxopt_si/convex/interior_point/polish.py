@@ -24,7 +24,8 @@ class _Round(NamedTuple):
     number: Array
     wanted: Array
     x: Array
-    z_minus_s: Array  # z - s, from which both are recovered by projection
+    s: Array
+    z: Array
     best: Candidate
 
 
@@ -55,21 +56,20 @@ def _polish(problem: ScaledProblem, best: Candidate, wanted: Array) -> Candidate
     eps = tolerances(best.x).eps
 
     def one_round(state: _Round) -> _Round:
-        x, z = _newton_step(form, state.x, state.z_minus_s)
+        x, z = _newton_step(form, state.x, state.s, state.z)
         residuals = check_optimality(problem, x, form.cone.project_dual(z))
         error = residuals.candidate.error
         best = choose(state.wanted & (error < state.best.error), residuals.candidate, state.best)
-        return _Round(state.number + 1, state.wanted & (error > _EXACT * eps), x, z - residuals.slack, best)
+        return _Round(state.number + 1, state.wanted & (error > _EXACT * eps), x, residuals.slack, z, best)
 
-    start = _Round(jnp.int32(0), wanted, best.x, best.z - (form.b - form.A.times(best.x)), best)
+    start = _Round(jnp.int32(0), wanted, best.x, form.b - form.A.times(best.x), best.z, best)
     return lax.while_loop(lambda state: (state.number < _ROUNDS) & jnp.any(state.wanted), one_round, start).best
 
 
-def _newton_step(form: StandardForm, x: Array, z_minus_s: Array) -> tuple[Array, Array]:
+def _newton_step(form: StandardForm, x: Array, s: Array, z: Array) -> tuple[Array, Array]:
     eps = tolerances(x).eps
-    z = form.cone.project_dual(z_minus_s)
-    s = z - z_minus_s
-    face, softness = form.cone.face(s, z, z_minus_s, jnp.zeros_like(x[0]))
+    s, z = form.cone.complementary(s, z)
+    face, softness = form.cone.face(s, z, 1.0, 0.0)
     system = factor_face(form.layout, form.P, form.A.mapped(face), softness)
     dual_rhs = -(form.curvature(x) + form.c + form.A.adjoint(z))
     primal_rhs = face.apply(form.b - form.A.times(x) - s)

@@ -51,17 +51,14 @@ def predictor_corrector(newton: Newton) -> Iterate:
 
     s o z = sigma mu e - ds o dz,      sigma = (1 - alpha)^3,      mu the mean complementarity.
     """
-    cone = newton.cone
-    point = newton.point
     kappa = newton.at.kappa
-    mu = newton.complementarity / (cone.degree + 1)
+    mu = newton.complementarity / (newton.cone.degree + 1)
     stretch = newton.stretch()
 
     def correct(_: Array, last: tuple[Direction, Array]) -> tuple[Direction, Array]:
         predicted, inverse_step = last
         sigma = (1 - 1 / jnp.maximum(inverse_step, 1)) ** 3
-        second_order = cone.product(*newton.whole(predicted))
-        defect = point + cone.divide(second_order - sigma * mu * cone.identity(point), point)
+        defect = newton.scaling.defect(*newton.whole(predicted), sigma * mu)
         kappa_defect = kappa + predicted.kappa * predicted.tau - sigma * mu
         direction = newton.homogeneous(stretch, 1 - sigma, defect, kappa_defect)
         return direction, newton.inverse_step_to_boundary(direction)
@@ -99,7 +96,7 @@ def _warm_start(form: StandardForm, guess: WarmStart) -> Iterate:
     """A mixture of the earlier solution and the cold start (Skajaa, Andersen and Ye, 2013)."""
     cone = form.cone
     cold = cold_start(form)
-    slack = cone.is_inequality(form.b) * cone.project_dual(form.b - form.A.times(guess.x))
+    slack = cone.project(form.b - form.A.times(guess.x))
     earlier = Iterate(guess.x, slack, cone.project_dual(guess.z), jnp.zeros_like(cold.kappa))
     warm = jax.tree.map(lambda old, new: _WARM_SHARE * old + (1 - _WARM_SHARE) * new, earlier, cold)
     return choose(jnp.isfinite(total(guess.x) + total(guess.z)), warm, cold)

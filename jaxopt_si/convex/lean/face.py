@@ -51,22 +51,21 @@ def face_solver(
 
 
 def polished(cone: ProductCone, arrow: Arrow, sides: Sides, at: Point) -> Point:
-    """Newton's method on z - s, whose projections give both. It is kept if it does better."""
+    """Semismooth Newton steps, each from a complementary s and z. It is kept if it does better."""
     E = arrow.data.E
     limits = tolerances(at.x)
     stiffness = (inf_norm(at.z) + inf_norm(at.y) + limits.resolution) / (inf_norm(at.x) + limits.resolution)
 
     def complementary(x: Array, z: Array, y: Array) -> _Polishing:
         slack = sides.b - arrow.times(x)
-        difference = z - stiffness * slack
-        z = cone.project_dual(difference)
-        s = (z - difference) / stiffness
+        s, z = cone.complementary(stiffness * slack, z)
+        s /= stiffness
         stationarity = arrow.curvature(x) + sides.c + arrow.adjoint(z) + matvec(E, y)
         return Point(x, s, z, y), (-stationarity, slack - s, sides.d - vecmat(x, E))
 
     def one_round(_: Array, state: _Polishing) -> _Polishing:
         start = state[0]
-        face, softness = cone.face(start.s, start.z, start.z - stiffness * start.s, jnp.zeros_like(stiffness))
+        face, softness = cone.face(start.s, start.z, stiffness, 0.0)
         solve = face_solver(arrow.mapped(face), softness, stiffness)
 
         def step(_: Array, state: _Polishing) -> _Polishing:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.cones import ProductCone
+from jaxopt_si.convex.interior_point.newton import starting_size
 from jaxopt_si.convex.lean.arrow import Arrow, ArrowData, bound_entries
 from jaxopt_si.convex.lean.face import Point, Sides, polished
 from jaxopt_si.convex.lean.verification import Proposal
@@ -46,7 +47,7 @@ def propose(layout: Layout, blocks: Blocks | None, member: tuple[ArrowData, Arra
     cone = replace(layout, equalities=0).cone
     arrow, sides, units = _equilibrated(layout, blocks, data, c, b)
     identity = cone.identity(sides.b)
-    size = jnp.maximum(identity * sides.b, 1)  # a row that is far from binding starts with its own slack
+    size = starting_size(cone, sides.b)
 
     start = Point(jnp.zeros_like(c), identity * size, identity / size, jnp.zeros_like(sides.d))
     zero = jnp.zeros_like(stopping.max_iter)
@@ -106,30 +107,29 @@ def _step(cone: ProductCone, arrow: Arrow, sides: Sides, stopping: Stopping, sta
     primal_residual = arrow.times(x) + s - sides.b
     eq_residual = vecmat(x, E) - sides.d
 
-    W, W_inverse, point = cone.scaling(s, z)
-    system = arrow.mapped(W_inverse).factored(
+    scaling = cone.scaling(s, z)
+    point = scaling.point
+    system = arrow.mapped(scaling.W_inverse).factored(
         jnp.full_like(x[0], limits.step_primal), jnp.full_like(x[0], 1 / limits.step_dual)
     )
-    scaled_residual = W_inverse.apply(primal_residual)
+    scaled_residual = scaling.W_inverse.apply(primal_residual)
 
     def direction(defect: Array) -> Point:
         dx, dz, dy = system.solve(-dual_residual, defect - scaled_residual, -eq_residual)
         return Point(dx, -defect - dz, dz, dy)
 
-    # With alpha the predictor's longest step, the corrector aims at s o z = (1 - alpha)^3 mu e - ds o dz.
-    gap = dot(point, point)
+    # With alpha the predictor's longest step, the corrector aims at the central point (1 - alpha)^3 mu.
+    mu = dot(point, point) / max(cone.degree, 1)
     predictor = direction(point)
-    alpha = 1 / jnp.maximum(cone.inverse_step_to_boundary(point, predictor.s, predictor.z), 1)
-    aim = (1 - alpha) ** 3 * gap / max(cone.degree, 1) * cone.identity(point)
-
-    move = direction(point + cone.divide(cone.product(predictor.s, predictor.z) - aim, point))
+    alpha = 1 / jnp.maximum(scaling.inverse_step(predictor.s, predictor.z), 1)
+    move = direction(scaling.defect(predictor.s, predictor.z, (1 - alpha) ** 3 * mu))
     if arrow.data.P_linking is None:  # without P, the primal and the dual each go as far as they can
-        primal, dual = (_step_length(cone, point, part, part) for part in (move.s, move.z))
+        primal, dual = map(_step_length, scaling.inverse_steps(move.s, move.z))
     else:
-        primal = dual = _step_length(cone, point, move.s, move.z)
-    moved = Point(
-        x + primal * move.x, s + primal * W.apply(move.s), z + dual * W_inverse.apply(move.z), y + dual * move.y
-    )
+        primal = dual = _step_length(scaling.inverse_step(move.s, move.z))
+    ds = scaling.W.apply(move.s)
+    dz = scaling.W_inverse.adjoint(move.z)
+    moved = Point(x + primal * move.x, s + primal * ds, z + dual * dz, y + dual * move.y)
 
     # The residuals shrink with the step, so the new point is judged without computing them again.
     new_gap = dot(moved.s, moved.z)
@@ -140,5 +140,5 @@ def _step(cone: ProductCone, arrow: Arrow, sides: Sides, stopping: Stopping, sta
     return _State(choose(moves, moved, state.at), state.steps + moves, moves & ~has_converged)
 
 
-def _step_length(cone: ProductCone, point: Array, first: Array, second: Array) -> Array:
-    return _TO_BOUNDARY / jnp.maximum(cone.inverse_step_to_boundary(point, first, second), _TO_BOUNDARY)
+def _step_length(inverse_step: Array) -> Array:
+    return _TO_BOUNDARY / jnp.maximum(inverse_step, _TO_BOUNDARY)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from jaxopt_si.convex.structure.form import cone_row_sources
+from jaxopt_si.cones.grouping import grouped
 from jaxopt_si.core.program import Data
 
 _LARGEST_BLOCK = 6
@@ -57,11 +57,11 @@ def _blocks_of(pattern: bytes, n: int, cones: tuple) -> Blocks | None:
 
 def _in_standard_order(in_rows: np.ndarray, cones: tuple) -> np.ndarray:
     """Each row of a cone gets the variables of all, as scaling mixes them."""
-    source, cone_of_row = cone_row_sources(cones)
-    linear, in_cones = np.split(in_rows, [len(in_rows) - sum(cones)])
+    groups = grouped(cones)
+    linear, in_cones = np.split(in_rows, [len(in_rows) - len(groups.place)])
     pooled = np.zeros((len(cones), in_rows.shape[1]), bool)
-    np.logical_or.at(pooled, cone_of_row[source < sum(cones)], in_cones[source[source < sum(cones)]])
-    return np.concatenate([linear, pooled[cone_of_row]])
+    np.logical_or.at(pooled, groups.owner[groups.place], in_cones)
+    return np.concatenate([linear, pooled[groups.owner]])
 
 
 def _work(blocks: Blocks) -> float:

@@ -26,7 +26,7 @@ from jaxopt_si.execution.linalg import diagonal, matvec, transpose, vecmat
 
 _BOUND_WEIGHT = 0.25  # bounds are often far from where the solution lies
 _CURVATURE_WEIGHT = 0.5
-_STAND_IN_FOR_INFINITY = 1e15
+_STAND_IN_FOR_INFINITY = 5e18  # 2^63, 1e20 and 1e30 are the usual ones; a squared budget can be 1e18
 # A limit that leaves the origin this much room, and much more than the other data suggests, is taken for loose.
 _LOOSE_LIMIT = 1e3
 _LOOSE_EXCESS = 7  # in powers of two

@@ -1,7 +1,5 @@
 """The standard form that the algorithms see: minimise x'Px/2 + c'x with b - Ax in a product of cones."""
 
-import functools
-import itertools
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -10,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_si.cones import Orthant, ProductCone, RowMap, SecondOrder, Zero
+from jaxopt_si.cones import Orthant, ProductCone, RowMap, Zero
+from jaxopt_si.cones.grouping import grouped
 from jaxopt_si.cones.protocol import Cone
+from jaxopt_si.core.cone_types import ConeType
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.kernels import own_loop
 from jaxopt_si.execution.lanes import dot
 from jaxopt_si.execution.linalg import matvec, transpose, transposed_copy, vecmat
-
-_MOST_CONE_GROUPS = 3  # each group of cones is compiled apart
 
 _on_each_column = own_loop(lambda block, dense: jax.vmap(block.apply)(dense))
 
@@ -90,13 +88,13 @@ def mapped_columns(by: RowMap, edge: Array, dense: Array) -> tuple[Array, Array]
 
 @dataclass(frozen=True)
 class Layout:
-    """The rows in order: lower bounds, upper bounds, inequalities, second-order cones by group, equalities."""
+    """The rows in order: lower bounds, upper bounds, inequalities, cones by group, equalities."""
 
     variables: int
     lower: int
     upper: int
     inequalities: int
-    cones: tuple[int, ...]
+    cones: tuple[ConeType, ...]
     equalities: int
 
     @staticmethod
@@ -113,19 +111,19 @@ class Layout:
     @property
     def cone(self) -> ProductCone:
         equalities: tuple[Cone, ...] = (Zero(self.equalities),) if self.equalities else ()
-        return ProductCone((Orthant(self.linear), *_group_cones(self.cones)[0], *equalities))
+        return ProductCone((Orthant(self.linear), *grouped(self.cones).parts, *equalities))
 
     def join(self, lower: Array, upper: Array, inequalities: Array, cones: Array, equalities: Array) -> Array:
         """Stacks values given in the user's order of rows."""
         if self.cones:
-            cones = jnp.concatenate([cones, jnp.zeros_like(cones[:1])])[_group_cones(self.cones)[1]]
+            cones = jnp.concatenate([cones, jnp.zeros_like(cones[:1])])[grouped(self.cones).source]
         return jnp.concatenate([lower[: self.lower], upper[: self.upper], inequalities, cones, equalities])
 
     def split(self, z: Array, axis: int = 0) -> list[Array]:
         """Undoes `join`."""
         cuts = np.cumsum([self.lower, self.upper, self.inequalities, z.shape[axis] - self.linear - self.equalities])
         lower, upper, inequalities, cones, equalities = jnp.split(z, cuts.tolist(), axis)
-        order = np.argsort(_group_cones(self.cones)[1], kind="stable")[: sum(self.cones)]
+        order = grouped(self.cones).place
         return [
             lower,
             upper,
@@ -146,33 +144,6 @@ class Layout:
             "dual_cone": cones,
             "dual_eq": equalities,
         }
-
-
-@functools.lru_cache(maxsize=256)
-def _group_cones(sizes: tuple[int, ...]) -> tuple[tuple[SecondOrder, ...], np.ndarray]:
-    """Pads cones with zero rows to a few common sizes. Also gives each row's source; padding reads past the end."""
-    groups = [[k for k, own in enumerate(sizes) if own == size] for size in sorted(set(sizes))]
-    while len(groups) > _MOST_CONE_GROUPS:
-        padding = [len(small) * (sizes[large[-1]] - sizes[small[-1]]) for small, large in itertools.pairwise(groups)]
-        cheapest = int(np.argmin(padding))
-        groups[cheapest : cheapest + 2] = [groups[cheapest] + groups[cheapest + 1]]
-    starts = np.cumsum([0, *sizes])
-    parts = tuple(SecondOrder(max(sizes[group[-1]], 2), len(group)) for group in groups)
-    source = [
-        starts[k] + entry if entry < sizes[k] else starts[-1]
-        for part, group in zip(parts, groups, strict=True)
-        for entry in range(part.size)
-        for k in group
-    ]
-    return parts, np.array(source, np.int32)
-
-
-def cone_row_sources(sizes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """For each of the cones' rows in standard order: the user's row, or one past the last; and its cone's number."""
-    parts, source = _group_cones(sizes)
-    first_rows = np.split(source, np.cumsum([part.rows for part in parts]))[:-1]
-    heads = [np.tile(own[: part.count], part.size) for part, own in zip(parts, first_rows, strict=True)]
-    return source, np.searchsorted(np.cumsum(sizes), np.concatenate([source[:0], *heads]), side="right")
 
 
 @jax.tree_util.register_dataclass

@@ -8,9 +8,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_si.cones.product import ProductCone
+from jaxopt_si.cones.second_order import SecondOrderCones
 from jaxopt_si.convex.structure.form import Layout, Rows, StandardForm
 from jaxopt_si.execution.lanes import largest, positions, total
 from jaxopt_si.execution.linalg import transpose
@@ -47,7 +49,10 @@ def find_sides(form: StandardForm) -> Array:
     """`Boost.side`. The row that pairs with a cone's first is the one that shares the most terms with it."""
     cone = matrix_cone(form.layout)
     sizes = jnp.abs(_augmented(form))
-    is_first = cone.identity(sizes[:, 0]) > 0
+    is_second_order = np.repeat(
+        [isinstance(part, SecondOrderCones) for part in cone.parts], [part.rows for part in cone.parts]
+    )
+    is_first = (cone.identity(sizes[:, 0]) > 0) & is_second_order.reshape(-1, *[1] * (sizes.ndim - 2))
     first = cone.pool(jnp.where(is_first[:, None], sizes, 0), total)
     shared_terms = total((jnp.abs(sizes - first) < _SAME * first).astype(sizes.dtype), 1)
     tie_break = positions(shared_terms).astype(sizes.dtype) / (2 * len(sizes))

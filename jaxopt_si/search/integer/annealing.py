@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_si.core.cone_types import cone_sizes
+from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.program import cone_heads
 from jaxopt_si.execution.compiling import compiled
 from jaxopt_si.execution.lanes import choose
 from jaxopt_si.search.integer.problem import IntegerProblem
-from jaxopt_si.search.nodes import rank_within
 from jaxopt_si.search.region import box, copy_for_members, stacked
 
 _CHAINS = 32  # in one call, and for one member unless the family is large
@@ -125,7 +126,7 @@ class Annealer:
         x = self._x[chains]
         x = np.where(integer, np.clip(np.floor(x + self._rng.uniform(0.01, 0.99, x.shape)), lower, upper), x)
         # A cone counts as the linear rows that it implies: no entry exceeds the first.
-        heads = np.repeat(cone_heads(problem.program.cones), problem.program.cones)
+        heads = np.repeat(cone_heads(problem.program.cones), cone_sizes(problem.program.cones))
         A, b = (
             stacked(ub, eq, -eq, cone[:, heads] + cone, cone[:, heads] - cone)
             for ub, eq, cone in (

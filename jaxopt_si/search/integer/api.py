@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.pipeline import solve_program
+from jaxopt_si.core.cone_types import ConeLike
 from jaxopt_si.core.inputs import as_real, check_choice, make_program
 from jaxopt_si.core.members import flatten_program, unflatten
 from jaxopt_si.core.precision import in_float64, with_changes
@@ -46,7 +47,7 @@ def solve_mip(
     P: ArrayLike | None = None,
     G: ArrayLike | None = None,
     h: ArrayLike | None = None,
-    cones: Iterable[int] = (),
+    cones: Iterable[ConeLike] = (),
     method: IntegerMethod = "auto",
     heuristics: Collection[Heuristic] = ("rounding", "diving"),
     gap: float = 1e-6,
@@ -69,7 +70,7 @@ def solve_mip(
         A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
         lower, upper: (..., n), or one number for all. Variables are free by default.
         P: (..., n, n), positive semidefinite.
-        G, h, cones: (..., k, n), (..., k) and sizes that add up to k. h - Gx lies in those second-order cones.
+        G, h, cones: (..., k, n), (..., k) and cones as in `solve_conic`, in which h - Gx lies.
         method: "annealing" has no tree: it runs `max_nodes` epochs, and never claims optimality.
         heuristics: How the tree looks for incumbents.
         gap: The search ends when objective - bound <= gap * max(1, |objective|).

@@ -5,8 +5,9 @@ A variable's score is the product of the rises of the bound that its two branche
 
 import numpy as np
 
+from jaxopt_si.core.members import rank_within
 from jaxopt_si.search.integer.problem import IntegerProblem
-from jaxopt_si.search.nodes import Nodes, rank_within
+from jaxopt_si.search.nodes import Nodes
 
 _RELIABLE = 2  # observations in each direction, over the whole family, after which a variable is not probed
 _PROBES_A_NODE = 12

@@ -20,17 +20,19 @@ class RotatedCones:
         pairs = []
         tails = []
         for head, size in zip(cone_heads(program.cones), program.cones, strict=True):
+            if not isinstance(size, int):
+                continue
             first = entries[:, head, None]
             shared_terms = np.sum(abs(entries[:, head + 1 : head + size] - first) < _SAME * first, axis=(0, 2))
             if size > 2 and shared_terms.any():
                 partner = head + 1 + np.argmax(shared_terms)
                 pairs.append((head, partner))
                 tails.append(
-                    np.isin(np.arange(sum(program.cones)), np.setdiff1d(range(head + 1, head + size), partner))
+                    np.isin(np.arange(program.h.shape[1]), np.setdiff1d(range(head + 1, head + size), partner))
                 )
         self.count = len(pairs)
-        self.tails = np.array(tails, bool).reshape(self.count, sum(program.cones))  # the rows of each cone's w
-        self.mixing = np.zeros((2 * self.count, sum(program.cones)))  # the factors, from the cones' rows
+        self.tails = np.array(tails, bool).reshape(self.count, program.h.shape[1])  # the rows of each cone's w
+        self.mixing = np.zeros((2 * self.count, program.h.shape[1]))  # the factors, from the cones' rows
         for k, pair in enumerate(pairs):
             self.mixing[2 * k : 2 * k + 2, pair] = [[1, 1], [1, -1]]
         self.G = self.mixing @ program.G

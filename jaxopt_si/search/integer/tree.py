@@ -4,13 +4,14 @@ from collections.abc import Collection
 
 import numpy as np
 
+from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.integer.annealing import Annealer
 from jaxopt_si.search.integer.branching import PseudoCosts, split
 from jaxopt_si.search.integer.cuts import with_root_cuts
 from jaxopt_si.search.integer.heuristics import dive, round_off
 from jaxopt_si.search.integer.problem import IntegerProblem
-from jaxopt_si.search.nodes import Nodes, joined, rank_within
+from jaxopt_si.search.nodes import Nodes, joined
 from jaxopt_si.search.propagation import by_reduced_costs, rounded_in
 from jaxopt_si.search.region import box
 

@@ -12,7 +12,7 @@ from jaxopt_si.core.types import ArrayLike, GlobalMethod, PyTree, ReverseMethod,
 from jaxopt_si.search.driver import Progress, SearchResult
 from jaxopt_si.search.nonconvex.oracles import Quadratic
 from jaxopt_si.search.nonconvex.pipeline import solve_nonconvex
-from jaxopt_si.search.nonconvex.statement import UserProblem, make_family
+from jaxopt_si.search.nonconvex.statement import UserProblem, by_name, make_family
 from jaxopt_si.search.options import make_settings
 
 
@@ -201,8 +201,7 @@ def minimize_dc(
     """
     check_choice("method", method, get_args(GlobalMethod))
     arrays = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
-    listed = [convex_constraints] if callable(convex_constraints) else convex_constraints
-    named = {"g": g, "h": h} | {f"convex_constraints[{k}]": fn for k, fn in enumerate(listed)}
+    named = {"g": g, "h": h} | by_name("convex_constraints", convex_constraints)
     with in_float64():
         settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n)
         batch, program, (plus, minus, *constraints) = make_family(settings, arrays, named)

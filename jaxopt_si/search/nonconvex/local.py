@@ -6,26 +6,31 @@ Newton's step is that of the null-space method:
     dx = -(I - N H) J^+ excess - N grad L,      N = Z (Z H Z)^+ Z.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_si.core.functions import Function
 from jaxopt_si.core.program import Program
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.execution.compiling import compiled
 from jaxopt_si.execution.lanes import choose
 from jaxopt_si.search.nonconvex.kinks import Kinks, find_kinks
 from jaxopt_si.search.nonconvex.oracles import Quadratic
 from jaxopt_si.search.nonconvex.statement import UserProblem
+from jaxopt_si.search.units import Units
 
 _ACTIVE = 1e-8  # of a constraint's terms
 _KINK_RADIUS = 1e-7  # of a variable's size
 _INWARD = 1e-14  # towards the centre, where an infinite slope is merely steep
 _RANK = 1e-10
 _NEWTON_STEPS = 5
+POLISH_TOLERANCES = (1e-3, 1e-5, 1e-8)  # a point within the gap may be the root of it away from its constraints
 
 
 class _SmoothProblem(NamedTuple):
@@ -42,16 +47,20 @@ class _SmoothProblem(NamedTuple):
         plus = sum(jnp.sum(value) for value in _pieces(self.given.plus, self.in_plus, x))
         return self.given.program.c @ x + plus - sum(jnp.sum(fn(x)) for fn in self.given.minus)
 
+    def _equalities(self, x: Array) -> Array:
+        p = self.given.program
+        return jnp.concatenate([p.A_eq @ x - p.b_eq, *(jnp.ravel(fn(x)) for fn in self.given.zero)])
+
     def excess(self, x: Array) -> Array:
         """Of the equalities, the linear inequalities, the curved ones, and the equations of the kinks."""
         p = self.given.program
         lower, upper = _box(p)
-        linear = [p.A_eq @ x - p.b_eq, p.A_ub @ x - p.b_ub, lower - x, x - upper]
+        linear = [p.A_ub @ x - p.b_ub, lower - x, x - upper]
         reverse = [-jnp.ravel(fn(x)) for fn in self.given.at_least_zero]
         convex = _pieces(self.given.at_most_zero, self.in_constraints, x)
         pairs = zip(self.given.plus + self.given.at_most_zero, self.in_plus + self.in_constraints, strict=True)
         on_kinks = [kinks.equations(fn, x).ravel() for fn, kinks in pairs if kinks is not None]
-        return jnp.concatenate([*linear, *reverse, *convex, *on_kinks])
+        return jnp.concatenate([self._equalities(x), *linear, *reverse, *convex, *on_kinks])
 
     def lagrangian(self, multipliers: Array, x: Array) -> Array:
         return self.objective(x) + multipliers @ jnp.where(multipliers != 0, self.excess(x), 0)
@@ -60,7 +69,7 @@ class _SmoothProblem(NamedTuple):
         """A mask over `excess`. A constraint's kinks count only where it is itself active."""
         terms = jnp.nan_to_num(jnp.abs(jax.jacfwd(self.excess)(x))) @ (1 + jnp.abs(x))
         is_tight = self.excess(x) >= -tolerance * terms
-        is_tight |= jnp.arange(len(is_tight)) < len(self.given.program.b_eq)
+        is_tight |= jnp.arange(len(is_tight)) < len(self._equalities(x))
 
         n = len(x)
         all_kinks = [kinks for kinks in self.in_plus + self.in_constraints if kinks is not None]
@@ -93,10 +102,9 @@ def _pieces(functions: tuple[Function | Quadratic, ...], found: tuple[Kinks | No
     ]
 
 
-def _smoothed(given: UserProblem, x: Array, radius: Array | float) -> _SmoothProblem:
+def _smoothed(given: UserProblem, x: Array, radius: Array | float, may_kink: bool) -> _SmoothProblem:
     def kinks_of(fn: Function | Quadratic) -> Kinks | None:
-        is_convex = bool(given.minus)
-        if isinstance(fn, Quadratic) or not is_convex:
+        if isinstance(fn, Quadratic) or not may_kink:
             return None
         return find_kinks(fn, x, radius * (1 + jnp.abs(x)), *_box(given.program))
 
@@ -123,13 +131,13 @@ def _newton_step(problem: _SmoothProblem, x: Array, at: _Linearised) -> Array:
     return -at.by_excess @ jnp.where(at.active, problem.excess(x), 0) - at.by_slope @ slope
 
 
-@compiled()
-def polished(given: UserProblem, x: Array, tolerance: Array) -> Array:
+@compiled(static=1)
+def polished(may_kink: bool, given: UserProblem, x: Array, tolerance: Array) -> Array:
     """Newton's method with the constraints and kinks within `tolerance` held. The caller checks the result."""
 
     def polish(member: tuple[UserProblem, Array]) -> Array:
         given, start = member
-        problem = _smoothed(given, start, tolerance)
+        problem = _smoothed(given, start, tolerance, may_kink)
         active = problem.active(start, tolerance)
 
         def step(_: Array, x: Array) -> Array:
@@ -140,14 +148,16 @@ def polished(given: UserProblem, x: Array, tolerance: Array) -> Array:
     return vmap_members(polish, 1, (given, x))
 
 
-@jax.jit
-def solution_changes(given: UserProblem, x: Array, centre: Array, solved: Array) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnums=0)
+def _solution_changes(
+    may_kink: bool, given: UserProblem, x: Array, centre: Array, solved: Array
+) -> tuple[Array, Array]:
     """Zeros that have the derivatives of x, those of a Newton step, and of the objective, those of the Lagrangian."""
 
     def of_member(member: tuple[UserProblem, Array, Array, Array]) -> tuple[Array, Array]:
         given, x, centre, solved = member
         x = x + _INWARD * (centre - x)
-        fixed = _smoothed(lax.stop_gradient(given), x, _KINK_RADIUS)
+        fixed = _smoothed(lax.stop_gradient(given), x, _KINK_RADIUS, may_kink)
         at = _linearised(fixed, x, fixed.active(x, _ACTIVE))
         # A failed member's NaN must not reach data that it shares.
         problem = fixed._replace(given=choose(solved, given, fixed.given))
@@ -155,3 +165,13 @@ def solution_changes(given: UserProblem, x: Array, centre: Array, solved: Array)
         return jax.tree.map(lambda v: jnp.where(solved, v - lax.stop_gradient(v), 0), moving)
 
     return vmap_members(of_member, 1, (given, x, centre, solved))
+
+
+@standard_settings()
+def changes(
+    may_kink: bool, units: Units, y: np.ndarray, centre: np.ndarray, solved: np.ndarray, given: UserProblem
+) -> tuple[Array, Array]:
+    """Zeros that have the derivatives of the user's x and objective."""
+    dy, change = _solution_changes(may_kink, given.in_units(units), y, centre, solved)
+    dc = given.program.c - lax.stop_gradient(given.program.c)
+    return units.size * dy, change + jnp.sum(jnp.where(solved[:, None], dc * units.origin, 0), axis=1)

@@ -3,19 +3,17 @@
 import functools
 from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxopt_si.core.members import unflatten
 from jaxopt_si.core.precision import with_changes
 from jaxopt_si.core.program import Data
-from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.search.driver import SearchResult, conclude, search
 from jaxopt_si.search.nonconvex.bending import check_bend_at_incumbents
-from jaxopt_si.search.nonconvex.local import polished, solution_changes
+from jaxopt_si.search.nonconvex.counterexamples import check_bounds
+from jaxopt_si.search.nonconvex.local import POLISH_TOLERANCES, changes, polished
 from jaxopt_si.search.nonconvex.oracles import Quadratic
 from jaxopt_si.search.nonconvex.planning import prepare
 from jaxopt_si.search.nonconvex.presolve import presolve_root
@@ -23,9 +21,7 @@ from jaxopt_si.search.nonconvex.problem import NonconvexProblem
 from jaxopt_si.search.nonconvex.splitting import wrong_curvature
 from jaxopt_si.search.nonconvex.statement import UserProblem
 from jaxopt_si.search.options import Settings, values_of
-from jaxopt_si.search.units import Units, choose_units
-
-_POLISH_TOLERANCES = (1e-3, 1e-5, 1e-8)  # a point within the gap may be the root of it away from its constraints
+from jaxopt_si.search.units import choose_units
 
 
 def solve_nonconvex(
@@ -48,6 +44,7 @@ def solve_nonconvex(
         presolve_root(problem)
         result = search(strategy, incumbents, settings.max_nodes)
         check_bend_at_incumbents(problem)
+        check_bounds(values, problem)
         if not problem.is_reverse and (values.minus or _may_be_indefinite(values)):
             _polish(values, problem)
         result = conclude(incumbents, result.history)
@@ -55,8 +52,8 @@ def solve_nonconvex(
     x: Data = units.to_user(everyone, y)
     result = replace(result, x=x)
     if is_traced(given):
-        at = (units, y, problem.centre[:, :n], np.asarray(result.success))
-        x, objective = with_changes((result.x, result.objective), functools.partial(_changes, *at), given)
+        at = (bool(given.minus), units, y, problem.centre[:, :n], np.asarray(result.success))
+        x, objective = with_changes((result.x, result.objective), functools.partial(changes, *at), given)
         result = replace(result, x=x, objective=objective)
     return unflatten(result, batch)
 
@@ -70,16 +67,6 @@ def _polish(given: UserProblem, problem: NonconvexProblem) -> None:
     """An optimum that is no vertex is found only to about the root of the gap."""
     incumbents = problem.incumbents
     member = np.flatnonzero(incumbents.status == Status.OPTIMAL)
-    for tolerance in _POLISH_TOLERANCES if len(member) else ():
-        moved = np.asarray(polished["quick"](given, incumbents.x, tolerance))[member]
+    for tolerance in POLISH_TOLERANCES if len(member) else ():
+        moved = np.asarray(polished["quick"](bool(given.minus), given, incumbents.x, tolerance))[member]
         problem.offer(member, problem.lifted(member, moved))
-
-
-@standard_settings()
-def _changes(
-    units: Units, y: np.ndarray, centre: np.ndarray, solved: np.ndarray, given: UserProblem
-) -> tuple[Array, Array]:
-    """Zeros that have the derivatives of the user's x and objective."""
-    dy, change = solution_changes(given.in_units(units), y, centre, solved)
-    dc = given.program.c - lax.stop_gradient(given.program.c)
-    return units.size * dy, change + jnp.sum(jnp.where(solved[:, None], dc * units.origin, 0), axis=1)

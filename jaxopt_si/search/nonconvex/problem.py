@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxopt_si.convex.rays import remaining_cost
+from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.incumbents import Incumbents
-from jaxopt_si.search.nodes import Nodes, rank_within
+from jaxopt_si.search.nodes import Nodes
 from jaxopt_si.search.nonconvex.oracles import FamilyFunction
 from jaxopt_si.search.nonconvex.outer import OuterApproximation, exchanged, no_cuts
 from jaxopt_si.search.region import (

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxopt_si.search.nodes import Nodes, joined, rank_within
+from jaxopt_si.core.members import rank_within
+from jaxopt_si.search.nodes import Nodes, joined
 from jaxopt_si.search.nonconvex.bending import check_bend
 from jaxopt_si.search.nonconvex.problem import NUDGES, NonconvexProblem
 from jaxopt_si.search.nonconvex.subdivision import (

@@ -22,6 +22,7 @@ class UserProblem(NamedTuple):
     minus: tuple[Function | Quadratic, ...] = ()
     at_most_zero: tuple[Function | Quadratic, ...] = ()
     at_least_zero: tuple[Function | Quadratic, ...] = ()
+    zero: tuple[Function | Quadratic, ...] = ()
 
     def in_units(self, units: Units) -> "UserProblem":
         if units.is_plain:
@@ -44,17 +45,17 @@ def make_family(
     settings: Settings, arrays: dict[str, Any], functions: dict[str, Any]
 ) -> tuple[tuple[int, ...], Program, list[Function | Quadratic]]:
     """Only a constraint may return more than one number."""
-    n = _variables(settings, arrays, functions)
+    n = count_variables(settings.n, arrays, functions)
     program = make_program(**{"c": np.zeros(n)} | arrays)
     shapes = {"the arrays": program.batch, "params": settings.params.batch}
     checked: list[Function | Quadratic] = []
     for name, fn in functions.items():
         if isinstance(fn, Quadratic):
-            checked.append(q := _checked(name, fn, n))
+            checked.append(q := checked_quadratic(name, fn, n))
             shapes |= {f"{name}.P": q.P.shape[:-2], f"{name}.c": q.c.shape[:-1], f"{name}.constant": q.constant.shape}
         else:
             checked.append(staged := stage(name, fn, ((n,),), settings.params))
-            if np.prod(staged.shape) != 1 and not (name.startswith("convex_constraints") and np.prod(staged.shape)):
+            if np.prod(staged.shape) != 1 and not (name.endswith("]") and np.prod(staged.shape)):
                 raise ValueError(f"{name} returns shape {staged.shape}; expected one number")
     batch = common_batch(shapes)
 
@@ -66,22 +67,27 @@ def make_family(
     return batch, flatten_program(program, batch), list(map(flat, checked))
 
 
-def _variables(settings: Settings, arrays: dict[str, Any], functions: dict[str, Any]) -> int:
+def count_variables(given: int | None, arrays: dict[str, Any], functions: dict[str, Any]) -> int:
     showing = {f"{name}.P": fn.P for name, fn in functions.items() if isinstance(fn, Quadratic)}
-    showing |= {name: arrays.get(name) for name in ("c", "A_ub", "A_eq", "lower", "upper")}
+    showing |= {name: arrays.get(name) for name in ("c", "A_ub", "A_eq", "lower", "upper", "x0")}
     shapes = {name: as_real(name, value).shape for name, value in showing.items() if value is not None}
     sizes = {name: shape[-1] for name, shape in shapes.items() if shape and shape[-1]}
-    if settings.n is None and not sizes:
+    if given is None and not sizes:
         raise ValueError("no array shows the number of variables; pass n=")
-    n = settings.n or next((size for size in sizes.values() if size > 1), 1)
+    n = given or next((size for size in sizes.values() if size > 1), 1)
     if sizes.get("c", n) != n:
         raise ValueError(f"c has shape {shapes['c']}; expected (..., {n})")
     return n
 
 
-def _checked(name: str, given: Quadratic, n: int) -> Quadratic:
+def checked_quadratic(name: str, given: Quadratic, n: int) -> Quadratic:
     P = as_real(f"{name}.P", given.P)
     if P.shape[-2:] != (n, n):
         raise ValueError(f"{name}.P has shape {P.shape}; expected (..., {n}, {n})")
     c = as_vector(f"{name}.c", as_real(f"{name}.c", 0.0 if given.c is None else given.c), n, "variable")
     return Quadratic(*map(to_working, (P, c, as_real(f"{name}.constant", given.constant))))
+
+
+def by_name(name: str, functions: Any) -> dict[str, Any]:
+    """For one function or several."""
+    return {f"{name}[{k}]": fn for k, fn in enumerate([functions] if callable(functions) else functions)}

@@ -1,0 +1,213 @@
+"""The table of JAX's primitives that can be enclosed, each in terms of `expressions`."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxopt_si.enclosures import elementary as rules
+from jaxopt_si.enclosures.expressions import CannotEnclose, Scalar, total
+
+
+@dataclass(frozen=True)
+class Complex:
+    re: Scalar
+    im: Scalar
+
+    def __mul__(self, other: "Complex") -> "Complex":
+        return Complex(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
+
+    def scaled(self, factor: Scalar) -> "Complex":
+        return Complex(self.re * factor, self.im * factor)
+
+    def conjugate(self) -> "Complex":
+        return Complex(self.re, -self.im)
+
+    def squared_size(self) -> Scalar:
+        return self.re**2 + self.im**2
+
+
+def add_up(values: Sequence[Any]) -> Any:
+    if isinstance(values[0], Complex):
+        return Complex(total(z.re for z in values), total(z.im for z in values))
+    return total(values)
+
+
+def _through(rule: rules.Elementary) -> Callable[[Scalar], Scalar]:
+    return lambda x: x.through(rule)
+
+
+_exp, _log, _abs, _floor, _sign = map(_through, (rules.EXP, rules.LOG, rules.ABS, rules.FLOOR, rules.SIGN))
+
+
+def _minimum(a: Scalar, b: Scalar) -> Scalar:
+    return -(-a).maximum(b if b.is_number(0) else -b)
+
+
+def _equals(a: Scalar, b: Scalar) -> Scalar:
+    return a.exceeds(a, True) if a is b else a.exceeds(b, True) * b.exceeds(a, True)
+
+
+def _power(base: Scalar, exponent: Scalar) -> Scalar:
+    if not exponent.is_constant or exponent.roundings:
+        # A negative number has powers at whole exponents only, about which nothing is claimed.
+        return base.exceeds(0, True).chooses(_exp(exponent * _log(base)), base.through(rules.ANYTHING))
+    exponents = np.atleast_1d(exponent.offset)
+    if len(exponents) == 1 and np.isfinite(exponents[0]):
+        return base ** exponents[0]
+    value = _exp(exponent * _log(base))
+    for whole in np.unique(exponents[exponents % 1 == 0]):
+        value = base.tape.constant(exponents == whole).chooses(base**whole, value)
+    return value
+
+
+def _arctan2(y: Scalar, x: Scalar) -> Scalar:
+    """Each quotient is taken where its divisor is the larger."""
+    side = 2 * y.exceeds(0, True) - 1
+    along = (y / x).through(rules.ARCTAN) + math.pi * side * (-x).exceeds(0)
+    across = math.pi / 2 * side - (x / y).through(rules.ARCTAN)
+    return _abs(y).exceeds(_abs(x)).chooses(across, along)
+
+
+def truncated(x: Scalar) -> Scalar:
+    return _sign(x) * _floor(_abs(x))
+
+
+def _select(which: Scalar, *cases: Any) -> Any:
+    if isinstance(cases[0], Complex):
+        return Complex(_select(which, *(z.re for z in cases)), _select(which, *(z.im for z in cases)))
+    return cases[0] if len(cases) == 1 else which.chooses(_select(which - 1, *cases[1:]), cases[0])
+
+
+ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "add_any": operator.add,
+    "sub": operator.sub,
+    "neg": operator.neg,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "rem": lambda a, b: a - b * truncated(a / b),
+    "square": lambda x: x**2,
+    "integer_pow": operator.pow,
+    "pow": _power,
+    "sqrt": lambda x: x**0.5,
+    "rsqrt": lambda x: x**-0.5,
+    "cbrt": lambda x: x.through(rules.RELU) ** (1 / 3) - (-x).through(rules.RELU) ** (1 / 3),
+    "exp": _exp,
+    "exp2": lambda x: _exp(x * math.log(2)),
+    "expm1": lambda x: _exp(x) - 1,
+    "log": _log,
+    "log1p": lambda x: _log(1 + x).blurred(256),
+    "sin": _through(rules.SIN),
+    "cos": _through(rules.COS),
+    "tan": _through(rules.TAN),
+    "asin": _through(rules.ARCSIN),
+    "acos": lambda x: math.pi / 2 - x.through(rules.ARCSIN),
+    "atan": _through(rules.ARCTAN),
+    "atan2": _arctan2,
+    "sinh": _through(rules.SINH),
+    "cosh": _through(rules.COSH),
+    "tanh": _through(rules.TANH),
+    "asinh": _through(rules.ARCSINH),
+    "acosh": lambda x: 2 * (((x - 1) / 2) ** 0.5).through(rules.ARCSINH),
+    "atanh": lambda x: (_log(1 + x) - _log(1 - x)).blurred(256) / 2,
+    "logistic": _through(rules.LOGISTIC),
+    "erf": lambda x: 1 - x.through(rules.ERFC),
+    "erfc": _through(rules.ERFC),
+    "abs": _abs,
+    "max": Scalar.maximum,
+    "min": _minimum,
+    "clamp": lambda low, x, high: _minimum(x.maximum(low), high),
+    "sign": _sign,
+    "floor": _floor,
+    "ceil": _through(rules.CEIL),
+    "round": lambda x: _floor(x + 0.5),  # the sum's round-off covers both choices at a tie,
+    "gt": Scalar.exceeds,
+    "ge": lambda a, b: a.exceeds(b, True),
+    "lt": lambda a, b: b.exceeds(a),
+    "le": lambda a, b: b.exceeds(a, True),
+    "eq": _equals,
+    "ne": lambda a, b: 1 - _equals(a, b),
+    "is_finite": lambda x: x.lift(np.inf).exceeds(_abs(x)),
+    "and": operator.mul,
+    "or": Scalar.maximum,
+    "xor": lambda a, b: _abs(a - b),
+    "not": lambda a: 1 - a,
+    "select_n": _select,
+    "complex": Complex,
+}
+
+ON_COMPLEX: dict[str, Callable[..., Any]] = {
+    "add": lambda a, b: add_up([a, b]),
+    "sub": lambda a, b: Complex(a.re - b.re, a.im - b.im),
+    "neg": lambda z: Complex(-z.re, -z.im),
+    "mul": operator.mul,
+    "div": lambda a, b: (a * b.conjugate()).scaled(b.squared_size() ** -1),
+    "exp": lambda z: Complex(z.im.through(rules.COS), z.im.through(rules.SIN)).scaled(
+        _exp(z.re) if z.re.terms else z.re.lift(1)
+    ),
+    "abs": lambda z: z.squared_size() ** 0.5,
+    "conj": Complex.conjugate,
+    "real": lambda z: z.re,
+    "imag": lambda z: z.im,
+    "select_n": _select,
+}
+
+# Primitives that mean something else on whole numbers than on reals or truth values.
+NOT_ON_INTEGERS = {"div", "and", "or", "xor", "not", "reduce_and", "reduce_or"}
+
+
+def _in_pairs(combine: Callable[[Any, Any], Any], values: Sequence[Any]) -> Any:
+    """A balanced tree keeps the graph shallow."""
+    half = len(values) // 2
+    return combine(_in_pairs(combine, values[:half]), _in_pairs(combine, values[half:])) if half else values[0]
+
+
+# Each reduces a sequence that is not empty.
+REDUCTIONS: dict[str, Callable[[Sequence[Any]], Any]] = {"sum": add_up} | {
+    name: functools.partial(_in_pairs, combine)
+    for name, combine in dict(prod=operator.mul, max=Scalar.maximum, min=_minimum).items()
+}
+REDUCTIONS |= {"and": REDUCTIONS["prod"], "or": REDUCTIONS["max"]}
+
+# These only move entries about. The number says how many leading operands are data; the rest are indices.
+REARRANGING: dict[str, int | None] = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+REARRANGING |= dict.fromkeys(("pad", "split", "stack", "unstack", "tile", "rev", "transpose", "concatenate"))
+
+
+def _broadcast(x: np.ndarray, shape: tuple[int, ...], broadcast_dimensions: tuple[int, ...], **_: Any) -> np.ndarray:
+    new_axes = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
+    return np.broadcast_to(np.expand_dims(x, new_axes), shape)
+
+
+def _slice(x: Any, start_indices: Any, limit_indices: Any, strides: Any, **_: Any) -> np.ndarray:
+    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+
+
+# The most common of those, in NumPy, which spares a compilation for each.
+VIEWS: dict[str, Callable[..., np.ndarray]] = {
+    "slice": _slice,
+    "squeeze": lambda x, dimensions, **_: x.squeeze(tuple(dimensions)),
+    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(dimensions or range(x.ndim)).reshape(new_sizes),
+    "broadcast_in_dim": _broadcast,
+}
+VIEWS |= dict.fromkeys(("copy", "stop_gradient", "name", "device_put", "reduce_precision"), lambda x, **_: x)
+
+
+def converted(x: Any, old: np.dtype, new: np.dtype) -> Any:
+    """A change of precision counts as none: what is bounded is the function of real numbers."""
+    if old.kind == "c":
+        return x if new.kind == "c" else converted(x.re, np.dtype(float), new)
+    if new.kind == "c":
+        return Complex(x, x.lift(0))
+    if new.kind == "b" and old.kind != "b":
+        return 1 - _equals(x, x.lift(0))
+    return truncated(x) if new.kind in "iu" and old.kind not in "iub" else x
+
+
+def refuse(name: str, where: str = "") -> CannotEnclose:
+    return CannotEnclose(f"there is no rule for bounding the operation `{name}`{where}")

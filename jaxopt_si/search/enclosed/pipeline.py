@@ -1,0 +1,112 @@
+"""The path of `minimize_global`: the graph, the root, the tree, a last polish, and derivatives."""
+
+import functools
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from jaxopt_si.core.members import unflatten
+from jaxopt_si.core.precision import with_changes
+from jaxopt_si.core.status import Status
+from jaxopt_si.core.tracing import is_traced, library_for
+from jaxopt_si.enclosures.expressions import CannotEnclose
+from jaxopt_si.enclosures.graph import Graph, graph_of
+from jaxopt_si.enclosures.intervals import Interval
+from jaxopt_si.search.driver import SearchResult, conclude, search
+from jaxopt_si.search.enclosed.descent import has_forward_mode
+from jaxopt_si.search.enclosed.points import Points
+from jaxopt_si.search.enclosed.problem import evaluate, values_at
+from jaxopt_si.search.enclosed.root import settle_root
+from jaxopt_si.search.enclosed.tree import EnclosedBoxes
+from jaxopt_si.search.incumbents import Incumbents
+from jaxopt_si.search.nonconvex.local import POLISH_TOLERANCES, changes, polished
+from jaxopt_si.search.nonconvex.statement import UserProblem
+from jaxopt_si.search.options import Settings, values_of
+from jaxopt_si.search.region import box, copy_for_members, normalised, with_both_bounds
+from jaxopt_si.search.units import Units, choose_units
+
+_SEARCH_SHARE = 0.9  # of the gap; the rest lets an exact point replace one that gained from the rows' tolerance
+
+
+def solve_enclosed(
+    given: UserProblem, is_integer: np.ndarray, batch: tuple[int, ...], settings: Settings
+) -> SearchResult:
+    incumbents = settings.incumbents(batch, len(is_integer))
+    incumbents.gap *= _SEARCH_SHARE
+    with settings.running():
+        values = _screened(values_of(given), incumbents)
+        graph = _graph(values)
+        everyone = np.arange(len(incumbents.status))
+        root = Interval(*(copy_for_members(side, everyone) for side in box(values.program)))
+        points = Points(jax.device_put(values), incumbents, is_integer, root)
+        settle_root(points, graph)
+        history = search(EnclosedBoxes(points, graph), incumbents, settings.max_nodes).history
+        _polish(points, values, graph)
+        result = conclude(incumbents, history)
+        if is_traced(given):
+            units, y, centre = _in_units(points, values)
+            at = (not graph.is_smooth, units, y, centre, np.asarray(result.success))
+            held = _with_integers_held(given, points)
+            x, objective = with_changes((result.x, result.objective), functools.partial(changes, *at), held)
+            result = replace(result, x=x, objective=objective)
+    return unflatten(result, batch)
+
+
+def _screened(given: UserProblem, incumbents: Incumbents) -> UserProblem:
+    everyone = np.ones(len(incumbents.status), bool)
+    for leaf in jax.tree.leaves(given[1:]):
+        if len(leaf) > 1:
+            is_bad = np.isnan(leaf).reshape(len(leaf), -1).any(axis=1)
+            incumbents.end(np.flatnonzero(everyone & is_bad), Status.INVALID_INPUT)
+    return given._replace(program=normalised(given.program, incumbents))
+
+
+def _graph(given: UserProblem) -> Graph:
+    try:
+        return graph_of(values_at, given, given.program.variables)
+    except CannotEnclose as error:
+        raise ValueError(f"minimize_global cannot bound this problem: {error}") from None
+
+
+def _with_integers_held(given: UserProblem, points: Points) -> UserProblem:
+    program = with_both_bounds(given.program)
+    where = library_for(program).where
+    lower, upper = (where(points.is_integer[None], points.incumbents.x, side) for side in box(program))
+    return given._replace(program=program.updated(lower=lower, upper=upper))
+
+
+def _in_units(points: Points, given: UserProblem) -> tuple[Units, np.ndarray, np.ndarray]:
+    """Units in which Newton's method is well scaled, and in them the incumbents and the boxes' centres."""
+    x = points.incumbents.x
+    nearby = points.root & Interval(x - 1e3 * (1 + abs(x)), x + 1e3 * (1 + abs(x))).without_nan()
+    program = given.program.updated(lower=nearby.lower, upper=nearby.upper)
+    units = choose_units(program, points.is_integer, may_shift=True)
+    centre = np.where(points.is_integer, x, nearby.centre)
+    return units, (x - units.origin) / units.size, (centre - units.origin) / units.size
+
+
+def _polish(points: Points, given: UserProblem, graph: Graph) -> None:
+    """The gap leaves x uncertain to about its root, which is too rough for derivatives."""
+    incumbents = points.incumbents
+    member = np.flatnonzero(incumbents.status == Status.OPTIMAL)
+    if not len(member):
+        return
+    margin = (1 - _SEARCH_SHARE) * (incumbents.objective - incumbents.cutoff)[member] / 2
+    highest = incumbents.objective[member] + (margin if sum(points.rows) else 1e-9 * margin)
+
+    def take(x: np.ndarray, value: np.ndarray) -> None:
+        is_taken = value <= highest
+        incumbents.x[member[is_taken]] = x[is_taken]
+        incumbents.objective[member[is_taken]] = value[is_taken]
+
+    take(*points.descended(member, incumbents.x[member], 0.0))
+    if graph.is_smooth or not has_forward_mode(given):
+        return
+    for tolerance in POLISH_TOLERANCES:
+        highest = np.minimum(highest, incumbents.objective[member] + 1e-6 * margin)
+        units, y, _ = _in_units(points, given)
+        moved = polished["quick"](True, _with_integers_held(given, points).in_units(units), y, tolerance)
+        x = np.where(points.is_integer, incumbents.x, units.origin + units.size * np.asarray(moved))
+        x = np.clip(x, points.root.lower, points.root.upper)[member]
+        take(x, points.checked(member, np.asarray(evaluate["quick"](given, member, x))))

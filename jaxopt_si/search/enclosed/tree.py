@@ -1,0 +1,135 @@
+"""The strategy of `minimize_global`: bounds waves of boxes, looks for points in them, and splits what is left."""
+
+import jax
+import numpy as np
+
+from jaxopt_si.core.members import rank_within
+from jaxopt_si.core.status import Status
+from jaxopt_si.enclosures.graph import Graph
+from jaxopt_si.enclosures.intervals import EPS, Interval
+from jaxopt_si.execution.target import current_target
+from jaxopt_si.search.enclosed.bounding import Bounded, Wave, bound_wave, bound_wave_compiled
+from jaxopt_si.search.enclosed.points import Points
+from jaxopt_si.search.nodes import Nodes
+
+_WAVE_ENTRIES = 2**14  # boxes times nodes of the graph, on a CPU
+_MOST_SPLITS = 4  # of one box at once, to fill a wave
+_FINEST = 1e-30  # of the first box's width
+_BY_WIDTH = 0.05  # a variable's claim to be split for its width alone
+_AFTER_SPLIT = 1 / 3  # what is left of its claim
+_SEARCH_GROWTH = 2  # a member gets a local search whenever its nodes have grown so many times
+_PATIENCE = 20_000  # nodes after a proof has become impossible
+
+
+class EnclosedBoxes:
+    plunge = 0.1
+
+    def __init__(self, points: Points, graph: Graph) -> None:
+        self._points = points
+        self._incumbents = points.incumbents
+        members = len(points.root.lower)
+        self._next_search = np.zeros(members)
+        self._last_node = np.full(members, np.inf)
+        self._graph = jax.device_put(graph) if graph.suits_compiling else graph
+        target = current_target()
+        self._width = target.widest_wave
+        if target.chunks_fit_cache and graph.suits_compiling:
+            fitting = 2 ** int(np.log2(max(_WAVE_ENTRIES // graph.nodes, 32)))
+            self._width = min(fitting, 64 if members == 1 else self._width)
+        self.wave = self._width * (1 if members == 1 else 16)
+
+    def roots(self) -> Nodes:
+        member = self._incumbents.running
+        root = self._points.root[member]
+        return Nodes.roots(member, lower=root.lower, upper=root.upper)
+
+    def expand(self, nodes: Nodes) -> Nodes:
+        incumbents = self._incumbents
+        fills_wave = len(nodes) >= self._width
+        cutoff = incumbents.cutoff[nodes.member]
+        found = self._bounded(nodes, cutoff)
+        incumbents.close(nodes.member, cutoff)  # what was cut from the boxes is no better than this
+        widths = nodes.data["upper"] - nodes.data["lower"]
+        nodes = nodes.updated(found.bound, lower=found.box.lower, upper=found.box.upper)
+        self._find_points(nodes, found, widths)
+
+        claims = self._claims(nodes, found)
+        stays = incumbents.keep(nodes, claims.max(axis=1) > 0)
+        self._give_up_where_stuck()
+        nodes = nodes[stays].updated(claims=claims[stays], relaxed=found.relaxed[stays])
+        for _ in range(_MOST_SPLITS):
+            nodes = self._split(nodes)
+            if fills_wave or 2 * len(nodes) >= self._width:
+                break
+        return Nodes(nodes.member, nodes.bound, nodes.depth, {side: nodes.data[side] for side in ("lower", "upper")})
+
+    def _bounded(self, nodes: Nodes, cutoff: np.ndarray) -> Bounded:
+        """With the boxes along the first axis."""
+        points = self._points
+        bound = bound_wave_compiled["full"] if self._graph.suits_compiling else bound_wave
+        parts = []
+        for k in np.resize(np.arange(len(nodes)), (-(-len(nodes) // self._width), self._width)):
+            member = nodes.member[k]
+            box = Interval(nodes.data["lower"], nodes.data["upper"])[k].transposed()
+            root = points.root[member].transposed()
+            wave = Wave(member, box, root, cutoff[k], points.is_integer[:, None])
+            parts.append(bound(points.rows, points.given, self._graph, wave))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1).T[: len(nodes)], *parts)
+
+    def _find_points(self, nodes: Nodes, found: Bounded, widths: np.ndarray) -> None:
+        """A local search starts from each new incumbent, and now and then from the most promising boxes."""
+        points = self._points
+        incumbents = self._incumbents
+        improved = incumbents.offer(nodes.member, found.x, points.checked(nodes.member, found.values))
+        is_due = incumbents.nodes >= self._next_search
+        open_ = np.flatnonzero(is_due[nodes.member] & (nodes.bound < incumbents.cutoff[nodes.member]))
+        members = np.unique(nodes.member[open_])
+        self._next_search[members] = _SEARCH_GROWTH * incumbents.nodes[members]
+        each = max((points.width - 1) // max(len(members), 1), 1)
+        starts = np.union1d(improved, open_[rank_within(nodes.member[open_], nodes.bound[open_]) < each])
+        points.search(nodes.member[starts], found.x[starts], widths[starts])
+
+    def _claims(self, nodes: Nodes, found: Bounded) -> np.ndarray:
+        """How much each variable deserves to be split; zero where that is impossible or cannot help."""
+        is_integer = self._points.is_integer
+        root = self._points.root[nodes.member]
+        width = found.box.upper - found.box.lower
+        share = width / (root.upper - root.lower)
+        can_split = (width > 4 * EPS * found.box.magnitude) & (share > _FINEST) & (is_integer | self._graph.is_curved)
+        share = np.where(can_split, share, 0)
+
+        error = np.where(can_split, np.minimum(found.nonlinearity * width, 1e300), 0)
+        error = np.where(error < 1e300, error, 1e300 * share)
+        share = np.nan_to_num(share / share.max(axis=1, keepdims=True))
+        error = np.nan_to_num(error / error.max(axis=1, keepdims=True))
+        fraction = np.where(is_integer & can_split, abs(found.relaxed - found.x), 0)
+        return error * share**0.25 + _BY_WIDTH * share + 2 * fraction
+
+    def _split(self, nodes: Nodes) -> Nodes:
+        """In halves, or for an integer beside the relaxation's value. A box that is too small stays whole."""
+        data = nodes.data
+        at = (np.arange(len(nodes)), np.argmax(data["claims"], axis=1))
+        lower = data["lower"][at]
+        upper = data["upper"][at]
+        relaxed = data["relaxed"][at]
+        is_integer = self._points.is_integer[at[1]]
+        is_fractional = is_integer & (lower < relaxed) & (relaxed < upper) & (abs(relaxed - np.round(relaxed)) > 1e-6)
+        middle = np.where(is_fractional & (upper - lower < 8), relaxed, lower / 2 + upper / 2)
+        data["claims"][at] *= np.where(upper > lower, _AFTER_SPLIT, 0)
+
+        halved = np.flatnonzero(upper > lower)
+        children = nodes.children(np.r_[at[0], halved])
+        children.data["upper"][at] = np.where(is_integer, np.floor(middle), middle)
+        second = (len(nodes) + np.arange(len(halved)), at[1][halved])
+        children.data["lower"][second] = np.where(is_integer, np.floor(middle) + 1, middle)[halved]
+        return children
+
+    def _give_up_where_stuck(self) -> None:
+        """Near a pole, or a 0 / 0, boxes keep a useless bound however small they are, and there are ever more."""
+        incumbents = self._incumbents
+        is_stuck = (incumbents.floor < incumbents.cutoff) & np.isinf(self._last_node)
+        self._last_node = np.where(is_stuck, 2 * incumbents.nodes + _PATIENCE, self._last_node)
+        is_over = (incumbents.nodes > self._last_node) & (incumbents.floor < incumbents.cutoff)
+        has_point = np.isfinite(incumbents.objective)
+        incumbents.end(np.flatnonzero(is_over & has_point), Status.INACCURATE)
+        incumbents.end(np.flatnonzero(is_over & ~has_point), Status.NUMERICAL_ERROR)

@@ -1,0 +1,124 @@
+"""A linear-phase filter's specification, and its weighted error on each band."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_si.core.inputs import as_real, as_vector, common_batch, to_working
+from jaxopt_si.core.tracing import library_for
+from jaxopt_si.core.types import FilterType
+from jaxopt_si.execution.linalg import matvec
+from jaxopt_si.semi_infinite.chebyshev import clenshaw
+
+_LEAST_SLOPE = 1e-4  # as in `scipy.signal.remez`: a differentiator's band with less is a stopband
+_NEAR_ZERO = 1e-9  # the frequency that stands for zero in a relative error
+
+Shapes = tuple[Callable[[Array], Any] | None, ...]
+"""For each band, a function of frequency that multiplies its number, or None."""
+
+
+class Bands(NamedTuple):
+    start: Array  # in cycles a sample
+    stop: Array
+    gain: Array
+    weight: Array
+    has_slope: Array
+    rate: Array  # (1,)
+
+
+class Filter(NamedTuple):
+    """The variables are the taps before the middle, from there outwards, and then the ripple."""
+
+    numtaps: int
+    type: FilterType
+    gains: Shapes
+    weights: Shapes
+
+    @property
+    def delays(self) -> np.ndarray:
+        """Of those taps from the middle, which is itself zero in an antisymmetric filter."""
+        delays = np.arange((self.numtaps + 1) // 2) + (0 if self.numtaps % 2 else 0.5)
+        return delays if self.type == "bandpass" else delays[delays > 0]
+
+    def taps(self, x: Any) -> Any:
+        library = library_for(x)
+        if self.type == "bandpass":
+            return library.concatenate([x[:, ::-1], x[:, self.numtaps % 2 :]], axis=1)
+        return library.concatenate([x[:, ::-1], 0 * x[:, : self.numtaps % 2], -x], axis=1)
+
+    def slacks(self, by_recurrence: bool, x: Array, t: Array, bands: Bands) -> Array:
+        """(bands, 2). The recurrence is the faster, and the plain sum encloses better."""
+        frequency = bands.start + t * (bands.stop - bands.start)
+        gain = bands.gain * _shaped(self.gains, frequency * bands.rate)
+        weight = bands.weight * _shaped(self.weights, frequency * bands.rate)
+        if self.type == "differentiator":
+            frequency = jnp.maximum(frequency, _NEAR_ZERO)
+            gain = gain * frequency
+            weight = weight / jnp.where(bands.has_slope, frequency, 1)
+
+        wave = jnp.cos if self.type == "bandpass" else jnp.sin
+        delays = self.delays.astype(x.dtype)
+        amplitudes = x[:-1] * np.where(delays > 0, 2, 1).astype(x.dtype)
+        angle = 2 * np.pi * frequency
+        if not by_recurrence:
+            response = matvec(wave(angle[:, None] * delays), amplitudes)
+        elif delays[0] == 0:
+            response = clenshaw(amplitudes, jnp.cos(angle), 1, jnp.cos(angle))
+        else:
+            response = clenshaw(amplitudes, jnp.cos(angle), wave(delays[0] * angle), wave((delays[0] - 1) * angle))
+        return x[-1] + (weight * (response - gain))[:, None] * jnp.array([-1, 1])
+
+
+def _shaped(shapes: Shapes, frequency: Array) -> Array | float:
+    if not any(shapes):
+        return 1.0
+    return jnp.stack([jnp.reshape(fn(f) if fn else 1.0, ()) for fn, f in zip(shapes, frequency, strict=True)])
+
+
+def _numbers_and_shapes(name: str, given: Any, count: int) -> tuple[Any, Shapes]:
+    entries = [given] * count if callable(given) else given
+    if not (isinstance(entries, list | tuple) and any(map(callable, entries))):
+        return as_real(name, given), (None,) * count
+    numbers = [as_real(name, 1 if callable(entry) else entry) for entry in entries]
+    library = library_for(numbers)
+    shapes = tuple(entry if callable(entry) else None for entry in entries)
+    return library.stack(library.broadcast_arrays(*numbers), axis=-1), shapes
+
+
+def specification(
+    numtaps: int, kind: FilterType, bands: Any, desired: Any, weight: Any, fs: Any
+) -> tuple[tuple[int, ...], Filter, Bands]:
+    """A lone filter's bad bands raise. In a family, they get a gain of NaN."""
+    edges = as_real("bands", bands)
+    count = edges.shape[-1] // 2 if edges.ndim else 0
+    gain, gain_shapes = _numbers_and_shapes("desired", desired, count)
+    weights, weight_shapes = _numbers_and_shapes("weight", 1 if weight is None else weight, count)
+    rate = as_real("fs", fs)
+    if not count or gain.ndim == 0 or edges.shape[-1] != 2 * gain.shape[-1]:
+        raise ValueError(f"bands has shape {edges.shape} and desired {gain.shape}; expected two edges for each gain")
+    arrays = {
+        "bands": edges,
+        "desired": gain,
+        "weight": as_vector("weight", weights, count, "band"),
+        "fs": rate[..., None],
+    }
+    batch = common_batch({name: array.shape[:-1] for name, array in arrays.items()})
+    library = library_for(arrays)
+    edges, gain, weights, rate = (
+        library.broadcast_to(to_working(a), batch + a.shape[-1:]).reshape(-1, a.shape[-1]) for a in arrays.values()
+    )
+    ordered = (library.diff(edges, axis=1, prepend=0, append=rate / 2) >= 0).all(axis=1) & (rate[:, 0] > 0)
+    weighted = (weights > 0).all(axis=1)
+    if not batch and library is np:
+        if not ordered[0]:
+            raise ValueError(
+                f"bands is {edges[0]}; expected edges that rise from at least 0 to at most fs / 2 = {rate[0, 0] / 2}"
+            )
+        if not weighted[0]:
+            raise ValueError(f"weight is {weights[0]}; expected numbers above 0")
+    gain = library.where((ordered & weighted)[:, None], gain, np.nan)
+    spec = Bands(edges[:, ::2] / rate, edges[:, 1::2] / rate, gain, weights, gain >= _LEAST_SLOPE, rate)
+    return batch, Filter(numtaps, kind, gain_shapes, weight_shapes), spec
