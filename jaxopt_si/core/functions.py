@@ -4,6 +4,7 @@ Compiled programs are found again by what a function computes, not by its identi
 compiles nothing, and a function whose global variable has changed is never served stale.
 """
 
+import functools
 import hashlib
 import pickle
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
+from jaxopt_si.core.extrema import with_steady_extrema
 from jaxopt_si.core.inputs import as_real, working_dtype
 
 _UNTRACEABLE = (
@@ -117,8 +119,10 @@ def stage(name: str, fn: Callable[..., Any], shapes: tuple[tuple[int, ...], ...]
     jaxpr = traced.jaxpr
     closed_over = len(traced.consts)
 
+    steady = functools.cache(lambda: with_steady_extrema(jaxpr))
+
     def run(inputs: list[Array], *arguments: Array) -> Array:
-        return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs[:closed_over]))(*inputs[closed_over:], *arguments)[0]
+        return jaxpr_as_fun(ClosedJaxpr(steady(), inputs[:closed_over]))(*inputs[closed_over:], *arguments)[0]
 
     consts = [const if isinstance(const, jax.Array) else np.asarray(const) for const in traced.consts]
     digest = hashlib.sha256(f"{closed_over} {jaxpr}".encode())

@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_si.execution.kernels import computed_once
+
 Numbers = Any
 """An array of JAX's or of NumPy's."""
 
@@ -35,6 +37,18 @@ def folded(name: str, array: Numbers) -> Numbers:
     if not 0 < len(array) <= _WRITTEN_OUT:
         return getattr(xp, name)(array, axis=0)
     return functools.reduce({"sum": xp.add, "max": xp.maximum, "min": xp.minimum}[name], array)
+
+
+def _ignoring_nan(name: str, a: Numbers, b: Numbers) -> Numbers:
+    if library(a, b) is np:
+        return getattr(np, "f" + name)(a, b)
+    is_a = a < b if name == "min" else a > b
+    return jnp.where(is_a if isinstance(b, float) else is_a | (b != b), a, b)
+
+
+def stored(tree: Any) -> Any:
+    """XLA would otherwise repeat the long chains that make these arrays, in every loop that reads one."""
+    return tree if library(*jax.tree.leaves(tree)) is np else computed_once(tree)[0]
 
 
 @jax.tree_util.register_dataclass
@@ -80,17 +94,21 @@ class Interval:
         return Interval(*(library(array).broadcast_to(end, array.shape) for end in (self.lower, self.upper)))
 
     def rounded(self, ulps: float = 1) -> Interval:
-        where = self.xp.where
+        finite = self.without_nan()
         share = ulps * EPS
-        lower = self.lower * where(self.lower > 0, 1 - share, 1 + share)
-        upper = self.upper * where(self.upper > 0, 1 + share, 1 - share)
-        return Interval(lower, upper).without_nan()
+        return (
+            Interval(finite.lower - share * abs(finite.lower), finite.upper + share * abs(finite.upper))
+            if ulps
+            else finite
+        )
 
     def without_nan(self) -> Interval:
         """Also, a number that overflowed is known only to be large."""
         xp = self.xp
-        lower = xp.where(self.lower > -np.inf, xp.minimum(self.lower, _LARGEST), -np.inf)
-        return Interval(lower, xp.where(self.upper < np.inf, xp.maximum(self.upper, -_LARGEST), np.inf))
+        return Interval(
+            xp.minimum(_ignoring_nan("max", self.lower, -np.inf), _LARGEST),
+            xp.maximum(_ignoring_nan("min", self.upper, np.inf), -_LARGEST),
+        )
 
     def __and__(self, other: Interval) -> Interval:
         xp = library(self.lower, other.lower)
@@ -127,8 +145,8 @@ class Interval:
         factors = (other.lower, other.upper) if isinstance(other, Interval) else (other,)
         products = [end * factor for end in (self.lower, self.upper) for factor in factors]
         xp = library(*products)
-        products = [xp.where(xp.isnan(product), 0, product) for product in products]
-        return Interval(functools.reduce(xp.minimum, products), functools.reduce(xp.maximum, products))
+        ends = (functools.reduce(functools.partial(_ignoring_nan, side), products) for side in ("min", "max"))
+        return Interval(*(xp.where(end == end, end, 0) for end in ends))
 
     def reciprocal(self) -> Interval:
         where = self.xp.where
@@ -152,7 +170,8 @@ class Interval:
     def rising(self, fn: str | Callable[[Numbers], Numbers], ulps: float = ELEMENTARY_ULPS) -> Interval:
         """The image under an increasing function, which may be named as in NumPy."""
         evaluate = getattr(self.xp, fn) if isinstance(fn, str) else fn
-        return Interval(evaluate(self.lower), evaluate(self.upper)).rounded(ulps)
+        lower = evaluate(self.lower)
+        return Interval(lower, lower if self.upper is self.lower else evaluate(self.upper)).rounded(ulps)
 
     def meets_grid(self, offset: float, period: float) -> Numbers:
         """Whether it may hold offset + k * period for a whole k."""
@@ -163,7 +182,9 @@ class Interval:
     def wave(self, name: str, peak: float) -> Interval:
         """The image under "sin" or "cos", which is one at `peak`."""
         xp = self.xp
-        ends = (getattr(xp, name)(self.lower), getattr(xp, name)(self.upper))
+        if self.lower is self.upper:
+            return point(stored(getattr(xp, name)(self.lower))).rounded(ELEMENTARY_ULPS)
+        ends = stored((getattr(xp, name)(self.lower), getattr(xp, name)(self.upper)))
         between = Interval(xp.minimum(*ends), xp.maximum(*ends)).rounded(ELEMENTARY_ULPS) & Interval(-1.0, 1.0)
         lower = xp.where(self.meets_grid(peak + math.pi, math.tau), -1, between.lower)
         return Interval(lower, xp.where(self.meets_grid(peak, math.tau), 1, between.upper))

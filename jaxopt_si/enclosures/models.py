@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_si.enclosures.intervals import EPS, TINY, Interval, Numbers, around, folded, library
+from jaxopt_si.enclosures.intervals import EPS, TINY, Interval, Numbers, around, folded, library, stored
 
 DEFINED, PERHAPS_UNDEFINED, UNDEFINED = (np.int8(k) for k in range(3))
 """Whether a function has a value throughout the box and a little beyond, or nowhere in it."""
@@ -83,13 +83,14 @@ class Polynomials:
     def enclosure(self, bounds: Interval, terms: Numbers, error: Numbers, doubt: Numbers) -> Enclosure:
         """A model that is worse than the interval, or is not finite, gives way to a constant one."""
         xp = library(terms, bounds.lower)
+        bounds, terms, error = stored((bounds, terms, error))
         size = folded("sum", abs(terms))
         is_bounded = bounds.magnitude < np.inf
         is_useful = is_bounded & (error < bounds.radius) & (size < np.inf)
         centre = xp.where(is_bounded, bounds.centre, 0)
         terms = xp.where(is_useful[None], terms, self.plus(xp.zeros_like(terms), centre))
         error = xp.where(is_useful, error, xp.where(is_bounded, bounds.radius, np.inf))
-        return Enclosure(bounds, terms, error, xp.where(is_useful, size, abs(centre)), doubt)
+        return stored(Enclosure(bounds, terms, error, xp.where(is_useful, size, abs(centre)), doubt))
 
     def of_variables(self, box: Interval) -> Enclosure:
         """For a box of shape (variables, boxes)."""

@@ -8,7 +8,18 @@ from typing import Protocol
 import numpy as np
 
 from jaxopt_si.enclosures.elementary import Elementary
-from jaxopt_si.enclosures.intervals import EVERYTHING, ZERO, Interval, Numbers, around, folded, library, point, select
+from jaxopt_si.enclosures.intervals import (
+    EVERYTHING,
+    ZERO,
+    Interval,
+    Numbers,
+    around,
+    folded,
+    library,
+    point,
+    select,
+    stored,
+)
 from jaxopt_si.enclosures.models import DEFINED, PERHAPS_UNDEFINED, UNDEFINED, Enclosure, Polynomials
 
 Intervals = Sequence[Interval | None]
@@ -53,7 +64,9 @@ class Unary:
     def enclose(self, polynomials: Polynomials, arguments: Sequence[Enclosure]) -> Enclosure:
         (u,) = arguments
         x = self._within_domain(u.range)
-        derivatives = list(itertools.islice(self.rule.derivatives(x), polynomials.order + 2))
+        derivatives = stored(
+            [one.like(x.lower) for one in itertools.islice(self.rule.derivatives(x), polynomials.order + 2)]
+        )
         model = self._chord if polynomials.order == 1 else self._taylor
         return polynomials.enclosure(derivatives[0], *model(polynomials, u, x, derivatives), self._doubt(u))
 
@@ -63,7 +76,7 @@ class Unary:
         """The line with the chord's slope. The residual f(x) - slope * x is bounded in three ways."""
         xp = x.xp
         value, first, second = derivatives
-        at_lower, at_upper = (next(self.rule.derivatives(point(end))) for end in (x.lower, x.upper))
+        at_lower, at_upper = stored([next(self.rule.derivatives(point(end))) for end in (x.lower, x.upper)])
         width = x.upper - x.lower
         slope = xp.clip(xp.where(width > 0, (at_upper.lower - at_lower.lower) / width, 0), first.lower, first.upper)
         at_ends = (at_lower - point(slope * x.lower).rounded()) | (at_upper - point(slope * x.upper).rounded())
@@ -82,7 +95,7 @@ class Unary:
         xp = x.xp
         c = xp.clip(u.terms[0], x.lower, x.upper)
         at_c = itertools.islice(self.rule.derivatives(point(c)), 3)
-        value, first, second = (one.like(c) for one in at_c)
+        value, first, second = stored([one.like(c) for one in at_c])
         reach = (x - c).magnitude
         d = polynomials.plus(u.terms, -c)
         d_size = folded("sum", abs(d))

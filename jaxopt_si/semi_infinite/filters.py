@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.core.functions import Params, make_params
+from jaxopt_si.core.functions import Params, make_params, stage
 from jaxopt_si.core.inputs import (
     check_choice,
     check_count,
@@ -29,11 +29,12 @@ from jaxopt_si.execution.batching import map_members, plan_for_any_function
 from jaxopt_si.execution.compiling import compiled
 from jaxopt_si.execution.linalg import matvec
 from jaxopt_si.semi_infinite import proof
-from jaxopt_si.semi_infinite.constraints import Constraints, ForAll, make_constraints
+from jaxopt_si.semi_infinite.constraints import Constraints, ForAll, make_box, make_constraints
 from jaxopt_si.semi_infinite.options import CuttingOptions
 from jaxopt_si.semi_infinite.pipeline import solve_by_cuts
 from jaxopt_si.semi_infinite.proof import Claim
 from jaxopt_si.semi_infinite.proposals import solve_fit
+from jaxopt_si.semi_infinite.remez import WeightedError
 from jaxopt_si.semi_infinite.response import Filter, specification
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult, without_error_variable
 from jaxopt_si.semi_infinite.rounds import RoundProgress
@@ -82,8 +83,8 @@ def design_fir(
         type: "hilbert" and "differentiator" are antisymmetric. A differentiator's gain is `desired` times the
             frequency in cycles a sample, and its error is relative except in a stopband.
         fs: (...). The sampling frequency.
-        A_ub, b_ub, A_eq, b_eq, P, lower, upper: As in `solve_lsip`, over the taps from the middle to the first, followed
-            by the ripple.
+        A_ub, b_ub, A_eq, b_eq, P, lower, upper: As in `solve_lsip`, over the taps from the middle to the first,
+            followed by the ripple.
         method, tol, max_iter, resolution, prove, rho, beta, beta_decay, inner_method: As in `solve_lsip`.
         time_limit, progress, callback: Likewise.
 
@@ -108,11 +109,16 @@ def design_fir(
             P=P, c=np.eye(n + 1)[-1], A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper
         )
         params = make_params(spec, batched=True)
-        quick = _staged(design, params, by_recurrence=True)
-        claim = Claim(_staged(design, params) if prove else quick)
-        is_polynomial = not any(design.gains + design.weights)
+        error = stage("desired or weight", functools.partial(design.error, True), ((n,), (), ()), params)
         found = solve_fit(
-            program, quick, claim, params, options, functools.partial(_by_cuts, design, program), is_polynomial
+            program,
+            WeightedError(error, make_box("a band", 0.0, 1.0, params)),
+            len(design.gains),
+            lambda: Claim(_staged(design, params)),
+            params,
+            options,
+            functools.partial(_by_cuts, design, program),
+            is_polynomial=not any(design.gains + design.weights),
         )
 
         library = library_for((spec, found))
@@ -128,9 +134,8 @@ def design_fir(
         return unflatten(found, batch)
 
 
-def _staged(design: Filter, params: Params, by_recurrence: bool = False) -> Constraints:
-    limit = ForAll(functools.partial(design.slacks, by_recurrence), 0.0, 1.0)
-    return make_constraints(limit, len(design.delays) + 1, params)
+def _staged(design: Filter, params: Params) -> Constraints:
+    return make_constraints(ForAll(design.slacks, 0.0, 1.0), len(design.delays) + 1, params)
 
 
 def _by_cuts(design: Filter, program: Program, params: Params, options: CuttingOptions) -> SemiInfiniteResult:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -30,6 +29,7 @@ from jaxopt_si.semi_infinite.options import CuttingOptions
 from jaxopt_si.semi_infinite.pipeline import solve_by_cuts
 from jaxopt_si.semi_infinite.proof import Claim
 from jaxopt_si.semi_infinite.proposals import solve_fit
+from jaxopt_si.semi_infinite.remez import WeightedError
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult, without_error_variable
 from jaxopt_si.semi_infinite.rounds import RoundProgress
 
@@ -130,29 +130,32 @@ def minimax(
         # As vectors, the ends stay out of the code, and another box compiles nothing.
         ends = [end if callable(end) else side[0].reshape(-1) for end, side in zip((lower, upper), box, strict=True)]
 
-        def slacks(by_angle: bool, x: Array, t: Array, *params: PyTree) -> Array:
+        def error(by_angle: bool, x: Array, t: Array, *params: PyTree) -> Array:
             low, high = (jnp.asarray(end(*params) if callable(end) else end, x.dtype) for end in ends)
             if by_angle and isinstance(model, ChebyshevSeries):
-                fit = model.by_angle(x[:-1], t)
+                fit = model.by_angle(x, t)
                 t = (low + (high - low) * jnp.sin(t / 2) ** 2).reshape(shape)
             else:
-                fit = model_at(x[:-1], t, low, high, *params)
-            error = (fit - jnp.asarray(f(t, *params))) * weight_at(t, *params)
-            return x[-1] + jnp.array([-1, 1]) * error.reshape(())
+                fit = model_at(x, t, low, high, *params)
+            return ((fit - jnp.asarray(f(t, *params))) * weight_at(t, *params)).reshape(())
 
-        def staged(params: Params) -> tuple[Constraints, Claim]:
-            limit = make_constraints(ForAll(functools.partial(slacks, False), lower, upper), count + 1, params)
-            if basis is not None or not prove:
-                return limit, Claim(limit)
-            by_angle = ForAll(functools.partial(slacks, True), np.zeros(shape), np.full(shape, np.pi))
-            return limit, Claim(make_constraints(by_angle, count + 1, params), by_angle=True)
+        def staged(params: Params, by_angle: bool) -> Constraints:
+            def slacks(x: Array, t: Array, *params: PyTree) -> Array:
+                return x[-1] + jnp.array([-1, 1]) * error(by_angle, x[:-1], t, *params)
+
+            ends = (np.zeros(shape), np.full(shape, np.pi)) if by_angle else (lower, upper)
+            return make_constraints(ForAll(slacks, *ends), count + 1, params)
+
+        def claim(params: Params) -> Claim:
+            return Claim(staged(params, by_angle=basis is None), by_angle=basis is None)
 
         def by_cuts(params: Params, options: CuttingOptions) -> SemiInfiniteResult:
-            limit, claim = staged(params)
-            return without_error_variable(solve_by_cuts(program, limit, params.batch, options, True, claim))
+            limit = staged(params, by_angle=False)
+            return without_error_variable(solve_by_cuts(program, limit, params.batch, options, True, claim(params)))
 
+        on_line = stage("f", lambda x, t, band, *params: error(False, x, t, *params), ((count,), shape, ()), own)
         program = make_program(P=P, c=np.eye(count + 1)[-1], A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)
-        found = solve_fit(program, *staged(own), own, options, by_cuts)
+        found = solve_fit(program, WeightedError(on_line, box), 1, lambda: claim(own), own, options, by_cuts)
         batch = found.status.shape
         extras = jax.tree.map(lambda leaf: _repeated(leaf, math.prod(batch)), (*box, model))
         return Approximation(

@@ -83,7 +83,8 @@ def _solve(
     if not is_traced(bends) and np.any(bends):
         raise ValueError(
             f"the function of constraint {np.argmax(np.any(bends, axis=0))} is not affine in x: it must have the form "
-            "a(t) @ x - b(t). For abs(e) <= r, return the two entries r - e and r + e; for a concave one, use solve_sip."
+            "a(t) @ x - b(t). For abs(e) <= r, return the two entries r - e and r + e. "
+            "For a concave function, use solve_sip."
         )
     state = rounds.run(schedule, problem, state, monitor)
     proved = np.zeros(state.status.shape, bool)
@@ -165,13 +166,11 @@ def _raise_if_bent(problem: SemiInfiniteProblem, state: RoundState) -> None:
     )
     index = int(constraints.owner(label)[0])
     if index == len(constraints.each) - 1:
-        raise ValueError(
-            f"f is not convex: at x = {x[:-1]} it is {x[-1] - value:.6g}, below one of its own tangents, which gives {x[-1] - tangent:.6g}"
-        )
-    raise ValueError(
-        f"the function of constraint {index} is not concave in x: at x = {x[:-1]} and t = {constraints.point(u, label)} "
-        f"it is {value:.6g}, above one of its own tangents, which gives {tangent:.6g}"
-    )
+        values = f"it is {x[-1] - value:.6g}, but one of its own tangents gives {x[-1] - tangent:.6g}"
+        raise ValueError(f"f is not convex: at x = {x[:-1]} {values}")
+    place = f"at x = {x[:-1]} and t = {constraints.point(u, label)}"
+    values = f"it is {value:.6g}, but one of its own tangents gives {tangent:.6g}"
+    raise ValueError(f"the function of constraint {index} is not concave in x: {place} {values}")
 
 
 def _discretisation(

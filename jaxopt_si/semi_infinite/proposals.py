@@ -15,14 +15,13 @@ from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_staging, is_traced
 from jaxopt_si.execution.batching import Plan, map_members, plan_for_any_function
 from jaxopt_si.execution.compiling import compiled
-from jaxopt_si.semi_infinite.constraints import Constraints
 from jaxopt_si.semi_infinite.options import CuttingOptions
 from jaxopt_si.semi_infinite.pipeline import coarse_resolution, fine_resolution
 from jaxopt_si.semi_infinite.proof import Claim, allowed_violation, prove
-from jaxopt_si.semi_infinite.remez import Sizes, remez
+from jaxopt_si.semi_infinite.remez import Sizes, WeightedError, remez
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult, without_error_variable
 
-_POINTS_A_WAVE = 24
+_POINTS_A_WAVE = 12
 _MOST_POINTS = 2**20  # on a band; past this, the cutting planes scan a block at a time
 
 _remez_for = functools.lru_cache(maxsize=64)(lambda sizes: functools.partial(remez, sizes))
@@ -35,8 +34,9 @@ def _propose(sizes: Sizes, plan: Plan, family: Any) -> tuple[SemiInfiniteResult,
 
 def solve_fit(
     program: Program,
-    constraints: Constraints,
-    claim: Claim,
+    error: WeightedError,
+    bands: int,
+    claim: Callable[[], Claim],
     params: Params,
     options: CuttingOptions,
     by_cuts: Callable[[Params, CuttingOptions], SemiInfiniteResult],
@@ -53,19 +53,19 @@ def solve_fit(
     fine = fine_resolution(options.resolution, 1, coarse_resolution(n, 1))
     if is_polynomial and options.resolution is None:
         fine = _POINTS_A_WAVE * n + 64
-    is_on_a_line = math.prod(constraints.each[0].box.lower.shape[1:]) == 1
+    is_on_a_line = math.prod(error.box.lower.shape[1:]) == 1
     is_plain = program.is_unconstrained and not program.batch and options.method == "auto" and not options.callback
-    is_direct = not (is_staging() or is_traced((constraints, limits)))
+    is_direct = not (is_staging() or is_traced((error, limits)))
     if not (is_on_a_line and is_plain and is_direct and count and n > 1 and fine <= _MOST_POINTS) or monitor.stop:
         return by_cuts(params, options)
 
     with monitor.active("rounds"):
-        plan = plan_for_any_function(n, 4 * n, 8)
-        found, terms = jax.tree.map(np.array, _propose["full"](Sizes(n, fine), plan, (constraints, limits)))
+        plan = plan_for_any_function(n, 4 * n, 8)._replace(merges=is_polynomial)
+        found, terms = jax.tree.map(np.array, _propose["full"](Sizes(n, bands, fine), plan, (error, limits)))
         if options.prove and found.success.any():
             member = np.flatnonzero(found.success)
-            allowed = np.repeat(allowed_violation(limits.tol, terms)[:, None], constraints.entries[0], axis=1)
-            found.proved[member], dips = prove(claim, found.x, allowed, member, options.prove, monitor)
+            allowed = np.repeat(allowed_violation(limits.tol, terms)[:, None], 2 * bands, axis=1)
+            found.proved[member], dips = prove(claim(), found.x, allowed, member, options.prove, monitor)
             found.status[dips.member] = Status.NUMERICAL_ERROR
     found = without_error_variable(found)
     left = np.flatnonzero(~found.success)

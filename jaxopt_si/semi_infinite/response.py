@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +11,6 @@ from jax import Array
 from jaxopt_si.core.inputs import as_real, as_vector, common_batch, to_working
 from jaxopt_si.core.tracing import library_for
 from jaxopt_si.core.types import FilterType
-from jaxopt_si.execution.linalg import matvec
 from jaxopt_si.semi_infinite.chebyshev import clenshaw
 
 _LEAST_SLOPE = 1e-4  # as in `scipy.signal.remez`: a differentiator's band with less is a stopband
@@ -49,33 +49,44 @@ class Filter(NamedTuple):
             return library.concatenate([x[:, ::-1], x[:, self.numtaps % 2 :]], axis=1)
         return library.concatenate([x[:, ::-1], 0 * x[:, : self.numtaps % 2], -x], axis=1)
 
-    def slacks(self, by_recurrence: bool, x: Array, t: Array, bands: Bands) -> Array:
-        """(bands, 2). The recurrence is the faster, and the plain sum encloses better."""
-        frequency = bands.start + t * (bands.stop - bands.start)
-        gain = bands.gain * _shaped(self.gains, frequency * bands.rate)
-        weight = bands.weight * _shaped(self.weights, frequency * bands.rate)
+    def slacks(self, x: Array, t: Array, bands: Bands) -> Array:
+        """(bands, 2)."""
+        errors = jax.vmap(lambda band: self.error(False, x[:-1], t, band, bands))(np.arange(len(bands.gain)))
+        return x[-1] + errors[:, None] * jnp.array([-1, 1])
+
+    def error(self, by_recurrence: bool, x: Array, t: Array, band: Array, bands: Bands) -> Array:
+        """That share of the way along one band. The recurrence is the faster, and the plain sum encloses better."""
+        start, stop, gain, weight, has_slope = (_picked(list(field), band) for field in bands[:-1])
+        frequency = start + t * (stop - start)
+        gain = gain * _shaped(self.gains, band, frequency * bands.rate[0])
+        weight = weight * _shaped(self.weights, band, frequency * bands.rate[0])
         if self.type == "differentiator":
             frequency = jnp.maximum(frequency, _NEAR_ZERO)
             gain = gain * frequency
-            weight = weight / jnp.where(bands.has_slope, frequency, 1)
+            weight = weight / jnp.where(has_slope, frequency, 1)
 
         wave = jnp.cos if self.type == "bandpass" else jnp.sin
         delays = self.delays.astype(x.dtype)
-        amplitudes = x[:-1] * np.where(delays > 0, 2, 1).astype(x.dtype)
+        amplitudes = x * np.where(delays > 0, 2, 1).astype(x.dtype)
         angle = 2 * np.pi * frequency
         if not by_recurrence:
-            response = matvec(wave(angle[:, None] * delays), amplitudes)
+            response = jnp.sum(wave(angle * delays) * amplitudes)
         elif delays[0] == 0:
             response = clenshaw(amplitudes, jnp.cos(angle), 1, jnp.cos(angle))
         else:
             response = clenshaw(amplitudes, jnp.cos(angle), wave(delays[0] * angle), wave((delays[0] - 1) * angle))
-        return x[-1] + (weight * (response - gain))[:, None] * jnp.array([-1, 1])
+        return weight * (response - gain)
 
 
-def _shaped(shapes: Shapes, frequency: Array) -> Array | float:
-    if not any(shapes):
-        return 1.0
-    return jnp.stack([jnp.reshape(fn(f) if fn else 1.0, ()) for fn, f in zip(shapes, frequency, strict=True)])
+def _picked(values: list[Any], band: Array) -> Array:
+    picked = values[0]
+    for k, value in enumerate(values[1:], 1):
+        picked = jnp.where(band == k, value, picked)
+    return picked
+
+
+def _shaped(shapes: Shapes, band: Array, frequency: Array) -> Array | float:
+    return _picked([jnp.reshape(fn(frequency), ()) if fn else 1.0 for fn in shapes], band) if any(shapes) else 1.0
 
 
 def _numbers_and_shapes(name: str, given: Any, count: int) -> tuple[Any, Shapes]:

@@ -111,7 +111,7 @@ def trial(member: tuple[SemiInfiniteProblem, RoundState, Solution]) -> Solution:
     is_first = jnp.isnan(bundle.centre[0])
     stepped = bundle.centre + relaxed.x
     x = jnp.clip(jnp.where(is_first, problem.domain.inside, unit * stepped), problem.domain.lower, problem.domain.upper)
-    y = _lifted(problem, x / unit)
+    y = _lifted(problem, problem.tangent_point(x) / unit)  # x log x has no value on its bound
 
     objective = unit[-1] * y[-1]
     size = jnp.maximum(jnp.abs(objective), start.least_cost_size(problem.ordinary, y))
@@ -142,16 +142,18 @@ def advance(design: Discretisation, member: tuple[SemiInfiniteProblem, RoundStat
     state = state._replace(bundle=choose(old.stage == CUTTING, _next_bundle(problem, state, relaxed), old.bundle))
 
     # A step may leave a function's domain. A shorter one is tried.
-    has_left = ~jnp.isnan(old.bundle.centre[0]) & (old.stage == CUTTING) & (state.insets > old.insets)
+    is_undefined = (state.insets > old.insets) | (jnp.isfinite(relaxed.x[0]) & ~jnp.isfinite(relaxed.objective))
+    has_left = ~jnp.isnan(old.bundle.centre[0]) & (old.stage == CUTTING) & is_undefined
     shorter = old.bundle._replace(proximity=10 * old.bundle.proximity)
     status = select_status(old.status, (state.rounds >= problem.limits.max_iter, Status.ITERATION_LIMIT))
     state = choose(has_left, old._replace(bundle=shorter, rounds=state.rounds, status=status), state)
 
     assert state.bundle is not None
     bends_wrongly, evidence = _wrong_bend(problem, state)
+    starts_undefined = jnp.isnan(old.bundle.centre[0]) & ~jnp.isfinite(relaxed.objective)
     return state._replace(
         bundle=state.bundle._replace(wrong_bend=choose(bends_wrongly, evidence, state.bundle.wrong_bend)),
-        status=select_status(state.status, (bends_wrongly, Status.INVALID_INPUT)),
+        status=select_status(state.status, (bends_wrongly | starts_undefined, Status.INVALID_INPUT)),
     )
 
 

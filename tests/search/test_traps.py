@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import jaxopt_si as si
+from jaxopt_si.core.functions import make_params, stage
+from jaxopt_si.execution.compiling import compiler_options
 
 
 def assert_optimal(result, value):
@@ -70,3 +72,16 @@ def test_a_constraint_that_is_steep_at_a_bound():
 def test_a_function_that_its_own_best_point_shows_not_to_be_concave():
     with pytest.raises(ValueError, match="not concave"):
         si.minimize_concave(lambda x: jnp.sum(jnp.log(x) + 2 / x), lower=0.01, upper=1e5, n=2)
+
+
+def test_a_maximum_keeps_its_slope_when_compiled():
+    """XLA may round the two copies of an operand differently."""
+
+    def f(x, t):
+        a, b = x[0] - t, x[1] - 1.4 * t**2
+        return jnp.hypot(a, b) + jnp.max(jnp.stack([a, b])) - jnp.minimum(a, 3 * b)
+
+    staged = jax.tree.map(lambda leaf: leaf[0], stage("f", f, ((2,), ()), make_params(None, False)))
+    x, t = np.array([0.3, 0.7]), np.linspace(0, 1, 200)
+    compiled = jax.jit(jax.vmap(jax.grad(staged), (None, 0)), compiler_options=compiler_options("quick"))
+    np.testing.assert_allclose(compiled(x, t), jax.vmap(jax.grad(f), (None, 0))(x, t), atol=1e-12)
