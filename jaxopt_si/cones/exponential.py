@@ -7,6 +7,8 @@ from jax import Array, lax
 
 from jaxopt_si.cones.nonsymmetric import Nonsymmetric, Pair
 from jaxopt_si.cones.triples import Triple, select
+from jaxopt_si.execution.kernels import rounded_once
+from jaxopt_si.execution.logarithm import log
 
 _CENTRE = (-0.8278383990656786, 0.8051020015847954, 1.290927709856958)
 _NEWTON_STEPS = 4
@@ -18,15 +20,15 @@ class ExponentialCones(Nonsymmetric):
         return Triple(*(jnp.full_like(like, entry) for entry in _CENTRE))
 
     def margin(self, s: Triple) -> Array:
-        return s.y * jnp.log(s.z / s.y) - s.x
+        return s.y * log(s.z / s.y) - s.x
 
     def positive(self, s: Triple) -> tuple[Array, Array]:
         return s.y, s.z
 
     def _log_margin_slope(self, s: Triple) -> tuple[Triple, Array]:
         """The gradient of log(psi), and 1 / psi."""
-        logarithm = jnp.log(s.z / s.y)
-        inverse = 1 / (s.y * logarithm - s.x)
+        logarithm = log(s.z / s.y)
+        inverse = rounded_once(1 / (s.y * logarithm - s.x))
         return Triple(-inverse, (logarithm - 1) * inverse, s.y / s.z * inverse), inverse
 
     def gradient(self, s: Triple) -> Triple:
@@ -41,11 +43,11 @@ class ExponentialCones(Nonsymmetric):
 
     def shadow(self, z: Triple) -> Triple:
         """With p = psi / y, the equations come down to p + log(1 + p) = m, where m is the margin of z over -z.x."""
-        logarithm = jnp.log(-z.z / z.x)
-        m = 1 - z.y / z.x + logarithm
+        logarithm = log(-z.z / z.x)
+        m = rounded_once(1 - z.y / z.x + logarithm)
 
         def newton(_: Array, p: Array) -> Array:
-            return p - (p + jnp.log1p(p) - m) * (1 + p) / (2 + p)
+            return p - (p + log(1 + p, p) - m) * (1 + p) / (2 + p)
 
         p = lax.fori_loop(0, _NEWTON_STEPS, newton, m * (4 + m) / (8 + m), unroll=True)
         y = -1 / (z.x * p)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxopt_si.cones.nonsymmetric import Nonsymmetric, Pair
 from jaxopt_si.cones.triples import Triple, select
+from jaxopt_si.execution.kernels import rounded_once
 
 _NEWTON_STEPS = 5
 
@@ -41,13 +42,13 @@ class PowerCones(Nonsymmetric):
 
     def gradient(self, s: Triple) -> Triple:
         alpha, beta = self._weights(s.x)
-        phi = self._mean(s)
+        phi = rounded_once(self._mean(s))
         inverse = 2 / ((phi - s.z) * (phi + s.z))
         return Triple(-(alpha * phi**2 * inverse + beta) / s.x, -(beta * phi**2 * inverse + alpha) / s.y, s.z * inverse)
 
     def hessian_rows(self, s: Triple) -> list[Triple]:
         alpha, beta = self._weights(s.x)
-        phi = self._mean(s)
+        phi = rounded_once(self._mean(s))
         zero = jnp.zeros_like(phi)
         sides = [
             Triple(alpha * phi / s.x, beta * phi / s.y, zero + sign).times(1 / (phi + sign * s.z)) for sign in (-1, 1)
@@ -58,7 +59,7 @@ class PowerCones(Nonsymmetric):
     def shadow(self, z: Triple) -> Triple:
         """With q = 1 - s.z^2 / phi^2, x and y follow from q. Newton's method finds q, between 0 and 1."""
         alpha, beta = self._weights(z.x)
-        dual_mean = self._mean(self.as_primal(z))
+        dual_mean = rounded_once(self._mean(self.as_primal(z)))
         target = (dual_mean - z.z) * (dual_mean + z.z) / dual_mean**2
 
         def newton(_: Array, q: Array) -> Array:

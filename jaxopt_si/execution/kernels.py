@@ -25,7 +25,8 @@ _PLAIN = _CONTROL_FLOW | set(
     """abs add and bitcast_convert_type broadcast_in_dim clamp concatenate convert_element_type copy custom_jvp_call
     div dynamic_slice dynamic_update_slice eq gather ge gt integer_pow iota is_finite le le_to lt lt_to max min mul ne
     neg not optimization_barrier or pad reduce reduce_and reduce_or rem reshape rev round rsqrt select_n shift_left
-    sign slice split sqrt square squeeze stack stop_gradient sub tile transpose unstack xor""".split()  # noqa: SIM905
+    shift_right_arithmetic sign slice split sqrt square squeeze stack stop_gradient sub tile transpose unstack
+    xor""".split()  # noqa: SIM905
 )
 _FEWEST_OPERATIONS = 12  # fewer are one fused loop anyway
 _MOST_ENTRIES = 2**19  # larger work pays for its dispatch, and may be split among threads
@@ -61,6 +62,11 @@ def own_loop(fn: Callable[..., Output]) -> Callable[..., Output]:
 def computed_once(*arrays: Any) -> Any:
     """The arrays, stored. XLA would repeat the cheap operations that make them in every loop that reads them."""
     return jax.tree.map(jnp.copy, arrays)
+
+
+def rounded_once(array: Any) -> Any:
+    """For a value that cancellation has made sensitive. Two loops that each compute it may round it differently."""
+    return lax.optimization_barrier(computed_once(array)[0])
 
 
 def in_few_kernels(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:

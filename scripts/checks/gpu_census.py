@@ -3,7 +3,6 @@
 pip install "jax[cuda12]" qpax && python -m scripts.checks.gpu_census [CASE...]
 """
 
-import os
 import sys
 
 from scripts.checks import gpu_compiler  # isort: skip, as it must come before JAX
@@ -64,8 +63,6 @@ def report(name, make):
     for loop in loops:
         passes = f"{loop.passes} passes" if loop.passes else "until done"
         print(f"  {'  ' * loop.depth}{passes}: {loop.launches} launches, {loop.waits} waits", flush=True)
-    if os.environ.get("QUICK"):
-        return
     with jax.enable_x64(False):
         narrow = gpu_compiler.compile_for("A100", fn, jax.tree.map(np.float32, argument))
     print(f"  rounded float32 products on an A100: {gpu_compiler.rounded_products(narrow)}", flush=True)

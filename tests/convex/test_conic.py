@@ -7,7 +7,9 @@ import pytest
 
 import jaxopt_si as si
 from jaxopt_si import Status
+from jaxopt_si.execution import kernels
 from scripts.checks import kkt
+from scripts.problems.conic_models import as_arrays, log_optimal_portfolio
 from tests.helpers import assert_certified, by_clarabel, central_difference, member
 
 MIXED = (si.Exponential(), si.Power(0.3), 3, si.Semidefinite(3), si.Exponential(), si.Power(0.8))
@@ -145,3 +147,11 @@ def test_an_integer_program_over_an_exponential_cone():
 def test_bad_cones_are_named(cones, message):
     with pytest.raises(ValueError, match=message):
         si.solve_conic(np.ones(3), np.eye(3), np.zeros(3), cones())
+
+
+def test_steps_do_not_stall_when_kernels_are_not_merged(monkeypatch):
+    """Near the boundary, every loop must see the same rounding of a cone's margin."""
+    monkeypatch.setattr(kernels, "_FIRST_UNTESTED_JAX", (0, 0))
+    problem, returns, _, values = log_optimal_portfolio(16, np.random.default_rng(0))
+    result = si.solve_conic(**as_arrays(problem, returns, values))
+    assert result.success.all() and result.iterations.mean() < 20

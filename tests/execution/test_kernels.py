@@ -5,6 +5,7 @@ import pytest
 from jax import lax
 
 from jaxopt_si.execution import kernels, lanes
+from jaxopt_si.execution.logarithm import log
 
 
 def churn(v, start):
@@ -55,3 +56,12 @@ def test_reductions_in_pieces_agree_with_numpy(shape):
     a, b = np.random.default_rng(0).standard_normal((2, *shape))
     found = jax.jit(lambda a, b: (lanes.dot(a, b), lanes.total(a), lanes.inf_norm(a)))(a, b)
     np.testing.assert_allclose(found, [(a * b).sum(0), a.sum(0), abs(a).max(0, initial=0)], atol=1e-12)
+
+
+def test_the_plain_logarithm_is_numpys():
+    rng = np.random.default_rng(0)
+    v = np.r_[10 ** rng.uniform(-300, 300, 1000), rng.uniform(0.5, 2, 1000), 0, -1, np.inf, np.nan]
+    small = 10 ** rng.uniform(-20, 1, 1000)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(jax.jit(log)(v), np.log(v), rtol=1e-15)
+    np.testing.assert_allclose(jax.jit(log)(1 + small, small), np.log1p(small), rtol=1e-15)
