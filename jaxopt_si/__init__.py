@@ -1,5 +1,6 @@
 """Batched, differentiable optimisation in JAX."""
 
+from jaxopt_si import _jax_version  # noqa: F401
 from jaxopt_si.convex.api import solve_conic, solve_lp, solve_qp, solve_socp
 from jaxopt_si.convex.degenerate.dimacs import dimacs_errors
 from jaxopt_si.convex.degenerate.penalty import PenaltyResult
@@ -24,7 +25,7 @@ from jaxopt_si.semi_infinite.result import SemiInfiniteResult
 from jaxopt_si.semi_infinite.rounds import RoundProgress
 from jaxopt_si.solving import solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Approximation",

@@ -13,6 +13,7 @@ from jaxopt_si.convex.driver import Task
 from jaxopt_si.convex.methods import methods_for
 from jaxopt_si.convex.options import ConvexOptions, make_stopping, make_warm_start
 from jaxopt_si.convex.pipeline import as_result
+from jaxopt_si.convex.reporting import print_sizes
 from jaxopt_si.convex.stepping import solve_monitored
 from jaxopt_si.convex.structure.extending import BY_VARIABLE
 from jaxopt_si.core.inputs import check_choice, make_program
@@ -45,6 +46,7 @@ def solve(
     callback: Callable[[Progress], object] | None = None,
     time_limit: float | None = None,
     progress: bool = False,
+    verbose: bool = False,
 ) -> Result | SearchResult:
     """Solves a problem from `read` in float64, with the solver that suits it.
 
@@ -58,6 +60,7 @@ def solve(
         gap, max_nodes, heuristics, callback: As in `solve_mip`.
         time_limit: Seconds, after which the best point so far is returned, as it is after Ctrl-C.
         progress: Whether to show a progress bar.
+        verbose: Whether to print a line for each step. With integers, it shows the progress bar.
 
     Returns:
         A `Result` with the statuses of `solve_lp`, or with integers a `SearchResult` with those of `solve_mip`. The
@@ -76,7 +79,7 @@ def solve(
     sense = -1 if problem.maximize else 1
     if not problem.integrality.any():
         earlier = None if isinstance(warm_start, SearchResult) else warm_start
-        options = ConvexOptions("auto" if method == "annealing" else method, tol, max_iter, earlier)
+        options = ConvexOptions("auto" if method == "annealing" else method, tol, max_iter, earlier, verbose=verbose)
         result = _solve_convex(problem, options, Monitor(time_limit, progress))
         return replace(result, objective=sense * (result.objective + problem.constant))
 
@@ -88,7 +91,7 @@ def solve(
         gap=next(value for value in (gap, tol, 1e-6) if value is not None),
         time_limit=time_limit,
         max_nodes=max_nodes,
-        progress=progress,
+        progress=progress or verbose,
         callback=callback,
     )
     history = found.history._replace(objective=sense * found.history.objective, bound=sense * found.history.bound)
@@ -129,11 +132,13 @@ def _with_constant(problem: Problem) -> dict[str, Any]:
 def _solve_convex(problem: Problem, options: ConvexOptions, monitor: Monitor) -> Result:
     with in_float64(), monitor.active("steps"):
         program = given = make_program(**problem.arrays())
+        if options.verbose:
+            print_sizes(given)
         guess = make_warm_start(given, options.warm_start)
         if guess is None and max(given.variables, given.rows) <= _PAD_UP_TO:
             program = padded(given.updated(lower=problem.lower, upper=problem.upper))
         task = Task(program, make_stopping(program, options.tol, options.max_iter), guess)
-        solution = solve_monitored(methods_for(options.method, program), task, monitor)
+        solution = solve_monitored(methods_for(options.method, program), task, monitor, options.verbose)
         result = jax.tree.map(np.asarray, as_result(program, solution))
     sizes = dict.fromkeys(BY_VARIABLE, given.variables)
     sizes |= {"dual_ub": len(given.b_ub), "dual_lb": len(given.b_ub), "dual_eq": len(given.b_eq)}

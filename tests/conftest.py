@@ -15,6 +15,37 @@ OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ 
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + OLDER_EMITTERS)
 
 
+# Between them, these touch every solver.
+QUICK = (
+    "test_calls.py::test_fallback_inside_jit",
+    "test_conic.py::test_exponents_from_minus_to_plus_twenty",
+    "test_conic.py::test_projection_onto_the_semidefinite_cone_and_its_derivative",
+    "test_cones.py::test_nearly_collapsed_cone_and_a_tip[cpu-float64]",
+    "test_reporting.py",
+    "test_enclosures.py::test_functions_of_arrays",
+    "test_enclosures.py::test_softplus",
+    "test_kernels.py",
+    "test_projection.py::test_matches_scipy[cpu",
+    "test_cvxpy.py::test_layer_under_jit",
+    "test_linprog.py::test_marginals_match_scipy",
+    "test_global.py::test_missing_bounds",
+    "test_global.py::test_the_other_solvers_catch",
+    "test_integer.py::test_big_m",
+    "test_traps.py::test_a_maximum_keeps_its_slope",
+    "test_curved.py::test_a_kink_is_solved",
+    "test_proved.py::test_a_fit_with_a_hidden_peak",
+    "test_proved.py::test_antisymmetric_filters_are_scipys[20",
+    "test_stored.py::test_results_have_every_field",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(name in item.nodeid for name in QUICK):
+            item.add_marker(pytest.mark.quick)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _shared_compilations(tmp_path_factory):
     """Files, pages and notebooks reuse each other's compiled programs, and nothing is written to the user's cache."""

@@ -21,12 +21,12 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"core"},
     {"execution"},
-    {"cones", "projection", "formats"},
+    {"enclosures", "cones", "projection", "formats"},
     {"convex"},
-    {"degenerate", "semi_infinite", "search", "training", "scaling_out"},
-    {"solving"},
+    {"degenerate", "search", "training", "scaling_out"},
+    {"semi_infinite", "solving"},
     {"scipy_style", "cvxpy", "plot", "cli"},
-    {"__init__", "__main__"},
+    {"__init__", "__main__", "_jax_version"},
 ]
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
 
@@ -41,9 +41,24 @@ def test_imports_go_downward():
                 assert other == own or height[other] < height[own], f"{path.name} imports {node.module}"
 
 
-def test_the_reference_lists_every_export():
-    reference = (ROOT / "docs" / "reference.md").read_text()
-    assert [name for name in si.__all__ if f"`{name}" not in reference] == []
+def test_the_site_builds_without_a_warning_and_its_reference_has_every_export(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "mkdocs", "build", "--strict", "--quiet", "-d", tmp_path], cwd=ROOT, check=True
+    )
+    reference = (tmp_path / "reference" / "index.html").read_text()
+    assert [name for name in si.__all__ if f'id="jaxopt_si.{name}"' not in reference] == []
+
+
+def test_too_old_a_jax_is_named():
+    code = "import jax; jax.__version_info__ = (0, 7, 2); del jax.make_user_context; import jaxopt_si"
+    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr.splitlines()[-1]
+    oldest = re.search(r'"(jax>=[\d.]+)"', (ROOT / "pyproject.toml").read_text())[1]
+    assert error.startswith("ImportError") and f'pip install --upgrade "{oldest}"' in error
+
+
+def test_the_version_is_the_same_everywhere():
+    assert f"version: {si.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert re.search("^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[1] == si.__version__
 
 
 def test_only_the_execution_layer_asks_about_hardware():
@@ -81,27 +96,36 @@ def test_a_typed_program_passes_mypy_and_a_misspelt_keyword_does_not(tmp_path):
     assert '"maxiter"' in errors[0][1] and "boxes" in errors[1][1]
 
 
+def assert_prints_what_it_says(page, folder, environment):
+    """A page's blocks run as one program in a new process.
+
+    The comment after a `print` is its output, and a block of `text` is the output of the code before it.
+    """
+    blocks = re.findall(r"```(python|text)\n(.*?)```", page.read_text(), re.DOTALL)
+    code = "\n".join(block for kind, block in blocks if kind == "python")
+    environment = os.environ | {"MPLBACKEND": "agg"} | environment
+    ran = subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True, env=environment)
+    assert ran.returncode == 0, ran.stderr
+    patterns = {"python": r"^ *print\(.*\)  # (.*)$", "text": "^(.+)$"}
+    assert ran.stdout.splitlines() == [
+        line for kind, block in blocks for line in re.findall(patterns[kind], block, re.M)
+    ]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_print_what_they_say(page, tmp_path):
-    """A page's blocks run as one program in a new process. The comment after each `print` is its output."""
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    ran = subprocess.run(
-        [sys.executable, "-c", code],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        env=os.environ | {"MPLBACKEND": "agg"},
-    )
-    assert ran.returncode == 0, ran.stderr
-    assert ran.stdout.splitlines() == re.findall(r"^ *print\(.*\)  # (.*)$", code, re.MULTILINE)
+    assert_prints_what_it_says(page, tmp_path, {})
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run_and_draw(path, tmp_path):
-    notebook = nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=600)
-    assert (
-        sum("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())) >= 2
-    )
+def test_notebooks_are_stored_with_their_pictures_and_still_draw_them(path, tmp_path):
+    def pictures(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    stored = pictures(nbformat.read(path, 4))
+    assert path.stat().st_size < 200_000
+    assert pictures(nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=600)) == stored > 0
 
 
 def test_import_changes_no_setting_and_extras_name_their_command():
@@ -156,4 +180,5 @@ def test_an_installed_copy_runs_the_demo(source, tmp_path):
         "PYTHONPATH": str(target)
     }
     assert "OPTIMAL=500" in run(target / "bin" / "jaxopt-si", "demo", "--batch", "500", env=environment)
+    assert_prints_what_it_says(ROOT / "docs" / "tutorial.md", tmp_path, {"PYTHONPATH": str(target)})
     assert (target / "jaxopt_si" / "py.typed").exists()

@@ -37,6 +37,7 @@ def solve_lp(
     warm_start: Result | None = None,
     smoothing: ArrayLike = 0.0,
     progress: bool = False,
+    verbose: bool = False,
 ) -> Result:
     """Minimises c'x subject to A_ub x <= b_ub, A_eq x == b_eq and lower <= x <= upper.
 
@@ -56,6 +57,7 @@ def solve_lp(
         warm_start: An earlier result. Its problem may have had other data, and fewer rows.
         smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
         progress: Whether a direct call shows a progress bar. After Ctrl-C, unfinished members are INTERRUPTED.
+        verbose: Whether to print each step of one problem; or a family's structure, method and rescues.
 
     Returns:
         A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
@@ -69,9 +71,8 @@ def solve_lp(
     program = make_program(
         c=c, A_ub=A_ub, b_ub=upper_side(A_ub, b_ub, b_lb), A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper
     )
-    return solve_with_sides(
-        solve_program, program, b_lb, soft, ConvexOptions(method, tol, max_iter, warm_start, smoothing)
-    )
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose)
+    return solve_with_sides(solve_program, program, b_lb, soft, options)
 
 
 @standard_settings()
@@ -93,6 +94,7 @@ def solve_qp(
     warm_start: Result | None = None,
     smoothing: ArrayLike = 0.0,
     progress: bool = False,
+    verbose: bool = False,
 ) -> Result:
     """Minimises x'Px/2 + c'x subject to A_ub x <= b_ub, A_eq x == b_eq and lower <= x <= upper.
 
@@ -113,6 +115,7 @@ def solve_qp(
         warm_start: An earlier result. Its problem may have had other data, and fewer rows.
         smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
         progress: Whether a direct call shows a progress bar. After Ctrl-C, unfinished members are INTERRUPTED.
+        verbose: Whether to print each step of one problem; or a family's structure, method and rescues.
 
     Returns:
         A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
@@ -126,9 +129,8 @@ def solve_qp(
     program = make_program(
         P=P, c=c, A_ub=A_ub, b_ub=upper_side(A_ub, b_ub, b_lb), A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper
     )
-    return solve_with_sides(
-        solve_program, program, b_lb, soft, ConvexOptions(method, tol, max_iter, warm_start, smoothing)
-    )
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose)
+    return solve_with_sides(solve_program, program, b_lb, soft, options)
 
 
 @standard_settings()
@@ -155,6 +157,7 @@ def solve_socp(
     warm_start: Result | None = None,
     smoothing: ArrayLike = 0.0,
     progress: bool = False,
+    verbose: bool = False,
 ) -> Result:
     """Minimises x'Px/2 + c'x with h - Gx in second-order cones, beside the constraints of `solve_lp`.
 
@@ -181,6 +184,7 @@ def solve_socp(
         warm_start: An earlier result. Its problem may have had other data, and fewer rows.
         smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
         progress: Whether a direct call shows a progress bar. After Ctrl-C, unfinished members are INTERRUPTED.
+        verbose: Whether to print each step of one problem; or a family's structure, method and rescues.
 
     Returns:
         A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
@@ -209,9 +213,8 @@ def solve_socp(
     if not are_second_order(program.cones):
         raise TypeError("solve_socp takes second-order cones only; use solve_conic for the others")
     solve = _remedy(degeneracy, penalty, program)
-    return solve_with_sides(
-        solve, program, b_lb, soft, ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress)
-    )
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose)
+    return solve_with_sides(solve, program, b_lb, soft, options)
 
 
 @standard_settings()
@@ -236,6 +239,7 @@ def solve_conic(
     warm_start: Result | None = None,
     smoothing: ArrayLike = 0.0,
     progress: bool = False,
+    verbose: bool = False,
 ) -> Result:
     """Minimises x'Px/2 + c'x with h - Gx in a product of cones, beside the constraints of `solve_lp`.
 
@@ -259,6 +263,7 @@ def solve_conic(
         warm_start: An earlier result. Its problem may have had other data, and fewer rows.
         smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
         progress: Whether a direct call shows a progress bar. After Ctrl-C, unfinished members are INTERRUPTED.
+        verbose: Whether to print each step of one problem; or a family's structure, method and rescues.
 
     Returns:
         A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
@@ -284,7 +289,7 @@ def solve_conic(
         lower=lower,
         upper=upper,
     )
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress)
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose)
     return solve_with_sides(solve_program, program, b_lb, soft, options)
 
 

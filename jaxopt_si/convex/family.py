@@ -14,6 +14,7 @@ from jaxopt_si.convex.lean.family import propose_and_verify
 from jaxopt_si.convex.lean.routes import Route, route_for
 from jaxopt_si.convex.method import Method
 from jaxopt_si.convex.methods import methods_for
+from jaxopt_si.convex.reporting import FamilyLog
 from jaxopt_si.convex.structure.form import Layout
 from jaxopt_si.convex.structure.pattern import Pattern
 from jaxopt_si.core.program import Program, with_rank
@@ -41,7 +42,7 @@ def _effort(task: Task) -> Effort:
     return effort_for(entries, is_traced(task))
 
 
-def solve_family(name: str, task: Task, pattern: Pattern) -> Solution:
+def solve_family(name: str, task: Task, pattern: Pattern, log: FamilyLog | None = None) -> Solution:
     """By the method of that `name`. The task's arrays may have any batch axes that broadcast.
 
     A lean method proposes where one suits the family, and the careful ones rescue what it leaves. Called directly,
@@ -51,6 +52,8 @@ def solve_family(name: str, task: Task, pattern: Pattern) -> Solution:
     if name == "auto" and not pattern.may_be_definite:  # pivoting could only fail
         methods = methods[-1:]
     effort = _effort(task)
+    if log:
+        log.began(_route(name, task, pattern), methods[0], task.program)
     if name not in ("auto", "interior_point"):
         return _solve_all[effort](methods[0], task)
     if is_traced(task) or is_staging():
@@ -58,8 +61,8 @@ def solve_family(name: str, task: Task, pattern: Pattern) -> Solution:
         solution = _first_attempt[effort](name, methods[:-1], task, pattern)
         return _rescue(methods[-1:], task, solution, None, keeps_guess=len(methods) == 1 and task.guess is not None)
     if _route(name, task, pattern) is None:
-        return _rescue(methods[1:], task, _solve_all[effort](methods[0], task), None)
-    return _rescue(methods, task, _first_attempt[effort](name, (), task, pattern), None)
+        return _rescue(methods[1:], task, _solve_all[effort](methods[0], task), None, log=log)
+    return _rescue(methods, task, _first_attempt[effort](name, (), task, pattern), None, log=log)
 
 
 def _route(name: str, task: Task, pattern: Pattern) -> Route | None:
@@ -104,13 +107,21 @@ def solve_wanted(
 
 
 def _rescue(
-    methods: tuple[Method, ...], task: Task, solution: Solution, effort: Effort | None, keeps_guess: bool = False
+    methods: tuple[Method, ...],
+    task: Task,
+    solution: Solution,
+    effort: Effort | None,
+    keeps_guess: bool = False,
+    log: FamilyLog | None = None,
 ) -> Solution:
     cold = task if keeps_guess else task._replace(guess=None)  # the warm start may be what failed
-    solve_some = _solve_some[effort or _effort(task)]
-    return fall_back(
-        methods, lambda method, wanted, earlier: solve_some(method, not keeps_guess, cold, wanted, earlier), solution
-    )
+
+    def retry(method: Method, wanted: Any, earlier: Solution) -> Solution:
+        if log:
+            log.rescued(method, wanted)
+        return _solve_some[effort or _effort(task)](method, not keeps_guess, cold, wanted, earlier)
+
+    return fall_back(methods, retry, solution)
 
 
 def aligned(task: Task) -> tuple[int, Task]:

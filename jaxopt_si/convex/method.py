@@ -39,12 +39,14 @@ class Outcome(NamedTuple):
 class Method(NamedTuple):
     """`advance` is repeated on the state from `start` while `state.status` is RUNNING; finished lanes stay put."""
 
+    name: str
     start: Callable[[ScaledProblem, WarmStart | None], Any]
     advance: Callable[[ScaledProblem, Stopping, Any], Any]
     finish: Callable[[ScaledProblem, Stopping, Any], Outcome]
     default_max_iter: Callable[[int, int], int]  # of the numbers of variables and rows
     pivots: bool = False  # whether it keeps a square matrix of the variables' size, however few the rows
     scaling: Thoroughness = CONVERGED
+    iterate: Callable[[Any], tuple[Array, Array]] | None = None  # a state's (x, z), where `finish` would give others
 
 
 def first_status(problem: ScaledProblem) -> Array:

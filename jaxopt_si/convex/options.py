@@ -28,6 +28,7 @@ class ConvexOptions(NamedTuple):
     warm_start: Result | None = None
     smoothing: ArrayLike = 0.0
     progress: bool = False
+    verbose: bool = False
     pattern: Pattern | None = None  # not the user's: what is known of a program that was built from theirs
 
 

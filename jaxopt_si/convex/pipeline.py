@@ -10,12 +10,15 @@ from jaxopt_si.convex.derivatives.implicit import differentiable
 from jaxopt_si.convex.driver import Solution, Task
 from jaxopt_si.convex.family import solve_family
 from jaxopt_si.convex.lean.routes import FEWEST_MEMBERS
-from jaxopt_si.convex.methods import NAMES
+from jaxopt_si.convex.methods import NAMES, methods_for
 from jaxopt_si.convex.options import ConvexOptions, make_stopping, make_warm_start
 from jaxopt_si.convex.pieces import solve_in_pieces
+from jaxopt_si.convex.reporting import FamilyLog, print_sizes
+from jaxopt_si.convex.stepping import solve_monitored
 from jaxopt_si.convex.structure.form import Layout
 from jaxopt_si.convex.structure.pattern import Pattern, find_pattern
 from jaxopt_si.core.inputs import as_scalar, check_choice
+from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.tracing import is_staging, is_traced
@@ -27,11 +30,26 @@ def solve_program(program: Program, options: ConvexOptions) -> Result:
     smoothing = as_scalar("smoothing", options.smoothing, may_be_zero=True)
     task = Task(program, make_stopping(program, options.tol, options.max_iter), guess)
     pattern = options.pattern or pattern_for(program)
-    solve = functools.partial(solve_family, options.method, pattern=pattern)
-    solution = solve_in_pieces(solve, lax.stop_gradient(task) if is_traced(task) else task, options.progress)
+    solution = _solve(lax.stop_gradient(task) if is_traced(task) else task, pattern, options)
     if is_traced(program):
         solution = differentiable(program, solution, smoothing, pattern)
     return as_result(program, solution)
+
+
+def _solve(task: Task, pattern: Pattern, options: ConvexOptions) -> Solution:
+    program = task.program
+    log = FamilyLog() if options.verbose else None
+    if log:
+        print_sizes(program)
+    is_alone = not program.batch and (task.guess is None or task.guess.x.ndim == 1)
+    if log and is_alone and not (is_traced(task) or is_staging()):
+        methods = methods_for(options.method, program, warm=task.guess is not None)
+        return solve_monitored(methods, task, Monitor(), verbose=True)
+    solve = functools.partial(solve_family, options.method, pattern=pattern, log=log)
+    solution = solve_in_pieces(solve, task, options.progress)
+    if log:
+        log.print(program, pattern, solution.status)
+    return solution
 
 
 def pattern_for(program: Program) -> Pattern:

@@ -4,14 +4,16 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
-from jaxopt_si.convex import driver
+from jaxopt_si.convex import driver, reporting
 from jaxopt_si.convex.driver import Solution, Task
 from jaxopt_si.convex.fallback import fall_back, is_unproved
 from jaxopt_si.convex.method import Method, Stopping
+from jaxopt_si.convex.optimality import check_optimality
 from jaxopt_si.convex.structure.scaling import ScaledProblem
 from jaxopt_si.core.monitor import Monitor
-from jaxopt_si.core.status import RUNNING
+from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.compiling import Effort, compiled
 
 _WORTH_OPTIMISING = 10**7  # matrix entries; one solve of fewer takes less time than compiling it well
@@ -25,38 +27,66 @@ def _advance(method: Method, problem: ScaledProblem, stopping: Stopping, state: 
     return method.advance(problem, driver.limited(method, problem, stopping), state)
 
 
+@compiled(static=1)
+def _standing(method: Method, problem: ScaledProblem, stopping: Stopping, state: Any) -> tuple[Any, ...]:
+    """The current point's objective and residuals."""
+    if method.iterate is None:
+        point = method.finish(problem, stopping, state).best
+    else:
+        point = check_optimality(problem, *method.iterate(state)).candidate
+    return point.objective / problem.cost, point.primal, point.dual, point.gap
+
+
 def _effort(task: Task) -> Effort:
     n = task.program.variables
     return "quick" if n * (n + task.program.rows) < _WORTH_OPTIMISING else "full"
 
 
-def steps(method: Method, task: Task) -> Iterator[tuple[ScaledProblem, Any]]:
-    """The method's states, from its first to its last."""
+def steps(method: Method, task: Task, singly: bool = False) -> Iterator[tuple[ScaledProblem, Any]]:
+    """The method's states, from its first to its last. Pivots come many at a time, unless they are wanted `singly`."""
     problem, state = _begin[_effort(task)](method, task)
     yield problem, state
+    most = int(driver.limited(method, problem, task.stopping).max_iter) if singly and method.pivots else 0
     while int(state.status) == RUNNING:
-        state = _advance[_effort(task)](method, problem, task.stopping, state)
+        pause = int(state.iterations) + 1
+        stopping = task.stopping._replace(max_iter=np.int32(pause)) if pause < most else task.stopping
+        state = _advance[_effort(task)](method, problem, stopping, state)
+        if pause < most and int(state.status) == Status.ITERATION_LIMIT:
+            state = state._replace(status=jnp.int32(RUNNING))
         yield problem, state
 
 
-def solve_monitored(methods: tuple[Method, ...], task: Task, monitor: Monitor) -> Solution:
+def solve_monitored(methods: tuple[Method, ...], task: Task, monitor: Monitor, verbose: bool = False) -> Solution:
     """The first proved answer of the methods, or else the best of their points."""
 
     def retry(method: Method, _: Any, earlier: Solution) -> Solution:
-        solution = _run(method, task, monitor)
+        solution = _run(method, task, monitor, verbose)
         is_worse = is_unproved(solution.status) and _error(solution) >= _error(earlier)
         return earlier if is_worse else solution
 
-    return fall_back(methods[1:], retry, _run(methods[0], task, monitor))
+    solution = fall_back(methods[1:], retry, _run(methods[0], task, monitor, verbose))
+    if verbose:
+        reporting.print_statuses(solution.status)
+    return solution
 
 
-def _run(method: Method, task: Task, monitor: Monitor) -> Solution:
-    for problem, state in steps(method, task):  # noqa: B007
+def _run(method: Method, task: Task, monitor: Monitor, verbose: bool) -> Solution:
+    effort = _effort(task)
+    shown = -1
+    if verbose:
+        reporting.print_heading(method)
+    for problem, state in steps(method, task, singly=verbose):
         monitor.report(None, int(state.iterations))
+        if verbose and int(state.iterations) > shown:
+            shown = int(state.iterations)
+            reporting.print_step(shown, *_standing[effort](method, problem, task.stopping, state))
         if monitor.stop and int(state.status) == RUNNING:
             state = state._replace(status=jnp.int32(monitor.stop))
             break
-    return _conclude[_effort(task)](method, problem, task.stopping, state)
+    solution = _conclude[effort](method, problem, task.stopping, state)
+    if verbose:
+        reporting.print_step("end", solution.objective, solution.primal_residual, solution.dual_residual, solution.gap)
+    return solution
 
 
 def _error(solution: Solution) -> float:

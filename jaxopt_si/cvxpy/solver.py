@@ -100,7 +100,7 @@ class JaxoptSI(ConicSolver):
     ) -> tuple[Any, float]:
         started = time.perf_counter()
         problem = as_problem(data, data[self.DIMS])
-        options: dict[str, Any] = {"method": self._method, "progress": verbose} | solver_opts
+        options: dict[str, Any] = {"method": self._method, "verbose": verbose} | solver_opts
         options.pop("use_quad_obj", None)
         result = solve(problem, **options)
         status = Status(int(result.status))

@@ -42,7 +42,7 @@ def progress(result: SearchResult, ax: Axes | None = None) -> Axes:
 
 
 def _over_box(
-    ax: Axes | None, points: np.ndarray, values: np.ndarray, contacts: np.ndarray, heights: Any, label: str
+    ax: Axes | None, points: np.ndarray, values: np.ndarray, contacts: np.ndarray, heights: Any, label: str, proved: Any
 ) -> Axes:
     if points.ndim == 3:
         ax = axes(ax, xlabel="t[0]", ylabel="t[1]")
@@ -53,18 +53,22 @@ def _over_box(
         ax.axhline(0, color="0.6", linewidth=0.8)
         ax.plot(points.ravel(), values)
         ax.plot(contacts if contacts.ndim == 1 else contacts[:, 0], heights, "o", color="C3", label="contact points")
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    ax.set_title("proved" if proved else "not proved", loc="right", fontsize="medium")
     return ax
 
 
 def slack(
     result: SemiInfiniteResult, constraint: ForAll, *, index: int = 0, params: PyTree = None, ax: Axes | None = None
 ) -> Axes:
-    """The slack of constraint number `index` of `solve_lsip` over its box, of one or two dimensions."""
+    """The slack of constraint number `index` of `solve_lsip` or `solve_sip` over its box, of one or two dimensions."""
     check_one(result)
     more = () if params is None else (params,)
     points = grid(*(end(*more) if callable(end) else end for end in (constraint.lower, constraint.upper)))
     contacts = np.asarray(result.points[(result.multipliers > 0) & (result.constraints == index)])
+    if points.ndim < 3:  # a contact may be on a peak that the grid misses
+        own = (contacts if contacts.ndim == 1 else contacts[:, 0]).reshape(-1, *points.shape[1:])
+        points = np.sort(np.concatenate([points, own]), axis=0)
     return _over_box(
         ax,
         points,
@@ -72,6 +76,7 @@ def slack(
         contacts,
         np.zeros(len(contacts)),
         "slack",
+        result.proved,
     )
 
 
@@ -85,7 +90,7 @@ def fit_error(fit: Approximation, f: Callable[..., Any], *, params: PyTree = Non
     points = grid(fit.lower, fit.upper)
     contacts = np.asarray(fit.points[fit.multipliers > 0])
     heights = sampled(error, contacts) if len(contacts) else contacts
-    return _over_box(ax, points, sampled(error, points), contacts, heights, "error")
+    return _over_box(ax, points, sampled(error, points), contacts, heights, "error", fit.proved)
 
 
 def response(result: SemiInfiniteResult, *, fs: float = 1.0, ax: Axes | None = None) -> Axes:

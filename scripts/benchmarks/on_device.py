@@ -91,6 +91,7 @@ def main(argv=None):
     for name, row in here.items():
         ours = f"{row['time']:,.1f} | {row['compiling']:.1f} | {row['solved']:.1%}"
         print(f"| {name} | {row['members']:,} | {ours} | {row.get('qpax', '-')} | {on_cpu[name]['time']:,.1f} |")
+    return {name: row | {"on the CPU": on_cpu[name]["time"]} for name, row in here.items()}
 
 
 if __name__ == "__main__":

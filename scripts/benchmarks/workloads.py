@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -14,6 +15,8 @@ from scripts.problems import workloads
 
 PEERS_SOLVE = 128  # members; Moreau, which is batched too, solves them all
 _PACKAGES = {"piqp_dense": "piqp", "piqp_sparse": "piqp", "highs": "highspy"}
+_NAMES = {"daqp": "DAQP", "piqp_dense": "dense PIQP", "piqp_sparse": "sparse PIQP", "highs": "HiGHS", "ecos": "ECOS"}
+_NAMES |= {"moreau": "Moreau", "clarabel": "Clarabel"}
 RATIOS = {}
 
 
@@ -66,6 +69,24 @@ def summary(scale):
     if RATIOS:
         ratios = [ratio for ratio, _ in RATIOS.values()]
         print(f"  geometric mean {np.exp(np.mean(np.log(ratios))):.2f}x over {len(ratios)}, least {min(ratios):.2f}x")
+    if len(RATIOS) == len(workloads.WORKLOADS):
+        draw(RATIOS)
+
+
+def draw(ratios):
+    """The README's figure."""
+    from matplotlib.figure import Figure
+
+    names = sorted(ratios, key=ratios.get)
+    ax = Figure(figsize=(7, 4), layout="constrained").subplots()
+    bars = ax.barh(names, [ratios[name][0] for name in names], color="#3b6fb6")
+    ax.bar_label(bars, [f"{ratios[name][0]:.1f}x {_NAMES[ratios[name][1]]}" for name in names], padding=4)
+    ax.axvline(1, color="0.2", linewidth=1)
+    ax.set(
+        xlabel="our speed as a ratio to the fastest peer's, on one CPU core", xlim=(0, 1.3 * max(ratios.values())[0])
+    )
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.figure.savefig(Path(__file__).parents[2] / "docs" / "speed.png", dpi=110)
 
 
 def under_transformations(make, scale):

@@ -81,4 +81,6 @@ def _advance(problem: ScaledProblem, stopping: Stopping, state: PivotState) -> P
     return pivoting.burst(form, stopping, pivot, state)
 
 
-DUAL_QP = Method(_start, _advance, pivoting.certify, pivoting.default_max_iter, pivots=True, scaling=ROUGH)
+DUAL_QP = Method(
+    "dual active-set method", _start, _advance, pivoting.certify, pivoting.default_max_iter, pivots=True, scaling=ROUGH
+)

@@ -177,4 +177,6 @@ def _at_a_limit(form: StandardForm, state: PivotState, was_stopped: Array) -> Pi
     return choose(was_stopped, state._replace(working_set=WorkingSet(T, held, y, x)), state)
 
 
-DUAL_SIMPLEX = Method(_start, _advance, _finish, pivoting.default_max_iter, pivots=True, scaling=ROUGH)
+DUAL_SIMPLEX = Method(
+    "dual simplex method", _start, _advance, _finish, pivoting.default_max_iter, pivots=True, scaling=ROUGH
+)

@@ -171,5 +171,12 @@ def _finish(problem: ScaledProblem, stopping: Stopping, state: InteriorPointStat
     )
 
 
-INTERIOR_POINT = Method(_start, functools.partial(_advance, predictor_corrector), _finish, lambda n, rows: 200)
-AFFINE_SCALING = Method(_start, functools.partial(_advance, affine_scaling), _finish, lambda n, rows: 1000)
+def _method(name: str, step_rule: StepRule, most_steps: int) -> Method:
+    advance = functools.partial(_advance, step_rule)
+    return Method(
+        name, _start, advance, _finish, lambda n, rows: most_steps, iterate=lambda state: (state.at.x, state.at.z)
+    )
+
+
+INTERIOR_POINT = _method("interior-point method", predictor_corrector, 200)
+AFFINE_SCALING = _method("affine scaling", affine_scaling, 1000)

@@ -164,4 +164,4 @@ def _finish(problem: ScaledProblem, stopping: Stopping, state: LPNewtonState) ->
     )
 
 
-LP_NEWTON = Method(_start, _advance, _finish, lambda n, rows: 200 + rows, pivots=True)
+LP_NEWTON = Method("LP-Newton method", _start, _advance, _finish, lambda n, rows: 200 + rows, pivots=True)
