@@ -1,9 +1,12 @@
+import gc
 import os
 import signal
 from pathlib import Path
 
 import jax
 import pytest
+
+from jaxopt_si.execution import compiling
 
 jax.config.update("jax_enable_x64", True)
 # Users check their own code with these two, and the library must not trip them.
@@ -20,6 +23,7 @@ QUICK = (
     "test_calls.py::test_fallback_inside_jit",
     "test_conic.py::test_exponents_from_minus_to_plus_twenty",
     "test_conic.py::test_projection_onto_the_semidefinite_cone_and_its_derivative",
+    "test_conic.py::test_steps_do_not_stall",
     "test_cones.py::test_nearly_collapsed_cone_and_a_tip[cpu-float64]",
     "test_reporting.py",
     "test_enclosures.py::test_functions_of_arrays",
@@ -54,6 +58,14 @@ def _shared_compilations(tmp_path_factory):
     for name, value in settings.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _unoptimised_code(request):
+    """It compiles sooner. The quick tests when run by themselves, and installed copies, get the optimised code."""
+    if request.config.getoption("markexpr") != "quick":
+        compiling._CPU_OPTIONS["full"] = compiling._CPU_OPTIONS["quick"]
+    gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and frees most without the collector
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -28,6 +28,7 @@ LAYERS = [
     {"scipy_style", "cvxpy", "plot", "cli"},
     {"__init__", "__main__", "_jax_version"},
 ]
+UNOPTIMISED = "from jaxopt_si.execution.compiling import _CPU_OPTIONS as options; options['full'] = options['quick']"
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
 
 
@@ -96,13 +97,13 @@ def test_a_typed_program_passes_mypy_and_a_misspelt_keyword_does_not(tmp_path):
     assert '"maxiter"' in errors[0][1] and "boxes" in errors[1][1]
 
 
-def assert_prints_what_it_says(page, folder, environment):
+def assert_prints_what_it_says(page, folder, environment, first_line=""):
     """A page's blocks run as one program in a new process.
 
     The comment after a `print` is its output, and a block of `text` is the output of the code before it.
     """
     blocks = re.findall(r"```(python|text)\n(.*?)```", page.read_text(), re.DOTALL)
-    code = "\n".join(block for kind, block in blocks if kind == "python")
+    code = "\n".join([first_line, *(block for kind, block in blocks if kind == "python")])
     environment = os.environ | {"MPLBACKEND": "agg"} | environment
     ran = subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True, env=environment)
     assert ran.returncode == 0, ran.stderr
@@ -114,7 +115,7 @@ def assert_prints_what_it_says(page, folder, environment):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_print_what_they_say(page, tmp_path):
-    assert_prints_what_it_says(page, tmp_path, {})
+    assert_prints_what_it_says(page, tmp_path, {}, UNOPTIMISED)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
@@ -123,9 +124,11 @@ def test_notebooks_are_stored_with_their_pictures_and_still_draw_them(path, tmp_
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
-    stored = pictures(nbformat.read(path, 4))
+    notebook = nbformat.read(path, 4)
+    stored = pictures(notebook)
+    notebook.cells.insert(1, nbformat.v4.new_code_cell(UNOPTIMISED))
     assert path.stat().st_size < 200_000
-    assert pictures(nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=600)) == stored > 0
+    assert pictures(nbclient.execute(notebook, cwd=tmp_path, timeout=600)) == stored > 0
 
 
 def test_import_changes_no_setting_and_extras_name_their_command():

@@ -145,6 +145,8 @@ class Interval:
         factors = (other.lower, other.upper) if isinstance(other, Interval) else (other,)
         products = [end * factor for end in (self.lower, self.upper) for factor in factors]
         xp = library(*products)
+        if len(factors) == 1:  # against an interval, whose other end is not infinite too, a NaN's zero is implied
+            products = [xp.where(product == product, product, 0) for product in products]
         ends = (functools.reduce(functools.partial(_ignoring_nan, side), products) for side in ("min", "max"))
         return Interval(*(xp.where(end == end, end, 0) for end in ends))
 

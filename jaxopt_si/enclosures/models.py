@@ -86,7 +86,7 @@ class Polynomials:
         bounds, terms, error = stored((bounds, terms, error))
         size = folded("sum", abs(terms))
         is_bounded = bounds.magnitude < np.inf
-        is_useful = is_bounded & (error < bounds.radius) & (size < np.inf)
+        is_useful = is_bounded & (error >= 0) & (error < bounds.radius) & (size < np.inf)
         centre = xp.where(is_bounded, bounds.centre, 0)
         terms = xp.where(is_useful[None], terms, self.plus(xp.zeros_like(terms), centre))
         error = xp.where(is_useful, error, xp.where(is_bounded, bounds.radius, np.inf))

@@ -123,7 +123,8 @@ class Reader:
     def _call(self, eqn: Equation, values: list[Any]) -> list[Value]:
         shapes = tuple(v.aval.shape for v in eqn.invars)
         # JAX writes this smooth function with kinks that cancel, which would loosen its bounds.
-        if eqn.params.get("name") == "logaddexp" and len(shapes) == 2 and _text(eqn) == _text_of_logaddexp(shapes):
+        may_be_it = eqn.primitive.name == "custom_jvp_call" and len(shapes) == 2 and shapes[1] in ((), shapes[0])
+        if may_be_it and _text(eqn) == _text_of_logaddexp(shapes):
             return [_each(_log_add_exp, *map(self.scalars, values))]
         return self.run(_inner(eqn), values)
 

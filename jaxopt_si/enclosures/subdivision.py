@@ -16,7 +16,8 @@ from jaxopt_si.execution.target import current_target
 
 _MOST_HALVINGS = 110  # of one variable
 _CHUNK_ENTRIES = 2**14  # boxes times nodes of the graph, on a CPU
-_WORTH_COMPILING = 2**12  # members times nodes
+_WORTH_COMPILING = 2**20  # boxes times nodes
+_BOXES_A_MEMBER = 256  # that a proof takes at least
 _SMALL_WAVE = 512  # boxes; up to this, a wave costs the same whatever its size
 _LAST_WAVES = 40  # that the rest of a budget must last, once a proof is out of reach
 
@@ -53,7 +54,7 @@ def _in_chunks(graph: Graph, order: int, members: int, member: np.ndarray, box: 
     """`_bounds`, with the boxes along the first axis."""
     target = current_target()
     width = max(_CHUNK_ENTRIES // graph.nodes, 16) if target.chunks_fit_cache else target.widest_wave
-    if graph.suits_compiling and members * graph.nodes >= _WORTH_COMPILING:
+    if graph.suits_compiling and max(members * _BOXES_A_MEMBER, len(member)) * graph.nodes >= _WORTH_COMPILING:
         bounds = _compiled_bounds["full"]
         chunks = list(np.resize(np.arange(len(member)), (-(-len(member) // width), width)))
     else:

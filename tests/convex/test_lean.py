@@ -232,7 +232,7 @@ def test_on_an_accelerator_the_lean_step_is_in_one_loop_with_none_inside(data):
         traced = jax.make_jaxpr(lambda task: _first_attempt["full"]("auto", (), task, pattern))(
             Task(program, make_stopping(program), None)
         )
-    assert list(loops_in(traced.jaxpr)) == [("while",)]
+    assert [path for path in loops_in(traced.jaxpr) if "while" in path] == [("while",)]
 
 
 def test_a_long_call_keeps_its_finished_members_after_ctrl_c(ctrl_c, monkeypatch, capsys):

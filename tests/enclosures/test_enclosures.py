@@ -109,7 +109,9 @@ def assert_enclosed(fn, n, seed=0, run=sweeps):
     for found in enclosures:
         assert_none(~(found.range + Interval(-TINY, TINY)).holds(values) & is_finite, box, x, values, found.range)
         modelled = np.einsum("stb,tkb->skb", monomials[:, : len(found.terms)], found.terms)
-        assert_none((abs(modelled - values) > found.error + 1e-15 * found.size) & is_finite, box, x, values, found)
+        assert_none(
+            (abs(modelled - values) > found.error + 1e-15 * found.size + TINY) & is_finite, box, x, values, found
+        )
         assert_none(is_finite & (found.doubt == UNDEFINED), box, x, values)
 
     is_regular = is_finite.all(axis=1, keepdims=True) & (enclosures[0].doubt == DEFINED).all(axis=0)

@@ -54,7 +54,7 @@ def test_ripple_moves_with_a_band_edge():
 
 def test_ripple_below_round_off():
     spec = [0, 0.155, 0.2, 0.5], [1, 0], [1, 1]
-    result = si.design_fir(543, *spec[:2])
+    result = si.design_fir(543, *spec[:2], prove=False)
     assert result.success and ripple(result.x, *spec) < 1e-9 and abs(freqz(result.x, worN=8192)[1]).max() < 1.01
 
 

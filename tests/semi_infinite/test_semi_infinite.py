@@ -192,6 +192,6 @@ def test_the_worst_violation_enters_although_every_cut_has_a_multiplier():
     slots, fresh_slots = np.zeros(4, np.int32), np.zeros(2, np.int32)
     cuts = Cuts(np.zeros((4, 1)), slots, np.ones((4, 1)), np.array([1.0, 1.1, 3.0, 1.2]), slots)
     fresh = Cuts(np.ones((2, 1)), fresh_slots, np.ones((2, 1)), np.array([0.9, 0.5]), fresh_slots)
-    design, state = SimpleNamespace(method="inexact"), SimpleNamespace(cuts=cuts, rounds=7)
+    design, state = SimpleNamespace(method="inexact", is_curved=False), SimpleNamespace(cuts=cuts, rounds=7)
     kept, _ = _exchanged(design, state, jnp.ones(1), jnp.ones(4), fresh, jnp.array([1.0, 5.0]))
     assert sorted(kept.b.tolist()) == [0.5, 1.0, 1.1, 1.2]
