@@ -29,7 +29,7 @@ class ChebyshevSeries:
     def by_angle(self, x: Array, angle: Array) -> Array:
         """At s = -cos(angle). An enclosure of the recurrence would widen at every step."""
         degrees = np.arange(self.degree + 1.0)[:, None]
-        return _combined(x, (-1) ** degrees * jnp.cos(degrees * angle.ravel()))
+        return _combined(x, jnp.cos(degrees * angle.ravel()) * (-1) ** degrees)
 
 
 def clenshaw(x: Array, s: Array, first_wave: Array | float, wave_before: Array) -> Array:

@@ -93,7 +93,7 @@ def _solve(
         state, proved = _with_proof(schedule, problem, state, claim, effort, monitor)
     if not is_traced(state) and len(proved) == 1:
         _raise_if_bent(problem, state)
-    result = replace(_conclude["quick"]((values[0], problem, state)), proved=proved)  # type: ignore[arg-type]
+    result = replace(_conclude["quick"]((values[0], problem, state)), proved=proved)
     if not is_traced((program, constraints)):
         return result
 

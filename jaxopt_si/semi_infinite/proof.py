@@ -43,7 +43,7 @@ class Dips(NamedTuple):
         rank = rank_within(self.member, np.nan_to_num(self.value, nan=-np.inf))
         fits = rank < blank.label.shape[1] - 1
         for whole, part in zip(blank, self.minima, strict=True):
-            whole[self.member[fits], rank[fits]] = part[fits]  # type: ignore[index]
+            whole[self.member[fits], rank[fits]] = part[fits]
         return blank
 
 
