@@ -190,3 +190,14 @@ def test_auto_pivots_according_to_the_shape(variables, rows, warm, pivots, targe
     pivots &= target == "cpu"
     program = make_program(c=np.ones(variables), A_ub=np.ones((rows, variables)), b_ub=np.ones(rows))
     assert methods_for("auto", program, warm) == ((DUAL_SIMPLEX, INTERIOR_POINT) if pivots else (INTERIOR_POINT,))
+
+
+def test_round_off_from_a_far_unconstrained_minimum_does_not_stop_the_active_set_method():
+    """Equalities and fixed variables fix x, which is 1e9 times smaller than the point that the method starts from."""
+    rng = np.random.default_rng(0)
+    A, x = rng.normal(size=(50, 2, 4)), 1e-9 * rng.normal(size=(50, 4))
+    ends = {"lower": np.where([1, 1, 0, 0], x, -1), "upper": np.where([1, 1, 0, 0], x, 1)}
+    b = np.einsum("bij,bj->bi", A, x)
+    result = si.solve_qp(np.eye(4) + 0.3, rng.normal(size=(50, 4)), A_eq=A, b_eq=b, **ends, method="active_set")
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, x, atol=1e-18)

@@ -145,3 +145,11 @@ def dip(x):
 def test_the_other_solvers_catch_a_narrow_break_of_their_promise(solve, message):
     with pytest.raises(ValueError, match=message):
         solve(A_ub=[[1, 1]], b_ub=[1.9], lower=0, upper=1)
+
+
+def test_the_point_is_exact_where_curved_constraints_meet():
+    """Hock and Schittkowski's problem 71, with their solution."""
+    constraints = {"inequalities": lambda x: 25 - x.prod(), "equalities": lambda x: x @ x - 40}
+    result = si.minimize_global(lambda x: x[0] * x[3] * x[:3].sum() + x[2], **constraints, lower=1, upper=5, n=4)
+    assert_proved(result, 17.0140173)
+    np.testing.assert_allclose(result.x, [1, 4.7429994, 3.8211503, 1.3794082], atol=1e-6)

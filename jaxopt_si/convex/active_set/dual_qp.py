@@ -7,7 +7,7 @@ multipliers would turn negative leave, until no row is violated. `projection.wor
 import functools
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_si.convex.active_set import pivoting
 from jaxopt_si.convex.active_set.pivoting import NO_ROW, PivotState, entries, entry, is_equality, normal
@@ -20,6 +20,8 @@ from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.lanes import dot, each_lane, inf_norm, largest
 from jaxopt_si.execution.linalg import cholesky, diagonal, matvec, vecmat
 from jaxopt_si.projection.working_set import WorkingSet, directions_for, is_consistent, step
+
+_SHRINKING = 32  # a point that has shrunk by more than this factor still carries the round-off of its old size
 
 
 def _start(problem: ScaledProblem, guess: WarmStart | None) -> PivotState:
@@ -48,10 +50,12 @@ def _rows_near(form: StandardForm, root: Array, z: Array) -> tuple[Array, Array]
     return T, jnp.where(held, rows, NO_ROW)
 
 
-def _pivot(form: StandardForm, weights: Array, size: Array, state: PivotState, allowed: Array) -> PivotState:
+def _pivot(
+    form: StandardForm, weights: Array, size: Array, old_size: Array, state: PivotState, allowed: Array
+) -> PivotState:
     working_set = state.working_set
     locked = is_equality(form, state.rows)
-    farthest, violated = pivoting.most_violated(form, weights, working_set.x)
+    farthest, violated = pivoting.most_violated(form, weights, working_set.x, old_size)
     pending = state.entering != NO_ROW  # a row that made another leave goes on entering
     consistent = is_consistent(working_set, locked)
     entering = jnp.where(pending, state.entering, farthest)
@@ -75,10 +79,19 @@ def _pivot(form: StandardForm, weights: Array, size: Array, state: PivotState, a
 
 def _advance(problem: ScaledProblem, stopping: Stopping, state: PivotState) -> PivotState:
     form = problem.form
-    T, held, _, _ = state.working_set
+    T, held, _, x = state.working_set
+    old_size = inf_norm(x) / _SHRINKING
     size = largest(jnp.where(held, 0, largest(jnp.abs(jnp.swapaxes(T, 0, 1)))))
-    pivot = functools.partial(_pivot, form, pivoting.row_weights(form.A), jnp.where(size > 0, size, 1))
-    return pivoting.burst(form, stopping, pivot, state)
+    pivot = functools.partial(_pivot, form, pivoting.row_weights(form.A), jnp.where(size > 0, size, 1), old_size)
+    state = pivoting.burst(form, stopping, pivot, state)
+    # Round-off from a far start would make a held equality look violated. So the burst ignored violations that small,
+    # and looks again once x is refined.
+    is_coarse = (state.status == Status.OPTIMAL) & (inf_norm(state.working_set.x) < old_size)
+    x = lax.cond(
+        jnp.any(is_coarse), lambda: pivoting.onto_held_rows(form, state, is_coarse), lambda: state.working_set.x
+    )
+    status = jnp.where(is_coarse, RUNNING, state.status)
+    return state._replace(working_set=state.working_set._replace(x=x), status=status)
 
 
 DUAL_QP = Method(

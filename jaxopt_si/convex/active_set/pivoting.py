@@ -86,13 +86,16 @@ def row_weights(A: Rows) -> Array:
     return jnp.sqrt(1 / jnp.maximum(A.squared_norms(), tolerances(A.dense).eps))
 
 
-def most_violated(form: StandardForm, weights: Array, x: Array) -> tuple[Array, Array]:
-    """The row from which x is farthest, equalities first, and whether any is violated."""
+def most_violated(form: StandardForm, weights: Array, x: Array, size: Array | float = 0.0) -> tuple[Array, Array]:
+    """The row from which x is farthest, equalities first, and whether any is violated.
+
+    x carries the round-off of numbers of this `size`, or of its own.
+    """
     if not len(form.b):
         return jnp.zeros_like(x[0], jnp.int32), jnp.zeros_like(x[0], bool)
     excess = form.A.times(x) - form.b
     linear = form.layout.linear
-    noise = tolerances(x).pivot_feasible * (jnp.abs(form.b) + inf_norm(x))
+    noise = tolerances(x).pivot_feasible * (jnp.abs(form.b) + jnp.maximum(inf_norm(x), size))
 
     def score(excess: Array, part: slice) -> Array:
         return jnp.where(excess[part] > noise[part], excess[part] * weights[part], 0)
@@ -140,14 +143,18 @@ def _multipliers(form: StandardForm, rows: Array, y: Array) -> Array:
     return total(jnp.where(index[:, None] == positions(form.b)[None], (sign * y)[:, None], 0))
 
 
+def onto_held_rows(form: StandardForm, state: PivotState, wanted: Array) -> Array:
+    """x after one step of iterative refinement."""
+    T, held, _, x = state.working_set
+    return x + vecmat(jnp.where(held & wanted, entries(form, form.b - form.A.times(x), state.rows), 0), T)
+
+
 def certify(problem: ScaledProblem, stopping: Stopping, state: PivotState) -> Outcome:
     """Refines x and the multipliers against the data, and lets the residuals or a certificate decide the status."""
     form = problem.form
-    T, held, y, x = state.working_set
+    T, held, y, _ = state.working_set
     infeasible = state.status == Status.INFEASIBLE
-    was_stopped = state.status >= Status.ITERATION_LIMIT
-    held_slacks = jnp.where(held & ~was_stopped, entries(form, form.b - form.A.times(x), state.rows), 0)
-    x = x + vecmat(held_slacks, T)
+    x = onto_held_rows(form, state, state.status < Status.ITERATION_LIMIT)
 
     # A certificate gives the entering row the weight one, and solves for the others. Otherwise they are corrected.
     rows = jnp.concatenate([jnp.where(held, state.rows, NO_ROW), state.entering[None]])
