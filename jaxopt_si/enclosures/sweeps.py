@@ -132,11 +132,13 @@ def contract(graph: Graph, sweep: Sweep, wanted: Interval) -> tuple[Interval, Nu
         common = Interval(folded("max", uses.lower), folded("min", uses.upper))
         return _placed(targets, span.start, targets[span] & common)
 
+    underflow = Interval(-TINY, TINY)  # compiled code flushes these to zero
+    wanted = wanted + underflow
     targets = passed_back(_filled(sweep.nodes, EVERYTHING), graph.outputs, wanted)
     for layer, arguments in zip(graph.layers[::-1], sweep.arguments[::-1], strict=True):
         target = targets[layer.start : layer.stop]
         is_wanted = (target.lower > -np.inf) | (target.upper < np.inf)
-        value = (target & sweep.nodes[layer.start : layer.stop]).rounded(ELEMENTARY_ULPS) + Interval(-TINY, TINY)
+        value = (target & sweep.nodes[layer.start : layer.stop]).rounded(ELEMENTARY_ULPS) + underflow
         preimages = layer.operation.preimages(value, arguments)
         for sums, preimage in zip(layer.arguments, preimages, strict=True):
             if preimage is not None:
