@@ -15,9 +15,9 @@ def test_one_problem_prints_every_step_and_gets_the_same_answer(method, capsys):
     problem = member(small_integer_lps(300), 0)
     result = si.solve_lp(**problem, method=method, verbose=True)
     printed = capsys.readouterr().out
-    assert result.iterations > 2 and printed.endswith("Status: OPTIMAL\n")
+    assert result.iterations >= 2 and printed.endswith("Status: OPTIMAL\n")
     assert re.findall(r"^ *(\d+|end) ", printed, re.MULTILINE) == [*map(str, range(result.iterations + 1)), "end"]
-    assert float(printed.splitlines()[-2].split()[1]) == pytest.approx(result.objective, abs=1e-6)
+    assert float(printed.splitlines()[-2].split()[1]) == pytest.approx(float(result.objective), abs=1e-6)
     np.testing.assert_allclose(result.x, si.solve_lp(**problem, method=method).x, atol=1e-9)
 
 

@@ -15,7 +15,7 @@ matplotlib.use("agg")
 def solved(points):
     """What a plot reads of a semi-infinite result: the first slot holds a contact point, and the second is empty."""
     slots = {"multipliers": np.array([1, 0]), "constraints": np.zeros(2), "points": np.array(points)}
-    return SimpleNamespace(x=np.array([0.5]), status=np.int32(0), **slots)
+    return SimpleNamespace(x=np.array([0.5]), status=np.int32(0), proved=np.False_, **slots)
 
 
 def test_slack_on_a_line():
