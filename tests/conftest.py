@@ -25,11 +25,13 @@ QUICK = (
     "test_conic.py::test_projection_onto_the_semidefinite_cone_and_its_derivative",
     "test_conic.py::test_steps_do_not_stall",
     "test_cones.py::test_nearly_collapsed_cone_and_a_tip[cpu-float64]",
-    "test_reporting.py",
+    "test_reporting.py::test_a_family",
     "test_enclosures.py::test_functions_of_arrays",
     "test_enclosures.py::test_softplus",
     "test_kernels.py",
-    "test_projection.py::test_matches_scipy[cpu",
+    "test_projection.py::test_matches_scipy[cpu-cone-shape0",
+    "test_projection.py::test_matches_scipy[cpu-hull",
+    "test_projection.py::test_matches_scipy[cpu-zonotope",
     "test_cvxpy.py::test_layer_under_jit",
     "test_linprog.py::test_marginals_match_scipy",
     "test_global.py::test_missing_bounds",
@@ -41,10 +43,22 @@ QUICK = (
     "test_proved.py::test_antisymmetric_filters_are_scipys[20",
     "test_stored.py::test_results_have_every_field",
 )
+# The longest files start first, so that the workers end together.
+LONGEST_FIRST = (
+    "test_project.py",
+    "convex",
+    "semi_infinite",
+    "test_invariance.py",
+    "search",
+    "execution",
+    "interfaces",
+)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    place = {name: k for k, name in enumerate(LONGEST_FIRST)}
+    items.sort(key=lambda item: place.get(item.path.name, place.get(item.path.parent.name, len(place))))
     for item in items:
         if any(name in item.nodeid for name in QUICK):
             item.add_marker(pytest.mark.quick)
@@ -53,8 +67,10 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True, scope="session")
 def _shared_compilations(tmp_path_factory):
     """Files, pages and notebooks reuse each other's compiled programs, and nothing is written to the user's cache."""
-    settings = {"jax_compilation_cache_dir": str(tmp_path_factory.mktemp("cache"))}
-    settings |= {"jax_persistent_cache_min_compile_time_secs": 0.5, "jax_traceback_in_locations_limit": 0}
+    own = tmp_path_factory.getbasetemp()
+    folder = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own  # the workers' folders are side by side
+    settings = {"jax_compilation_cache_dir": str(folder / "cache")}
+    settings |= {"jax_persistent_cache_min_compile_time_secs": 0.1, "jax_traceback_in_locations_limit": 0}
     for name, value in settings.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)

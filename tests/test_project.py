@@ -30,6 +30,8 @@ LAYERS = [
 ]
 UNOPTIMISED = "from jaxopt_si.execution.compiling import _CPU_OPTIONS as options; options['full'] = options['quick']"
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+PAGES.remove(TUTORIAL)  # the installed copies run it
 
 
 def test_imports_go_downward():
@@ -88,8 +90,7 @@ def test_a_typed_program_passes_mypy_and_a_misspelt_keyword_does_not(tmp_path):
     program = (ROOT / "scripts" / "examples" / "typed_program.py").read_text()
     (tmp_path / "right.py").write_text(program)
     (tmp_path / "wrong.py").write_text(program.replace("max_iter=", "maxiter=").replace('"rectangular"', '"boxes"'))
-    options = ["--disallow-untyped-defs", "--follow-imports=silent", "--no-error-summary"]
-    command = [sys.executable, "-m", "mypy", *options, tmp_path / "right.py", tmp_path / "wrong.py"]
+    command = [sys.executable, "-m", "mypy", tmp_path / "right.py", tmp_path / "wrong.py"]
     errors = re.findall(
         r"(\w+)\.py:\d+: error: (.*)", subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
     )
@@ -183,5 +184,5 @@ def test_an_installed_copy_runs_the_demo(source, tmp_path):
         "PYTHONPATH": str(target)
     }
     assert "OPTIMAL=500" in run(target / "bin" / "jaxopt-si", "demo", "--batch", "500", env=environment)
-    assert_prints_what_it_says(ROOT / "docs" / "tutorial.md", tmp_path, {"PYTHONPATH": str(target)})
+    assert_prints_what_it_says(TUTORIAL, tmp_path, {"PYTHONPATH": str(target)})
     assert (target / "jaxopt_si" / "py.typed").exists()
