@@ -128,7 +128,8 @@ def cleaned(problem: ScaledProblem, z: Array, ray: Array, try_farkas: Array, try
 
     no = jnp.zeros_like(try_ray)
     start = (jnp.int32(0), jnp.zeros_like(z, bool), Certificates(jnp.where(problem.present, z, 0), ray, no, no))
-    return lax.while_loop(goes_on, one_round, start)[2]
+    # Most steps need no round. XLA would move the rounds' large matrices out of a bare loop, and build them anyway.
+    return lax.cond(goes_on(start), lambda: lax.while_loop(goes_on, one_round, start)[2], lambda: start[2])
 
 
 def _projected(form: StandardForm, z: Array, ray: Array, tight: Array, is_ray: Array) -> tuple[Array, Array]:

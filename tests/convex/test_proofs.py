@@ -1,5 +1,6 @@
 """Problems that have an optimum, and come near to having a certificate that they do not."""
 
+import functools
 from fractions import Fraction
 
 import jax
@@ -8,6 +9,11 @@ import pytest
 
 import jaxopt_si as si
 from jaxopt_si import Status
+from jaxopt_si.convex.driver import Task, begin
+from jaxopt_si.convex.interior_point.steps import INTERIOR_POINT
+from jaxopt_si.convex.options import make_stopping
+from jaxopt_si.core.inputs import make_program
+from jaxopt_si.core.settings import standard_settings
 from tests.helpers import member, padded, stacked
 
 DISPROVED = (Status.INFEASIBLE, Status.UNBOUNDED)
@@ -116,3 +122,13 @@ def exactly_solved(K, rhs):
         others = np.arange(len(rows)) != j
         rows[others] -= np.outer(rows[others, j], rows[j])
     return rows[:, -1].astype(float)
+
+
+@standard_settings()
+def test_a_step_that_cleans_no_certificate_builds_none_of_its_matrices():
+    program = make_program(c=np.ones(53), A_ub=np.ones((3, 53)), b_ub=np.ones(3), lower=0)
+    stopping = make_stopping(program)
+    problem, state = jax.eval_shape(functools.partial(begin, INTERIOR_POINT), Task(program, stopping, None))
+    compiled = jax.jit(INTERIOR_POINT.advance).lower(problem, stopping, state).compile().as_text()
+    elsewhere, always_run = compiled.split("\nENTRY")
+    assert "[53,53]" in elsewhere and "[53,53]" not in always_run
