@@ -59,6 +59,12 @@ def shared_matrix(scale):
         print(" ", si.solve_lp(-rng.random((10**6, 30)) @ A, A, 0.1 + rng.random((10**6, 30))), peak())""")
 
 
+def control(scale):
+    in_new_process("""
+        from scripts.problems import workloads
+        print(" ", si.solve_qp(**workloads.mpc_condensed(100_000)), peak())""")
+
+
 def streaming(scale):
     in_new_process("""
         def solve(piece):
@@ -172,6 +178,7 @@ CASES = {
     for case in (
         flat,
         shared_matrix,
+        control,
         streaming,
         long_search,
         families_in_python,

@@ -150,6 +150,7 @@ def annealing(scale):
         "annealing alone": {"method": "annealing"},
     }
     solve(**variants["with annealing"], max_nodes=700)
+    solve(**variants["annealing alone"], max_nodes=2)
     histories = {name: solve(**options, time_limit=4).history for name, options in variants.items()}
     best = min(history.objective[-1] for history in histories.values())
     for name, history in histories.items():

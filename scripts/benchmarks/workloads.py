@@ -2,12 +2,16 @@
 
 import functools
 import importlib.util
+from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jaxopt_si as si
+from jaxopt_si.execution import kernels
+from jaxopt_si.execution.target import CPU, targeting
 from scripts.benchmarks import rivals
 from scripts.benchmarks.timing import Entry, race
 from scripts.checks import kkt
@@ -122,8 +126,22 @@ def longer(scale):
     RATIOS.clear()
 
 
+def without_merging(scale):
+    """As with a release of JAX on which merging has not been tested."""
+    for make in workloads.WORKLOADS:
+        data = make(int(workloads.WORKLOADS[make] * scale))
+        solve = functools.partial(solver_for(data), **arrays_of(data))
+
+        def unmerged(solve=solve):
+            with mock.patch.object(kernels, "_FIRST_UNTESTED_JAX", (0,)), targeting(replace(CPU, name="unmerged")):
+                return solve().objective
+
+        merged = Entry(make.__name__, lambda solve=solve: solve().objective)
+        race([merged, Entry("unmerged", unmerged, True)], repeats=5)
+
+
 CASES = {f"peers: {make.__name__}": functools.partial(one_family, make) for make in workloads.WORKLOADS}
-CASES |= {"peers: all of those": summary, "three times as long": longer}
+CASES |= {"peers: all of those": summary, "three times as long": longer, "without merging": without_merging}
 CASES |= {
     f"transformed: {make.__name__}": functools.partial(under_transformations, make) for make in workloads.WORKLOADS
 }
