@@ -251,3 +251,17 @@ def test_rounds_and_waves_on_an_accelerator():
     with targeting(ACCELERATOR):
         assert si.minimax(jax.numpy.exp, 1, 0, 1).objective == pytest.approx(0.105933, abs=1e-6)
         assert si.solve_mip([-6, -5, -4], 1, [[5, 4, 3]], [7], lower=0, upper=1).objective == -9
+
+
+def test_the_gradient_just_beside_a_kink():
+    """This member has a row with a slack of 4e-5, and the interior-point steps leave it a multiplier as large."""
+    data = {name: leaf[[2768] * 8] for name, leaf in families.qp(5000, 10, 30).items()}
+
+    def total(c):
+        x = si.solve_qp(**data | {"c": c}, method="interior_point").x
+        return x.sum(), x[0]
+
+    found, x = jax.grad(total, has_aux=True)(data["c"])
+    active = data["A_ub"][0, data["b_ub"][0] - data["A_ub"][0] @ x < 1e-7]
+    system = np.block([[data["P"][0], active.T], [active, np.zeros((9, 9))]])
+    np.testing.assert_allclose(found[0], -np.linalg.solve(system, np.r_[np.ones(10), np.zeros(9)])[:10], atol=1e-8)

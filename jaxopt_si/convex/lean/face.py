@@ -14,8 +14,9 @@ from jaxopt_si.convex.lean.arrow import Arrow
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.lanes import choose, inf_norm
 from jaxopt_si.execution.linalg import matvec, vecmat
+from jaxopt_si.execution.target import current_target
 
-_ROUNDS = 2  # each is a factorisation; in float64, a flat face needs only one
+_ROUNDS = 2  # each is a factorisation
 
 
 class Sides(NamedTuple):
@@ -63,9 +64,15 @@ def polished(cone: ProductCone, arrow: Arrow, sides: Sides, at: Point) -> Point:
         stationarity = arrow.curvature(x) + sides.c + arrow.adjoint(z) + matvec(E, y)
         return Point(x, s, z, y), (-stationarity, slack - s, sides.d - vecmat(x, E))
 
-    def one_round(_: Array, state: _Polishing) -> _Polishing:
-        start = state[0]
-        face, softness = cone.face(start.s, start.z, stiffness, 0.0)
+    def is_polished(state: _Polishing) -> Array:
+        point, (f, g, h) = state
+        error = inf_norm(jnp.concatenate([f / stiffness, g, h]))
+        return error <= limits.polished * (inf_norm(point.x) + limits.resolution)
+
+    is_flat = len(cone.parts) == 1 and at.x.dtype == jnp.float64
+
+    def one_round(start: _Polishing) -> _Polishing:
+        face, softness = cone.face(start[0].s, start[0].z, stiffness, 0.0)
         solve = face_solver(arrow.mapped(face), softness, stiffness)
 
         def step(_: Array, state: _Polishing) -> _Polishing:
@@ -73,12 +80,20 @@ def polished(cone: ProductCone, arrow: Arrow, sides: Sides, at: Point) -> Point:
             dx, w, dy = solve(f, face.apply(g), h)
             return complementary(point.x + dx, point.z + face.adjoint(w), point.y + dy)
 
-        return lax.fori_loop(0, limits.polishing_steps + (rounds == 1), step, state)
+        return lax.fori_loop(0, limits.polishing_steps + is_flat, step, start)
 
-    rounds = _ROUNDS if len(cone.parts) > 1 or at.x.dtype == jnp.float32 else 1
-    end, (f, g, h) = lax.fori_loop(0, rounds, one_round, complementary(at.x, at.z, at.y))
+    def needs_round(counted: tuple[Array, _Polishing]) -> Array:
+        count, state = counted
+        return (count == 0) | ((count < _ROUNDS) & ~jnp.all(is_polished(state)))
+
+    state = complementary(at.x, at.z, at.y)
+    if is_flat and current_target().host_is_near:
+        # One round is enough, unless a row with little slack and a small multiplier was misjudged.
+        _, state = lax.while_loop(needs_round, lambda last: (last[0] + 1, one_round(last[1])), (jnp.int32(0), state))
+    else:
+        state = lax.fori_loop(0, _ROUNDS, lambda _, state: one_round(state), state)
+    end = state[0]
     x_size = inf_norm(end.x) + limits.resolution
-    is_better = inf_norm(jnp.concatenate([f / stiffness, g, h])) <= limits.polished * x_size
     x = jnp.where(jnp.abs(end.x) > limits.noise * x_size, end.x, 0)
     z, y = (jnp.where(jnp.abs(v) > limits.noise * x_size * stiffness, v, 0) for v in (end.z, end.y))
-    return choose(is_better, Point(x, end.s, z, y), at)
+    return choose(is_polished(state), Point(x, end.s, z, y), at)
