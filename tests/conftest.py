@@ -16,6 +16,8 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 # XLA ends the process on a flag that it does not know, and later releases dropped the older emitters.
 OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + OLDER_EMITTERS)
+# OpenBLAS's threads spin while they wait for each other, which is ruinous when another worker has their core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 # Between them, these touch every solver.

@@ -173,7 +173,8 @@ def _map_wanted(fn: Callable, plan: Plan, rank: int, arguments: tuple[Any, Array
     wanted = jnp.broadcast_to(wanted, shape).ravel()
     chosen = jnp.flatnonzero(wanted, size=count).astype(jnp.int32)
     last = wanted.sum(dtype=jnp.int32) - 1
-    family = lax.optimization_barrier(family)  # or XLA spends seconds on folding a chunk's copies of constant matrices
+    if not current_target().chunks_fit_cache:  # XLA would spend seconds on folding a wide chunk's constant matrices
+        family = lax.optimization_barrier(family)
 
     def solve_chunk(number: Array, out: Any) -> Any:
         members = chosen[jnp.minimum(number * width + jnp.arange(width, dtype=jnp.int32), last)]
