@@ -4,9 +4,14 @@ MEMORY_LIMIT = 4 * 2**30
 _WORKING_COPIES = 6
 
 
+def bytes_needed(variables: int, rows: int, equalities: int = 0) -> int:
+    """For a problem's matrix and factored systems, in a few float64 copies."""
+    return 8 * _WORKING_COPIES * (variables * (variables + rows) + equalities**2)
+
+
 def check_size(variables: int, rows: int, equalities: int = 0) -> None:
-    """Refuses a problem whose matrix and factored systems, in a few float64 copies, pass the limit."""
-    needed = 8 * _WORKING_COPIES * (variables * (variables + rows) + equalities**2)
+    """Refuses a problem that passes the limit."""
+    needed = bytes_needed(variables, rows, equalities)
     if needed > MEMORY_LIMIT:
         raise ValueError(
             f"a problem with {variables:,} variables and {rows:,} rows is too large: it needs about "

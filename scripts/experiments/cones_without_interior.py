@@ -1,6 +1,6 @@
 """Wakita's comparison on cone programs with no strictly feasible point, over sizes and penalty weights.
 
-python -m scripts.experiments.cones_without_interior [sizes] [penalties] [accuracy]
+python -m scripts.experiments.cones_without_interior [sizes] [penalties] [accuracy] [seeds]
 """
 
 import sys
@@ -10,6 +10,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 import jaxopt_si as si
+from jaxopt_si.convex.degenerate.lift import can_lift
+from jaxopt_si.core.inputs import make_program
 from scripts.benchmarks.timing import timed
 
 SIZES = [(3, 5, 3), (10, 10, 10), (30, 10, 20), (20, 20, 40), (50, 50, 60), (100, 100, 80)]
@@ -57,15 +59,31 @@ def compare(size, n, forms):
     print(f"{size}, {n} variables")
     exact = si.solve_socp(**reduced).objective
     for label, options in forms.items():
-        row(label, problem, exact, **options)
+        if label == "lift" and not can_lift(make_program(**problem)):
+            print("  lift           past the size limit")
+        else:
+            row(label, problem, exact, **options)
+
+
+def over_seeds(count=60):
+    problems, reduced = zip(*(generate(*SIZES[0], seed=seed) for seed in range(count)), strict=True)
+    exact = np.array([si.solve_socp(**one).objective for one in reduced])
+    print(f"{SIZES[0]}, {count} seeds")
+    for name in "none", "lift", "reduce":
+        results = [si.solve_socp(**one, degeneracy=name) for one in problems]
+        optimal = sum(bool(result.success) for result in results)
+        errors = abs(np.array([result.objective for result in results]) - exact)
+        print(f"  {name:14} {optimal} OPTIMAL, objective off by at most {errors.max():.1e}")
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = sys.argv[1:] or ["sizes", "penalties", "accuracy"]
+    parts = sys.argv[1:] or ["sizes", "penalties", "accuracy", "seeds"]
     for size in SIZES if "sizes" in parts else ():
         compare(size, 4, {name: {"degeneracy": name} for name in ("none", "lift", "penalty", "reduce")})
     if "penalties" in parts:
         compare((50, 50, 50), 4, {f"penalty 1e{k}": {"degeneracy": "penalty", "penalty": 10.0**k} for k in range(1, 6)})
     for n in (4, 30, 60) if "accuracy" in parts else ():
         compare(SIZES[0], n, {name: {"degeneracy": name} for name in ("none", "reduce")})
+    if "seeds" in parts:
+        over_seeds()

@@ -31,6 +31,16 @@ def test_the_lifted_form_is_another_program_with_the_same_answer():
     np.testing.assert_allclose(result.objective, exact, atol=1e-4)
 
 
+def test_a_problem_too_large_to_lift_is_still_solved():
+    """Of 2,000 discs about the origin, only the smallest binds."""
+    radii = np.linspace(1, 2, 2000)
+    G = np.tile(np.eye(3, 2, -1), (len(radii), 1))
+    h = np.outer(radii, [1, 0, 0]).ravel()
+    result = si.solve_socp([3, 4], G, h, (3,) * len(radii), degeneracy="lift")
+    assert result.success
+    np.testing.assert_allclose(result.x, [-0.6, -0.8], atol=1e-6)
+
+
 def test_reduce_restores_the_objective():
     data, problems, exact = family(30)
     mixed = np.random.default_rng(0).standard_normal((3, 3))  # no single row is a supporting hyperplane

@@ -11,20 +11,27 @@ import jax.numpy as jnp
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.pipeline import solve_program
 from jaxopt_si.convex.structure.extending import BY_VARIABLE, joined_rows, with_more_variables
-from jaxopt_si.core.limits import check_size
+from jaxopt_si.core.limits import MEMORY_LIMIT, bytes_needed
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
 
 
 def solve_lifted(program: Program, options: ConvexOptions) -> Result:
+    if not can_lift(program):  # the plain method has y too, as its slack, but never stores y's columns
+        return solve_program(program, options)
     n = program.variables
-    rows = program.h.shape[-1]
     equalities = program.b_eq.shape[-1]
-    check_size(n + rows, program.rows + rows, equalities + rows)
     found = solve_program(lifted(program), options._replace(warm_start=None))
     # The multipliers of y's cones are those of the user's, as stationarity in y makes them equal to its equalities'.
     own = {name: getattr(found, name)[..., :n] for name in BY_VARIABLE}
     return replace(found, dual_eq=found.dual_eq[..., :equalities], **own)
+
+
+def can_lift(program: Program) -> bool:
+    """Whether the lifted form is within the size limit."""
+    rows = program.h.shape[-1]
+    equalities = program.b_eq.shape[-1]
+    return bytes_needed(program.variables + rows, program.rows + rows, equalities + rows) <= MEMORY_LIMIT
 
 
 @jax.jit
