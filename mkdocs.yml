@@ -20,6 +20,7 @@ plugins:
           options:
             docstring_options: {warnings: false}  # arguments that belong together share an entry
             docstring_section_style: list
+            filters: ["!^_", "^__call__$"]
             heading_level: 3
             separate_signature: true
             show_bases: false
