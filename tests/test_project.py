@@ -44,12 +44,18 @@ def test_imports_go_downward():
                 assert other == own or height[other] < height[own], f"{path.name} imports {node.module}"
 
 
-def test_the_site_builds_without_a_warning_and_its_reference_has_every_export(tmp_path):
+def test_the_site_builds_without_a_warning_and_its_reference_has_every_export_and_field(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "mkdocs", "build", "--strict", "--quiet", "-d", tmp_path], cwd=ROOT, check=True
     )
     reference = (tmp_path / "reference" / "index.html").read_text()
-    assert [name for name in si.__all__ if f'id="jaxopt_si.{name}"' not in reference] == []
+    for name in si.__all__:
+        entry = reference.split(f'<h3 id="jaxopt_si.{name}"')[1].split("<h3")[0]
+        export = getattr(si, name)
+        fields = [
+            field for kind in ("__dataclass_fields__", "_fields", "__members__") for field in getattr(export, kind, ())
+        ]
+        assert [field for field in fields if field not in entry] == [], name
 
 
 def test_too_old_a_jax_is_named():
