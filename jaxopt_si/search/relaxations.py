@@ -26,6 +26,9 @@ from jaxopt_si.execution.target import current_target
 from jaxopt_si.search.bounding import NodeBound, bounder
 
 _STOPPING = Stopping(tol=np.array([1e-9]), max_iter=np.array([METHOD_DEFAULT], np.int32))
+# Pivoting ignores violations below 1e-12 of x, and a row may be judged against 1e-5 of x. So a sound vertex can have
+# this residual. Its bound is valid whatever the residual, and a point is checked before it becomes an incumbent.
+_AT_A_VERTEX = _STOPPING._replace(tol=np.array([1e-7]))
 _ROUGHLY_SCALED = INTERIOR_POINT._replace(scaling=ROUGH)  # a search has chosen its units already
 
 
@@ -116,7 +119,8 @@ class RelaxationSolver:
         if self._monitor.stop or not wanted.any():
             return earlier
         n = self._layout.variables
-        task = Task(program, _STOPPING, WarmStart(start[:, :n], start[:, n:]))
+        stopping = _AT_A_VERTEX if method.pivots else _STOPPING
+        task = Task(program, stopping, WarmStart(start[:, :n], start[:, n:]))
         found = jax.device_get(_bound_wanted[effort](method, task, wanted, earlier))
         is_higher = found.bound >= earlier.bound
         reduced = np.where(is_higher[:, None], found.reduced, earlier.reduced)
