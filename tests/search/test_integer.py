@@ -154,3 +154,38 @@ def test_derivatives_hold_the_integers():
 def test_bad_masks(integrality, message):
     with pytest.raises(ValueError, match=message):
         si.solve_mip([1, 1], integrality)
+
+
+def fixed_charge_transport(seed, sources=4, sinks=6):
+    """Flows, then whether each route is open. Demands span four decades."""
+    rng = np.random.default_rng(seed)
+    demand = 10.0 ** rng.uniform(0, 4, sinks)
+    routes = sources * sinks
+    only_if_open = np.c_[np.eye(routes), -demand.sum() * np.eye(routes)]
+    supplies = np.c_[np.kron(np.eye(sources), np.ones(sinks)), np.zeros((sources, routes))]
+    return {
+        "c": np.r_[rng.uniform(1, 2, routes), rng.uniform(100, 5000, routes)],
+        "A_ub": np.r_[only_if_open, supplies],
+        "b_ub": np.r_[np.zeros(routes), np.full(sources, demand.sum() / 3)],
+        "A_eq": np.c_[np.tile(np.eye(sinks), sources), np.zeros((sinks, routes))],
+        "b_eq": demand,
+        "lower": 0,
+        "upper": np.repeat([np.inf, 1], routes),
+        "integrality": np.repeat([False, True], routes),
+    }
+
+
+def test_sound_vertices_are_not_solved_again(monkeypatch):
+    monkeypatch.setattr("jaxopt_si.search.relaxations.INTERIOR_POINT", None)  # so a second solve raises
+    for seed in 5, 14:
+        data = fixed_charge_transport(seed)
+        rows = [
+            LinearConstraint(data["A_ub"], ub=data["b_ub"]),
+            LinearConstraint(data["A_eq"], data["b_eq"], data["b_eq"]),
+        ]
+        box = Bounds(0, data["upper"])
+        exact = milp(
+            data["c"], constraints=rows, integrality=data["integrality"], bounds=box, options={"mip_rel_gap": 0}
+        )
+        result = si.solve_mip(**data)
+        assert result.success and float(result.objective) == pytest.approx(exact.fun, rel=1e-6)
