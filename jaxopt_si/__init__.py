@@ -7,6 +7,7 @@ from jaxopt_si.convex.degenerate.penalty import PenaltyResult
 from jaxopt_si.convex.lp_newton.path import lp_newton_path
 from jaxopt_si.core.cone_types import Exponential, Power, SecondOrder, Semidefinite
 from jaxopt_si.core.result import Result
+from jaxopt_si.core.sparse import Sparse
 from jaxopt_si.core.status import Status
 from jaxopt_si.formats import Problem, read
 from jaxopt_si.projection.api import Projection, project_cone, project_hull, project_zonotope
@@ -43,6 +44,7 @@ __all__ = [
     "SecondOrder",
     "SemiInfiniteResult",
     "Semidefinite",
+    "Sparse",
     "Status",
     "__version__",
     "design_fir",

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxopt_si.convex.methods import NAMES
+from jaxopt_si.convex.routes import NAMES
 from jaxopt_si.core.inputs import dense
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.result import Result

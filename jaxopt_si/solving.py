@@ -9,13 +9,13 @@ from typing import Any, get_args
 import jax
 import numpy as np
 
-from jaxopt_si.convex.driver import Task
-from jaxopt_si.convex.methods import methods_for
+from jaxopt_si.convex.analysis.extending import BY_VARIABLE
+from jaxopt_si.convex.methods.driver import Task
 from jaxopt_si.convex.options import ConvexOptions, make_stopping, make_warm_start
-from jaxopt_si.convex.pipeline import as_result
 from jaxopt_si.convex.reporting import print_sizes
+from jaxopt_si.convex.routes import methods_for
+from jaxopt_si.convex.solve import as_result
 from jaxopt_si.convex.stepping import solve_monitored
-from jaxopt_si.convex.structure.extending import BY_VARIABLE
 from jaxopt_si.core.inputs import check_choice, make_program
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.padding import padded

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import get_args
 
+from jaxopt_si.convex.analysis.sides import solve_with_sides, upper_side
+from jaxopt_si.convex.analysis.sparsity import as_dense
 from jaxopt_si.convex.degenerate.lift import solve_lifted
 from jaxopt_si.convex.degenerate.penalty import solve_penalised
 from jaxopt_si.convex.degenerate.reduction import solve_reduced
 from jaxopt_si.convex.options import ConvexOptions
-from jaxopt_si.convex.pipeline import solve_program
-from jaxopt_si.convex.structure.sides import solve_with_sides, upper_side
+from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.cone_types import ConeLike, SecondOrder, are_second_order
 from jaxopt_si.core.inputs import as_scalar, check_choice, make_program
 from jaxopt_si.core.program import Program
@@ -38,10 +39,12 @@ def solve_lp(
     smoothing: ArrayLike = 0.0,
     progress: bool = False,
     verbose: bool = False,
+    rescue: bool = True,
 ) -> Result:
     """Minimises c'x subject to A_ub x <= b_ub, A_eq x == b_eq and lower <= x <= upper.
 
-    Leading axes (...) are batch axes, and broadcast. It works under `jit`, `vmap`, `grad`, `jvp` and `scan`.
+    Leading axes (...) are batch axes, and broadcast. Matrices may be sparse. It works under `jit`, `vmap`, `grad`,
+    `jvp` and `scan`.
 
     Args:
         c: (..., n). The costs.
@@ -58,6 +61,8 @@ def solve_lp(
         smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
         progress: Whether a direct call shows a progress bar. After Ctrl-C, unfinished members are INTERRUPTED.
         verbose: Whether to print each step of one problem; or a family's structure, method and rescues.
+        rescue: With False, only the fast method and the check are compiled. A member that does not pass is then
+            INACCURATE or NUMERICAL_ERROR, even if it has no optimum.
 
     Returns:
         A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
@@ -69,9 +74,16 @@ def solve_lp(
         [1.0, 3.0]
     """
     program = make_program(
-        c=c, A_ub=A_ub, b_ub=upper_side(A_ub, b_ub, b_lb), A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper
+        keeps_sparse=True,
+        c=c,
+        A_ub=A_ub,
+        b_ub=upper_side(A_ub, b_ub, b_lb),
+        A_eq=A_eq,
+        b_eq=b_eq,
+        lower=lower,
+        upper=upper,
     )
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose)
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue)
     return solve_with_sides(solve_program, program, b_lb, soft, options)
 
 
@@ -95,10 +107,12 @@ def solve_qp(
     smoothing: ArrayLike = 0.0,
     progress: bool = False,
     verbose: bool = False,
+    rescue: bool = True,
 ) -> Result:
     """Minimises x'Px/2 + c'x subject to A_ub x <= b_ub, A_eq x == b_eq and lower <= x <= upper.
 
-    Leading axes (...) are batch axes, and broadcast. It works under `jit`, `vmap`, `grad`, `jvp` and `scan`.
+    Leading axes (...) are batch axes, and broadcast. Matrices may be sparse. It works under `jit`, `vmap`, `grad`,
+    `jvp` and `scan`.
 
     Args:
         P: (..., n, n). Its symmetric part is used, and must be positive semidefinite.
@@ -116,6 +130,8 @@ def solve_qp(
         smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
         progress: Whether a direct call shows a progress bar. After Ctrl-C, unfinished members are INTERRUPTED.
         verbose: Whether to print each step of one problem; or a family's structure, method and rescues.
+        rescue: With False, only the fast method and the check are compiled. A member that does not pass is then
+            INACCURATE or NUMERICAL_ERROR, even if it has no optimum.
 
     Returns:
         A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
@@ -127,9 +143,17 @@ def solve_qp(
         [1.0, 0.0]
     """
     program = make_program(
-        P=P, c=c, A_ub=A_ub, b_ub=upper_side(A_ub, b_ub, b_lb), A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper
+        keeps_sparse=True,
+        P=P,
+        c=c,
+        A_ub=A_ub,
+        b_ub=upper_side(A_ub, b_ub, b_lb),
+        A_eq=A_eq,
+        b_eq=b_eq,
+        lower=lower,
+        upper=upper,
     )
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose)
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue)
     return solve_with_sides(solve_program, program, b_lb, soft, options)
 
 
@@ -158,10 +182,12 @@ def solve_socp(
     smoothing: ArrayLike = 0.0,
     progress: bool = False,
     verbose: bool = False,
+    rescue: bool = True,
 ) -> Result:
     """Minimises x'Px/2 + c'x with h - Gx in second-order cones, beside the constraints of `solve_lp`.
 
-    Leading axes (...) are batch axes, and broadcast. It works under `jit`, `vmap`, `grad`, `jvp` and `scan`.
+    Leading axes (...) are batch axes, and broadcast. Matrices may be sparse. It works under `jit`, `vmap`, `grad`,
+    `jvp` and `scan`.
 
     Args:
         c: (..., n). The linear costs.
@@ -185,6 +211,8 @@ def solve_socp(
         smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
         progress: Whether a direct call shows a progress bar. After Ctrl-C, unfinished members are INTERRUPTED.
         verbose: Whether to print each step of one problem; or a family's structure, method and rescues.
+        rescue: With False, only the fast method and the check are compiled. A member that does not pass is then
+            INACCURATE or NUMERICAL_ERROR, even if it has no optimum.
 
     Returns:
         A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
@@ -199,6 +227,7 @@ def solve_socp(
     check_choice("degeneracy", degeneracy, get_args(Degeneracy))
     program = make_program(
         cones,
+        keeps_sparse=True,
         P=P,
         c=c,
         G=G,
@@ -213,7 +242,7 @@ def solve_socp(
     if not are_second_order(program.cones):
         raise TypeError("solve_socp takes second-order cones only; use solve_conic for the others")
     solve = _remedy(degeneracy, penalty, program)
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose)
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue)
     return solve_with_sides(solve, program, b_lb, soft, options)
 
 
@@ -240,10 +269,12 @@ def solve_conic(
     smoothing: ArrayLike = 0.0,
     progress: bool = False,
     verbose: bool = False,
+    rescue: bool = True,
 ) -> Result:
     """Minimises x'Px/2 + c'x with h - Gx in a product of cones, beside the constraints of `solve_lp`.
 
-    Leading axes (...) are batch axes, and broadcast. It works under `jit`, `vmap`, `grad`, `jvp` and `scan`.
+    Leading axes (...) are batch axes, and broadcast. Matrices may be sparse. It works under `jit`, `vmap`, `grad`,
+    `jvp` and `scan`.
 
     Args:
         c: (..., n). The linear costs.
@@ -264,6 +295,8 @@ def solve_conic(
         smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
         progress: Whether a direct call shows a progress bar. After Ctrl-C, unfinished members are INTERRUPTED.
         verbose: Whether to print each step of one problem; or a family's structure, method and rescues.
+        rescue: With False, only the fast method and the check are compiled. A member that does not pass is then
+            INACCURATE or NUMERICAL_ERROR, even if it has no optimum.
 
     Returns:
         A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
@@ -278,6 +311,7 @@ def solve_conic(
     """
     program = make_program(
         cones,
+        keeps_sparse=True,
         P=P,
         c=c,
         G=G,
@@ -289,15 +323,15 @@ def solve_conic(
         lower=lower,
         upper=upper,
     )
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose)
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue)
     return solve_with_sides(solve_program, program, b_lb, soft, options)
 
 
 def _remedy(degeneracy: Degeneracy, penalty: ArrayLike, program: Program) -> Callable[[Program, ConvexOptions], Result]:
     if degeneracy == "penalty":
         price = as_scalar("penalty", penalty)
-        return lambda program, options: solve_penalised(program, price, options._replace(pattern=None))
+        return lambda program, options: solve_penalised(as_dense(program), price, options._replace(pattern=None))
     if degeneracy == "none" or not program.cones:
         return solve_program
     solve = solve_reduced if degeneracy == "reduce" else solve_lifted
-    return lambda program, options: solve(program, options._replace(pattern=None))
+    return lambda program, options: solve(as_dense(program), options._replace(pattern=None))

@@ -1,27 +1,28 @@
 """Tries methods in turn, each on the members that those before it left unproved."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from jaxopt_si.convex.method import Method
+from jaxopt_si.convex.methods.method import Method
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_at_hand
+from jaxopt_si.core.types import Data
 
 Found = TypeVar("Found")
 
 
-def is_unproved(status: Any) -> Any:
+def is_unproved(status: Data) -> Data:
     """Whether another method might do better."""
     return (status == Status.INACCURATE) | (status == Status.ITERATION_LIMIT) | (status == Status.NUMERICAL_ERROR)
 
 
 def fall_back(
     methods: Sequence[Method],
-    retry: Callable[[Method, Any, Found], Found],
-    found: Any,
-    needs_retry: Callable[[Any], Any] = is_unproved,
+    retry: Callable[[Method, Data, Found], Found],
+    found: Data,
+    needs_retry: Callable[[Data], Data] = is_unproved,
 ) -> Found:
     """`retry(method, wanted, found)` solves the `wanted` members again, and returns the answers of all.
 

@@ -1,48 +1,40 @@
 """Solves a whole family in compiled calls: one method on every member, then the next on those left unproved."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.convex.driver import Solution, Task, solver
+from jaxopt_si.convex.analysis.layout import Layout
+from jaxopt_si.convex.analysis.pattern import Pattern
 from jaxopt_si.convex.fallback import fall_back
-from jaxopt_si.convex.interior_point import kkt
-from jaxopt_si.convex.lean.family import propose_and_verify
-from jaxopt_si.convex.lean.routes import Route, route_for
-from jaxopt_si.convex.method import Method
-from jaxopt_si.convex.methods import methods_for
+from jaxopt_si.convex.methods.driver import Solution, Task, solver
+from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
+from jaxopt_si.convex.methods.interior_point.lean import solve_lean
+from jaxopt_si.convex.methods.method import Method
+from jaxopt_si.convex.methods.ranged import solve_ranged
 from jaxopt_si.convex.reporting import FamilyLog
-from jaxopt_si.convex.structure.form import Layout
-from jaxopt_si.convex.structure.pattern import Pattern
-from jaxopt_si.core.program import Program, with_rank
+from jaxopt_si.convex.routes import Route, methods_for, plan_of, route_for
+from jaxopt_si.core.program import with_rank
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_at_hand, is_staging, is_traced
-from jaxopt_si.execution.batching import Plan, for_rescue, map_family, map_members, plan_for, redo_members
+from jaxopt_si.core.types import Data
+from jaxopt_si.execution.batching import for_rescue, map_family, map_members, redo_members
 from jaxopt_si.execution.chunks import count_of
 from jaxopt_si.execution.compiling import Effort, compiled, effort_for
-
-
-def plan_of(program: Program) -> Plan:
-    n = program.variables
-    rows = program.rows
-    side, other = (rows, n) if kkt.is_wide(Layout.of(program, -1), program.P) else (n, rows)
-    return plan_for(side, other, program.c.dtype.itemsize)
-
-
-def plan_for_method(method: Method, program: Program) -> Plan:
-    return plan_for(program.variables, program.rows, program.c.dtype.itemsize) if method.pivots else plan_of(program)
+from jaxopt_si.execution.target import current_target
 
 
 def _effort(task: Task) -> Effort:
     program = task.program
     entries = math.prod(program.batch) * program.variables * (program.variables + program.rows)
-    return effort_for(entries, is_traced(task))
+    return effort_for(entries, is_traced(task) or program.is_sparse)
 
 
-def solve_family(name: str, task: Task, pattern: Pattern, log: FamilyLog | None = None) -> Solution:
+def solve_family(
+    name: str, task: Task, pattern: Pattern, rescue: bool = True, log: FamilyLog | None = None
+) -> Solution:
     """By the method of that `name`. The task's arrays may have any batch axes that broadcast.
 
     A lean method proposes where one suits the family, and the careful ones rescue what it leaves. Called directly,
@@ -52,35 +44,43 @@ def solve_family(name: str, task: Task, pattern: Pattern, log: FamilyLog | None 
     if name == "auto" and not pattern.may_be_definite:  # pivoting could only fail
         methods = methods[-1:]
     effort = _effort(task)
+    route = route_for(name, task.program, pattern, task.guess is not None, rescue)
     if log:
-        log.began(_route(name, task, pattern), methods[0], task.program)
+        log.began(route, methods[0], task.program)
+
     if name not in ("auto", "interior_point"):
         return _solve_all[effort](methods[0], task)
+    if not rescue:
+        return _first_attempt[effort](name, (), False, task, pattern)
     if is_traced(task) or is_staging():
         # An enclosing `vmap` may yet add members, so the choice is left to the compiled program.
-        solution = _first_attempt[effort](name, methods[:-1], task, pattern)
+        solution = _first_attempt[effort](name, methods[:-1], True, task, pattern)
         return _rescue(methods[-1:], task, solution, None, keeps_guess=len(methods) == 1 and task.guess is not None)
-    if _route(name, task, pattern) is None:
+    if route is None:
         return _rescue(methods[1:], task, _solve_all[effort](methods[0], task), None, log=log)
-    return _rescue(methods, task, _first_attempt[effort](name, (), task, pattern), None, log=log)
+    return _rescue(methods, task, _first_attempt[effort](name, (), True, task, pattern), None, log=log)
 
 
-def _route(name: str, task: Task, pattern: Pattern) -> Route | None:
-    return route_for(name, task.program, pattern, task.guess is not None)
-
-
-@compiled(static=2)
-def _first_attempt(name: str, careful: tuple[Method, ...], task: Task, pattern: Pattern) -> Solution:
+@compiled(static=3)
+def _first_attempt(name: str, careful: tuple[Method, ...], rescue: bool, task: Task, pattern: Pattern) -> Solution:
     """The lean method, or else the first of the `careful` ones, if there is any."""
     rank, task = aligned(task)
 
     def attempt(family: tuple[Task, Pattern]) -> Solution:
         task, pattern = family
+        program = task.program
         pattern = jax.tree.map(lambda leaf: leaf[0], pattern)
-        if route := _route(name, task, pattern):
-            return propose_and_verify(route, task, pattern)
+        route = route_for(name, program, pattern, task.guess is not None, rescue)
+        if route == Route.RANGED:
+            return solve_ranged(task, pattern)
+        if route == Route.INTERIOR:
+            plan = plan_of(INTERIOR_POINT, program, count_of(task))
+            if not (current_target().chunks_fit_cache or program.is_sparse):
+                # An accelerator's own Cholesky is one launch, and its float32 is worth a few more rescues.
+                plan = plan._replace(lanes=False, widens=False)
+            return map_members(solve_lean, plan, 1, task)
         if careful:
-            return map_members(solver(careful[0]), plan_for_method(careful[0], task.program), 1, task)
+            return map_members(solver(careful[0]), plan_of(careful[0], program), 1, task)
         return _unsolved(task)
 
     return map_family(attempt, rank, (task, jax.tree.map(lambda leaf: with_rank(leaf, leaf.ndim, rank), pattern)))
@@ -97,12 +97,12 @@ def _unsolved(task: Task) -> Solution:
 
 
 def solve_wanted(
-    methods: tuple[Method, ...], task: Task, wanted: Any, earlier: Solution, effort: Effort | None = None
+    methods: tuple[Method, ...], task: Task, wanted: Data, earlier: Solution, effort: Effort | None = None
 ) -> Solution:
     """As `solve_family` for the `wanted` members; the others keep their `earlier` solutions."""
     if is_at_hand(wanted) and not wanted.any():
         return earlier
-    solution = _solve_some[effort or _effort(task)](methods[0], False, task, wanted, earlier)
+    solution = _solve_some[effort or _effort(task)](methods[0], False, False, task, wanted, earlier)
     return _rescue(methods[1:], task, solution, effort)
 
 
@@ -116,10 +116,12 @@ def _rescue(
 ) -> Solution:
     cold = task if keeps_guess else task._replace(guess=None)  # the warm start may be what failed
 
-    def retry(method: Method, wanted: Any, earlier: Solution) -> Solution:
+    def retry(method: Method, wanted: Data, earlier: Solution) -> Solution:
         if log:
             log.rescued(method, wanted)
-        return _solve_some[effort or _effort(task)](method, not keeps_guess, cold, wanted, earlier)
+        return _solve_some[effort or _effort(task)](
+            method, not keeps_guess, not is_at_hand(wanted), cold, wanted, earlier
+        )
 
     return fall_back(methods, retry, solution)
 
@@ -133,10 +135,13 @@ def aligned(task: Task) -> tuple[int, Task]:
 
 @compiled(static=1)
 def _solve_all(method: Method, task: Task) -> Solution:
-    return map_members(solver(method), plan_for_method(method, task.program), *aligned(task))
+    return map_members(solver(method), plan_of(method, task.program), *aligned(task))
 
 
-@compiled(static=2)
-def _solve_some(method: Method, is_rare: bool, task: Task, wanted: Array, earlier: Solution) -> Solution:
-    plan = plan_for_method(method, task.program)
-    return redo_members(solver(method), for_rescue(plan) if is_rare else plan, *aligned(task), wanted, earlier)
+@compiled(static=3)
+def _solve_some(
+    method: Method, is_rare: bool, is_compiled_anyway: bool, task: Task, wanted: Array, earlier: Solution
+) -> Solution:
+    plan = plan_of(method, task.program)
+    plan = for_rescue(plan, is_compiled_anyway) if is_rare else plan
+    return redo_members(solver(method), plan, *aligned(task), wanted, earlier)

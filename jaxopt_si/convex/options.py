@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_si.convex.method import METHOD_DEFAULT, Stopping, WarmStart
-from jaxopt_si.convex.structure.form import Layout
-from jaxopt_si.convex.structure.pattern import Pattern
-from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.convex.analysis.layout import Layout
+from jaxopt_si.convex.analysis.pattern import Pattern
+from jaxopt_si.convex.methods.method import METHOD_DEFAULT, Stopping, WarmStart
+from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.cone_types import cone_sizes
 from jaxopt_si.core.inputs import as_scalar, check_count, common_batch, to_working
 from jaxopt_si.core.program import Program
@@ -29,6 +29,7 @@ class ConvexOptions(NamedTuple):
     smoothing: ArrayLike = 0.0
     progress: bool = False
     verbose: bool = False
+    rescue: bool = True
     pattern: Pattern | None = None  # not the user's: what is known of a program that was built from theirs
 
 

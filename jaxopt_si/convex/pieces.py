@@ -6,8 +6,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxopt_si.convex.driver import Solution, Task
+from jaxopt_si.convex.analysis.symbolic import symbolic_of
 from jaxopt_si.convex.family import aligned
+from jaxopt_si.convex.methods.driver import Solution, Task
 from jaxopt_si.core.members import flatten
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.status import Status
@@ -17,12 +18,17 @@ from jaxopt_si.execution.sharding import is_divided
 from jaxopt_si.execution.target import current_target
 
 _FEWEST_IN_A_PIECE = 8
+_FEWEST_SPARSE = 64  # a few chunks, as a part of one takes as long as the whole
+_SPARSE_WORK = 3  # a dozen steps, at a quarter of the time for each unit
 
 
 def piece_size(task: Task) -> int:
     """About a second's work."""
     n = task.program.variables
     work = 500 + n * (n + task.program.rows) * (1 + n / 30)
+    if task.program.is_sparse:
+        work = symbolic_of(task.program).step_work + n + task.program.rows
+        return max(int(current_target().work_a_second / (_SPARSE_WORK * work)), _FEWEST_SPARSE)
     return max(int(current_target().work_a_second / work), _FEWEST_IN_A_PIECE)
 
 

@@ -2,16 +2,17 @@
 
 import collections
 import math
-from typing import Any
 
 import numpy as np
 
-from jaxopt_si.convex.lean.routes import Route, shares_matrices
-from jaxopt_si.convex.method import Method
-from jaxopt_si.convex.structure.pattern import Pattern
+from jaxopt_si.convex.analysis.pattern import Pattern
+from jaxopt_si.convex.analysis.symbolic import symbolic_of
+from jaxopt_si.convex.methods.method import Method
+from jaxopt_si.convex.routes import Route, shares_matrices
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_at_hand
+from jaxopt_si.core.types import Data
 from jaxopt_si.execution.target import current_target
 
 
@@ -31,11 +32,11 @@ def print_heading(method: Method) -> None:
     print(f"Method: {method.name}\n step      objective   primal     dual      gap")
 
 
-def print_step(step: int | str, objective: Any, *residuals: Any) -> None:
+def print_step(step: int | str, objective: Data, *residuals: Data) -> None:
     print(f"{step:>5} {float(objective):14.7e}", *(f"{float(value):8.1e}" for value in residuals))
 
 
-def print_statuses(status: Any) -> None:
+def print_statuses(status: Data) -> None:
     if not is_at_hand(status):
         print("Statuses and rescues are not known while JAX traces the call.")
         return
@@ -55,11 +56,11 @@ class FamilyLog:
     def began(self, route: Route | None, careful: Method, program: Program) -> None:
         self.first = careful.name if route is None else _lean_method(route, program)
 
-    def rescued(self, method: Method, wanted: Any) -> None:
+    def rescued(self, method: Method, wanted: Data) -> None:
         if is_at_hand(wanted):
             self.rescues[method.name] += int(wanted.sum())
 
-    def print(self, program: Program, pattern: Pattern, status: Any) -> None:
+    def print(self, program: Program, pattern: Pattern, status: Data) -> None:
         print("Structure: " + ", ".join(_structure(program, pattern)))
         print(f"Method: {self.first}")
         if is_at_hand(status):
@@ -87,8 +88,10 @@ def _structure(program: Program, pattern: Pattern) -> list[str]:
         found.append(f"{len(pattern.mirrors.place) - len(pattern.mirrors.rows)} two-sided rows")
     if pattern.slacks is not None:
         found.append(f"{len(pattern.slacks.columns)} soft rows")
-    if pattern.blocks is not None:
-        found.append(f"blocks joined by {len(pattern.blocks.linking)} variables")
+    if program.is_sparse:
+        elimination = symbolic_of(program).elimination
+        found.append(f"a sparse factor of {len(elimination.table.slot):,} entries")
+        found += [f"a dense block of order {len(elimination.dense):,}"] * bool(len(elimination.dense))
     flags = {
         f"{pattern.dependent} dependent equalities": pattern.dependent,
         "a diagonal P": pattern.is_diagonal,

@@ -6,12 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_si.convex import driver, reporting
-from jaxopt_si.convex.driver import Solution, Task
+from jaxopt_si.convex import reporting
+from jaxopt_si.convex.analysis.scaling import ScaledProblem
 from jaxopt_si.convex.fallback import fall_back, is_unproved
-from jaxopt_si.convex.method import Method, Stopping
-from jaxopt_si.convex.optimality import check_optimality
-from jaxopt_si.convex.structure.scaling import ScaledProblem
+from jaxopt_si.convex.methods import driver
+from jaxopt_si.convex.methods.driver import Solution, Task
+from jaxopt_si.convex.methods.method import Method, Stopping
+from jaxopt_si.convex.verify.optimality import check_optimality
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.compiling import Effort, compiled
@@ -39,7 +40,7 @@ def _standing(method: Method, problem: ScaledProblem, stopping: Stopping, state:
 
 def _effort(task: Task) -> Effort:
     n = task.program.variables
-    return "quick" if n * (n + task.program.rows) < _WORTH_OPTIMISING else "full"
+    return "quick" if n * (n + task.program.rows) < _WORTH_OPTIMISING and not task.program.is_sparse else "full"
 
 
 def steps(method: Method, task: Task, singly: bool = False) -> Iterator[tuple[ScaledProblem, Any]]:

@@ -1,4 +1,4 @@
-"""The door: checks what the user passed and normalises it into a `Program`."""
+"""Checks what the user passed and normalises it into a `Program`."""
 
 import itertools
 import sys
@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 from jaxopt_si.core.cone_types import ConeLike, checked_cones
-from jaxopt_si.core.limits import check_size
-from jaxopt_si.core.program import CORE_NDIM, ROW_BLOCKS, Program
+from jaxopt_si.core.limits import check_entries, check_size
+from jaxopt_si.core.program import CORE_NDIM, MATRICES, ROW_BLOCKS, Program
+from jaxopt_si.core.sparse import Sparse, as_sparse, without_repeats
 from jaxopt_si.core.tracing import is_traced
 
 _warned_of_narrowing = False
@@ -24,7 +25,7 @@ def working_dtype() -> np.dtype:
 
 
 def is_sparse(value: Any) -> bool:
-    """Whether it is a sparse matrix of SciPy's or of JAX's."""
+    """Whether it is a sparse matrix of ours, of SciPy's or of JAX's."""
     return hasattr(value, "todense")
 
 
@@ -89,8 +90,11 @@ def common_batch(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
         raise ValueError(f"the batch axes do not broadcast: {listed}") from None
 
 
-def make_program(cones: Iterable[ConeLike] = (), **given: Any) -> Program:
-    """Checks shapes and size, then converts. `given` has the names of `Program`'s arrays; None means absent."""
+def make_program(cones: Iterable[ConeLike] = (), keeps_sparse: bool = False, **given: Any) -> Program:
+    """Checks shapes and size, then converts. `given` has the names of `Program`'s arrays; None means absent.
+
+    If it `keeps_sparse`, sparse matrices become `Sparse`, and the size limit waits for the analysis of their pattern.
+    """
     arrays = {name: as_real(name, value) for name, value in given.items() if value is not None}
     if "c" not in arrays or arrays["c"].ndim == 0 or arrays["c"].shape[-1] == 0:
         came = f"has shape {arrays['c'].shape}" if "c" in arrays else "is None"
@@ -104,11 +108,18 @@ def make_program(cones: Iterable[ConeLike] = (), **given: Any) -> Program:
         arrays[name] = as_vector(name, arrays[name], n, "variable")
     sizes = checked_cones(cones, arrays["h"].shape[-1])
     common_batch({name: array.shape[: array.ndim - CORE_NDIM[name]] for name, array in arrays.items()})
-    check_size(n, sum(arrays[rhs].shape[-1] for _, rhs in ROW_BLOCKS), arrays["b_eq"].shape[-1])
-    converted: dict[str, Any] = dict.fromkeys(CORE_NDIM) | dict(
-        zip(arrays, map(to_working, arrays.values()), strict=True)
-    )
-    return Program(**converted, cones=sizes)
+    if keeps_sparse:
+        arrays |= {name: kept for name in MATRICES if (kept := as_sparse(arrays.get(name))) is not None}
+        check_entries(*(arrays[name].shape for name in MATRICES if not isinstance(arrays.get(name), Sparse | None)))
+    else:
+        check_size(n, sum(arrays[rhs].shape[-1] for _, rhs in ROW_BLOCKS), arrays["b_eq"].shape[-1])
+
+    def converted(name: str, array: Any) -> Any:
+        if keeps_sparse and name in MATRICES and isinstance(array, Sparse):
+            return without_repeats(jax.tree.map(to_working, array))
+        return None if array is None else to_working(array)
+
+    return Program(**{name: converted(name, arrays.get(name)) for name in CORE_NDIM}, cones=sizes)
 
 
 def as_vector(name: str, array: Any, length: int, each: str) -> Any:
@@ -136,6 +147,11 @@ def _row_block(matrix_name: str, matrix: Any, rhs_name: str, rhs: Any, n: int) -
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} is {value!r}; expected one of {', '.join(map(repr, choices))}")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} is {value!r}; expected True or False, static under jit")
 
 
 def check_count(name: str, value: Any, least: int = 0) -> int:

@@ -1,4 +1,4 @@
-"""The largest problem that the dense solvers take."""
+"""The largest dense problem. `convex/analysis/ordering.py` has the limit for sparse ones."""
 
 MEMORY_LIMIT = 4 * 2**30
 _WORKING_COPIES = 6
@@ -16,5 +16,12 @@ def check_size(variables: int, rows: int, equalities: int = 0) -> None:
         raise ValueError(
             f"a problem with {variables:,} variables and {rows:,} rows is too large: it needs about "
             f"{needed / 2**30:,.1f} GB as dense matrices, and the size limit is {MEMORY_LIMIT / 2**30:.0f} GB. "
-            "Use a sparse solver such as HiGHS or Clarabel."
+            "Only the convex solvers keep sparse matrices sparse; HiGHS and Clarabel take larger ones still."
         )
+
+
+def check_entries(*shapes: tuple[int, ...]) -> None:
+    """Refuses dense matrices that are too large even to be searched for their zeros."""
+    for *_, rows, columns in shapes:
+        if 8 * rows * columns > MEMORY_LIMIT / 2:
+            check_size(columns, rows)

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxopt_si.core.cone_types import ConeType, cone_sizes
-
-Data = Any
-"""A JAX array, or a NumPy array on the way to the device and in the trees."""
+from jaxopt_si.core.sparse import Sparse
+from jaxopt_si.core.types import Data
 
 CORE_NDIM = {"P": 2, "c": 1, "A_ub": 2, "b_ub": 1, "A_eq": 2, "b_eq": 1, "lower": 1, "upper": 1, "G": 2, "h": 1}
 """How many trailing axes of each array belong to one member."""
+
+MATRICES = ("P", "A_ub", "A_eq", "G")
 
 ROW_BLOCKS = (("A_ub", "b_ub"), ("A_eq", "b_eq"), ("G", "h"))
 """The names of each matrix and of its right-hand side."""
@@ -61,6 +62,11 @@ class Program:
         return self.b_ub.shape[-1] + self.b_eq.shape[-1] + self.h.shape[-1]
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether some matrix is a `Sparse`. Only the convex solvers take such a program."""
+        return any(isinstance(getattr(self, name), Sparse) for name in MATRICES)
+
+    @property
     def is_unconstrained(self) -> bool:
         """Whether it holds a linear cost and nothing else."""
         return not self.rows and all(part is None for part in (self.P, self.lower, self.upper))
@@ -81,4 +87,5 @@ class Program:
 
 def with_rank(array: Any, core_ndim: int, rank: int) -> Array:
     """`array` with leading axes of length one, up to `rank` batch axes."""
-    return array.reshape((1,) * (rank + core_ndim - array.ndim) + array.shape)
+    added = (1,) * (rank + core_ndim - array.ndim)
+    return jax.tree.map(lambda leaf: leaf.reshape(added + leaf.shape), array)

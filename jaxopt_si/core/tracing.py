@@ -12,6 +12,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def without_derivatives(tree: Any) -> Any:
+    """Leaves that are not traced stay as they are, so that their values can still be read."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
+
+
 def library_for(tree: Any) -> Any:
     """NumPy, which compiles nothing and keeps float64, unless something in `tree` is traced."""
     return jnp if is_traced(tree) else np

@@ -15,7 +15,10 @@ class JaxSparse(Protocol):
 
 
 ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence["ArrayLike"] | SciPySparse | JaxSparse
-"""A JAX or NumPy array, a number, nested lists of those, or a sparse matrix, which is made dense."""
+"""A JAX or NumPy array, a number, nested lists of those, or a sparse matrix."""
+
+Data: TypeAlias = Any
+"""A JAX array, or a NumPy array on the way to the device and in the trees."""
 
 PyTree: TypeAlias = Any
 """Arrays in any nesting of tuples, lists and dicts."""

@@ -17,7 +17,7 @@ from jax import Array
 from scipy import sparse
 
 from jaxopt_si.convex.options import ConvexOptions
-from jaxopt_si.convex.pipeline import solve_program
+from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.inputs import as_real, common_batch, make_program, to_working, working_dtype
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.precision import in_float64

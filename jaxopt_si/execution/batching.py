@@ -6,7 +6,7 @@ Every leaf of a family has the same number of leading batch axes, its `rank`; an
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +15,21 @@ from jax.custom_batching import custom_vmap
 
 from jaxopt_si.core.members import flatten
 from jaxopt_si.core.settings import standard_settings
+from jaxopt_si.core.types import PyTree
+from jaxopt_si.execution.chunks import each_member
 from jaxopt_si.execution.kernels import in_few_kernels
+from jaxopt_si.execution.lanes import rows_at
 from jaxopt_si.execution.loops import Loop, on_wide_chunk
 from jaxopt_si.execution.sharding import alike, where_it_lies
 from jaxopt_si.execution.target import current_target, device_bytes
+from jaxopt_si.execution.widening import narrowed, widened, with_float64
 
 LANE_SIDE = 16  # past this, LAPACK on each member beats elimination across lanes
 _LANE_ROWS = 128
 _CACHE_BYTES = 2**17  # of matrices in a chunk; working copies make that about half of a core's L2 cache
 _WIDEST_CPU_CHUNK = 32  # a chunk waits for its slowest member
 _WIDEST_RESCUE = 256  # few members need it, so it need not take memory for all
+_TABLE_COPIES = 4  # likewise, of a sparse factor
 _WORKING_COPIES = 16  # arrays of a member's size that a solver keeps alive at once
 
 
@@ -34,6 +39,7 @@ class Plan(NamedTuple):
     width: int
     lanes: bool
     merges: bool = True  # whether to use `in_few_kernels`, which is tested on our own code only
+    widens: bool = False  # whether float32 data is worked on in float64
 
 
 def plan_for(side: int, rows: int, itemsize: int) -> Plan:
@@ -43,11 +49,33 @@ def plan_for(side: int, rows: int, itemsize: int) -> Plan:
     if not current_target().chunks_fit_cache:
         return Plan(width, lanes)
     # Alone, a larger member's loops need no masks, and stay within one kernel.
-    return Plan(max(width, 8) if lanes else 1, lanes)
+    return Plan(max(width, LANE_SIDE) if lanes else 1, lanes)
 
 
-def for_rescue(plan: Plan) -> Plan:
+def plan_for_tables(entries: int, count: int) -> Plan:
+    """The plan for `count` members that each hold so many entries of sparse matrices and factors."""
+    fitting = device_bytes() // (8 * _TABLE_COPIES * entries)
+    if current_target().chunks_fit_cache:
+        # LLVM vectorises a loop over sixteen lanes, but unrolls a shorter one into scalar code.
+        return Plan(LANE_SIDE, True) if count > 1 and fitting >= 4 * LANE_SIDE else Plan(1, False)
+    return Plan(max(fitting, 1), fitting > 1)
+
+
+def for_rescue(plan: Plan, is_compiled_anyway: bool = False) -> Plan:
+    """Under `jit` a rescue is compiled even if no member needs it. Without lanes, that takes a third as long."""
+    if is_compiled_anyway and current_target().chunks_fit_cache:
+        return plan._replace(width=1, lanes=False)
     return plan._replace(width=min(plan.width, _WIDEST_RESCUE))
+
+
+def width_for_shared_work(family: PyTree, entries: int) -> int:
+    """For `in_chunks`, with so many `entries` of work for each member beside its own data."""
+    own = [leaf for leaf in jax.tree.leaves(family) if len(leaf) > 1]
+    member_bytes = 8 * (entries + sum(math.prod(leaf.shape[1:]) for leaf in own))
+    if not current_target().chunks_fit_cache:
+        return max(1, device_bytes() // (2 * _WORKING_COPIES * member_bytes))
+    # Products with a shared matrix gain from wider chunks than loops across lanes do.
+    return 2 ** int(math.log2(min(max(2 * _CACHE_BYTES // member_bytes, 4), 2 * _WIDEST_CPU_CHUNK)))
 
 
 def plan_for_any_function(side: int, rows: int, itemsize: int) -> Plan:
@@ -62,17 +90,19 @@ def _most_members(side: int, rows: int, itemsize: int) -> int:
     return 2 ** int(math.log2(min(max(1, _CACHE_BYTES // member_bytes), _WIDEST_CPU_CHUNK)))
 
 
-def map_members(fn: Callable[[Any], Any], plan: Plan, rank: int, family: Any) -> Any:
+def map_members(fn: Callable[[PyTree], PyTree], plan: Plan, rank: int, family: PyTree) -> PyTree:
     """`fn` of each member."""
     return _intercept_vmap(_map_all, fn, plan, rank)(family)
 
 
-def redo_members(fn: Callable[[Any], Any], plan: Plan, rank: int, family: Any, wanted: Array, earlier: Any) -> Any:
+def redo_members(
+    fn: Callable[[PyTree], PyTree], plan: Plan, rank: int, family: PyTree, wanted: Array, earlier: PyTree
+) -> PyTree:
     """`earlier`, with the `wanted` members replaced by `fn` of them. The cost is in proportion to their number."""
     return _intercept_vmap(_map_wanted, fn, plan, rank)((family, wanted, earlier))
 
 
-def vmap_members(fn: Callable[[Any], Any], rank: int, family: Any) -> Any:
+def vmap_members(fn: Callable[[PyTree], PyTree], rank: int, family: PyTree) -> PyTree:
     """`fn` of each member by plain `jax.vmap`: differentiable, and shared leaves stay shared."""
     if rank == 0:
         return fn(family)
@@ -85,17 +115,17 @@ def vmap_members(fn: Callable[[Any], Any], rank: int, family: Any) -> Any:
     )(*leaves)
 
 
-def batch_shape(family: Any, rank: int) -> tuple[int, ...]:
+def batch_shape(family: PyTree, rank: int) -> tuple[int, ...]:
     return jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in jax.tree.leaves(family)))
 
 
-def _intercept_vmap(mapper: Callable, fn: Callable, plan: Plan | None, rank: int) -> Callable[[Any], Any]:
+def _intercept_vmap(mapper: Callable, fn: Callable, plan: Plan | None, rank: int) -> Callable[[PyTree], PyTree]:
     """Makes the axis of an enclosing `jax.vmap` one more batch axis, so that it too is solved in chunks."""
     mapped = custom_vmap(lambda family: where_it_lies(functools.partial(mapper, fn, plan, rank), rank, family))
 
     @mapped.def_vmap
     @standard_settings()
-    def with_one_more_axis(size: int, is_batched: list, family: Any) -> tuple[Any, Any]:
+    def with_one_more_axis(size: int, is_batched: list, family: PyTree) -> tuple[PyTree, PyTree]:
         family = jax.tree.map(lambda leaf, batched: leaf if batched else leaf[None], family, is_batched[0])
         out = _intercept_vmap(mapper, fn, plan, rank + 1)(family)
         return out, jax.tree.map(lambda _: True, out)
@@ -104,65 +134,74 @@ def _intercept_vmap(mapper: Callable, fn: Callable, plan: Plan | None, rank: int
 
 
 @functools.lru_cache(maxsize=256)
-def _on_chunk(fn: Callable, plan: Plan) -> Callable[[Any], Any]:
+def _on_chunk(fn: Callable, plan: Plan) -> Callable[[PyTree], PyTree]:
     """`fn` for a chunk of members along a first axis; jitted so that it is traced once."""
-    width, lanes, merges = plan
 
-    def on_chunk(chunk: Any) -> Any:
-        if width == 1:
-            return jax.tree.map(lambda leaf: leaf[None], fn(jax.tree.map(lambda leaf: leaf[0], chunk)))
-        together = fn if lanes else jax.vmap(fn)
-        if isinstance(fn, Loop) and width > _WIDEST_RESCUE:
-            together = functools.partial(on_wide_chunk, fn, lanes)
-        if not lanes:
-            return together(chunk)
-        out = together(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), chunk))
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), out)
+    def on_chunk(chunk: PyTree) -> PyTree:
+        if isinstance(fn, Loop) and plan.width > _WIDEST_RESCUE:
+            return on_wide_chunk(fn, plan.lanes, plan.width, chunk)
+        return each_member(fn, plan.width, plan.lanes, chunk)
 
-    return jax.jit(in_few_kernels(on_chunk) if merges else on_chunk)
+    def in_float64(chunk: PyTree) -> PyTree:
+        return narrowed(on_chunk(widened(chunk)))
+
+    arranged = in_few_kernels if plan.merges else lambda own: own
+    return jax.jit(with_float64(arranged(in_float64)) if plan.widens else arranged(on_chunk))
 
 
-def _gather(family: Any, shape: tuple[int, ...], members: Array) -> Any:
-    """The chunk of `members`, numbered in row-major order. Only here is a shared leaf repeated."""
+def _chunk_of(family: PyTree, shape: tuple[int, ...], members: Array, are_neighbours: bool = False) -> PyTree:
+    """The `members`, numbered in row-major order, along one first axis. A shared leaf stays shared."""
     rank = len(shape)
 
-    def gather(leaf: Array) -> Array:
+    def part(leaf: Array) -> Array:
         own = leaf.shape[:rank]
-        core = leaf.shape[rank:]
-        flat = leaf.reshape(math.prod(own), *core)
+        flat = leaf.reshape(math.prod(own), *leaf.shape[rank:])
         if len(flat) == 1 or flat.size == 0:
-            return jnp.broadcast_to(flat[:1], members.shape + core)
-        index = members
+            return flat[:1]
         if own != shape:
-            index = jnp.ravel_multi_index(jnp.unravel_index(members, shape), own, mode="clip")
-        return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return rows_at(flat, jnp.ravel_multi_index(jnp.unravel_index(members, shape), own, mode="clip"))
+        if are_neighbours:
+            return lax.dynamic_slice_in_dim(flat, members[0], len(members), allow_negative_indices=False)
+        return rows_at(flat, members)
 
-    return jax.tree.map(gather, family)
+    return jax.tree.map(part, family)
 
 
-def _map_all(fn: Callable, plan: Plan, rank: int, family: Any) -> Any:
+def in_chunks(fn: Callable[[PyTree], PyTree], width: int, family: PyTree) -> PyTree:
+    """`fn` of `width` members at a time, for a family with one batch axis. It returns arrays of those members."""
+    return _over_chunks(jax.jit(in_few_kernels(fn)), width, 1, family)
+
+
+def _over_chunks(on_chunk: Callable[[PyTree], PyTree], width: int, rank: int, family: PyTree) -> PyTree:
     shape = batch_shape(family, rank)
     count = math.prod(shape)
-    width = max(1, min(plan.width, count))
-    on_chunk = _on_chunk(fn, plan._replace(width=width))
-    offsets = jnp.arange(width, dtype=jnp.int32)
+    width = max(1, min(width, count))
 
-    def solve_chunk(number: Array, out: Any) -> Any:
+    def chunk_at(first: Array | int) -> PyTree:
+        return _chunk_of(family, shape, first + jnp.arange(width, dtype=jnp.int32), are_neighbours=True)
+
+    def solve_chunk(number: Array, out: PyTree) -> PyTree:
         first = jnp.minimum(number * width, count - width)  # the last chunk overlaps its neighbour
-        solved = on_chunk(_gather(family, shape, first + offsets))
+        solved = on_chunk(chunk_at(first))
         return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0), out, solved)
 
     if count == width:
-        out = on_chunk(_gather(family, shape, offsets))
+        out = on_chunk(chunk_at(0))
     else:
-        chunk = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((width, *leaf.shape[rank:]), leaf.dtype), family)
-        out = jax.tree.map(lambda s: jnp.zeros((count, *s.shape[1:]), s.dtype), jax.eval_shape(on_chunk, chunk))
+        first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape[rank:]), leaf.dtype), family)
+        parts = jax.eval_shape(on_chunk, jax.eval_shape(chunk_at, jnp.int32(0)) if count else first)
+        out = jax.tree.map(lambda part: jnp.zeros((count, *part.shape[1:]), part.dtype), parts)
         if count:
             out = lax.fori_loop(jnp.int32(0), jnp.int32(-(-count // width)), solve_chunk, out)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), out)
 
 
-def _map_wanted(fn: Callable, plan: Plan, rank: int, arguments: tuple[Any, Array, Any]) -> Any:
+def _map_all(fn: Callable, plan: Plan, rank: int, family: PyTree) -> PyTree:
+    width = max(1, min(plan.width, math.prod(batch_shape(family, rank))))
+    return _over_chunks(_on_chunk(fn, plan._replace(width=width)), width, rank, family)
+
+
+def _map_wanted(fn: Callable, plan: Plan, rank: int, arguments: tuple[PyTree, Array, PyTree]) -> PyTree:
     family, wanted, earlier = arguments
     shape = batch_shape(arguments, rank)
     count = math.prod(shape)
@@ -176,9 +215,9 @@ def _map_wanted(fn: Callable, plan: Plan, rank: int, arguments: tuple[Any, Array
     if not current_target().chunks_fit_cache:  # XLA would spend seconds on folding a wide chunk's constant matrices
         family = lax.optimization_barrier(family)
 
-    def solve_chunk(number: Array, out: Any) -> Any:
+    def solve_chunk(number: Array, out: PyTree) -> PyTree:
         members = chosen[jnp.minimum(number * width + jnp.arange(width, dtype=jnp.int32), last)]
-        solved = _on_chunk(fn, plan._replace(width=width))(_gather(family, shape, members))
+        solved = _on_chunk(fn, plan._replace(width=width))(_chunk_of(family, shape, members))
         return jax.tree.map(lambda whole, part: whole.at[members].set(part), out, solved)
 
     flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[rank:]), earlier)
@@ -186,12 +225,12 @@ def _map_wanted(fn: Callable, plan: Plan, rank: int, arguments: tuple[Any, Array
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), out)
 
 
-def map_family(fn: Callable[[Any], Any], rank: int, family: Any) -> Any:
+def map_family(fn: Callable[[PyTree], PyTree], rank: int, family: PyTree) -> PyTree:
     """`fn` of the whole family, with one batch axis. It sees every member, also those of an enclosing `jax.vmap`."""
     return _intercept_vmap(_map_flat, fn, None, rank)(family)
 
 
-def _map_flat(fn: Callable, _: None, rank: int, family: Any) -> Any:
+def _map_flat(fn: Callable, _: None, rank: int, family: PyTree) -> PyTree:
     shape = batch_shape(family, rank)
     flat = jax.tree.map(lambda leaf: flatten(leaf, leaf.ndim - rank, shape), family)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), fn(flat))

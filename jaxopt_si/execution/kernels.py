@@ -84,12 +84,21 @@ def in_few_kernels(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
 def _is_plain(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     arrays: list[Any] = [v.aval for v in (*equation.invars, *equation.outvars)]
-    if not all(isinstance(array, jax.core.ShapedArray) and array.size <= _MOST_ENTRIES for array in arrays):
+    if not all(isinstance(array, jax.core.ShapedArray) for array in arrays):
+        return False
+    if any(array.size > _MOST_ENTRIES for array in _worked_on(name, arrays)):
         return False
     if name == "dot_general":  # XLA writes its own code for a matrix times a vector
         return sorted(array.ndim for array in arrays[:2]) == [1, 2] and not any(equation.params["dimension_numbers"][1])
     inner = jaxprs_in_params(equation.params)
     return name in _PLAIN and all(_is_plain(own) for jaxpr in inner for own in jaxpr.eqns)
+
+
+def _worked_on(name: str, arrays: list[Any]) -> list[Any]:
+    """Of an operation's operands and results, those whose size tells its work."""
+    if name in ("gather", "dynamic_slice", "dynamic_update_slice"):
+        return arrays[1:2] if name == "dynamic_update_slice" else arrays[1:]
+    return [] if name in (*_CONTROL_FLOW, "reshape", "optimization_barrier") else arrays
 
 
 def _size(equations: Sequence[JaxprEqn]) -> int:

@@ -107,6 +107,19 @@ def pick(v: Array, index: Array, axis: int = 0) -> Array:
     return jnp.take_along_axis(v, index, axis, mode="promise_in_bounds", wrap_negative_indices=False).squeeze(axis)
 
 
+def rows_at(v: Array, index: Array | np.ndarray) -> Array:
+    """`v[index]`, with the same index in every lane. It must lie within the first axis."""
+    if not index.size:
+        return jnp.zeros_like(v, shape=index.shape + v.shape[1:])
+    index = index.astype(np.uint32, copy=False) if isinstance(index, np.ndarray) else index
+    return jnp.asarray(v).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def for_all_lanes(constants: np.ndarray, like: Array) -> np.ndarray:
+    """A vector that broadcasts against the vector `like`, in its dtype."""
+    return constants.astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1))
+
+
 def put(v: Array, index: Array, value: Array) -> Array:
     """`v` with `value` at `index` of its first axis, for one problem without lanes."""
     return lax.dynamic_update_index_in_dim(v, value, index, 0, allow_negative_indices=False)

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.execution.kernels import computed_once, own_loop
-from jaxopt_si.execution.lanes import choose, fold, positions
+from jaxopt_si.execution.lanes import fold, positions
 from jaxopt_si.execution.target import current_target
 
 # Accelerators otherwise multiply float32 matrices with ten bits of mantissa.
 _FULL = lax.Precision.HIGHEST
-_CHOLESKY_ATTEMPTS = 7
 _NARROWEST_STRIP = 48
 _MOST_STRIPS = 4
 _LARGEST_IN_LANES = 1024  # entries of a member's matrix; a larger one fills vector registers by itself
@@ -125,20 +124,9 @@ def cholesky(H: Array) -> Cholesky:
     return Cholesky(unit_inverse * scale[:, None])
 
 
-def sturdy_cholesky(H: Array, shift: Array) -> Cholesky:
-    """Factors H + diag(shift), inflating the diagonal as far as it takes to overcome round-off."""
-    first_inflation = 4 * jnp.finfo(H.dtype).eps
-
-    def attempt(state: tuple[Array, Array, Cholesky]) -> tuple[Array, Array, Cholesky]:
-        count, inflation, found = state
-        inflation = choose(found.exists, inflation, 30 * inflation)
-        return count + 1, inflation, cholesky(jnp.where(on_diagonal(H), H * (1 + inflation) + shift[None], H))
-
-    def unfinished(state: tuple[Array, Array, Cholesky]) -> Array:
-        return (state[0] < _CHOLESKY_ATTEMPTS) & ~jnp.all(state[2].exists)
-
-    start = jnp.int32(0), jnp.full_like(shift[0], first_inflation / 30), Cholesky(jnp.full_like(H, jnp.nan))
-    return lax.while_loop(unfinished, attempt, start)[2]
+def inflated_cholesky(H: Array, shift: Array, inflation: Array | float) -> Cholesky:
+    """Factors H + diag(shift). The diagonal also grows by that share of itself, to overcome round-off."""
+    return cholesky(jnp.where(on_diagonal(H), H * (1 + inflation) + shift[None], H))
 
 
 class Matrix(NamedTuple):

@@ -1,7 +1,6 @@
 """Lets each device solve its own part of a sharded family, with no communication."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +8,10 @@ from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxopt_si.core.settings import standard_settings
+from jaxopt_si.core.types import PyTree
 
 
-def where_it_lies(fn: Callable[[Any], Any], rank: int, family: Any) -> Any:
+def where_it_lies(fn: Callable[[PyTree], PyTree], rank: int, family: PyTree) -> PyTree:
     """`fn(family)`, for a function that treats members apart. XLA would otherwise gather them to run its loops."""
     if jax.device_count() == 1 or rank == 0 or jax.sharding.get_abstract_mesh().manual_axes:
         return fn(family)
@@ -28,18 +28,18 @@ def where_it_lies(fn: Callable[[Any], Any], rank: int, family: Any) -> Any:
     return _partitioned(fn, family, count)
 
 
-def is_divided(family: Any) -> bool:
+def is_divided(family: PyTree) -> bool:
     """Whether some array of it lies on several devices."""
     return any(isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1 for leaf in jax.tree.leaves(family))
 
 
-def _explicit_sharding(leaves: list[Any]) -> NamedSharding | None:
+def _explicit_sharding(leaves: list[PyTree]) -> NamedSharding | None:
     """How the members are divided, on a mesh whose axes show in types."""
     shardings = (jax.typeof(leaf).sharding for leaf in leaves)
     return next((NamedSharding(s.mesh, PartitionSpec(s.spec[0])) for s in shardings if s.spec[0] is not None), None)
 
 
-def alike(family: Any) -> Any:
+def alike(family: PyTree) -> PyTree:
     """If one leaf is divided explicitly, so are all that are not shared."""
     if jax.device_count() == 1 or (sharding := _explicit_sharding(jax.tree.leaves(family))) is None:
         return family
@@ -47,7 +47,7 @@ def alike(family: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.sharding.reshard(leaf, sharding if len(leaf) > 1 else whole), family)
 
 
-def _partitioned(fn: Callable[[Any], Any], family: Any, count: int) -> Any:
+def _partitioned(fn: Callable[[PyTree], PyTree], family: PyTree, count: int) -> PyTree:
     """With automatic axes, only the compiler knows the division, and asks for `fn` on each part."""
     leaves, structure = jax.tree.flatten(family)
     outputs, out_structure = jax.tree.flatten(jax.eval_shape(fn, family))
@@ -62,7 +62,7 @@ def _partitioned(fn: Callable[[Any], Any], family: Any, count: int) -> Any:
         out = jax.tree.leaves(fn(jax.tree.unflatten(structure, own)))
         return tuple(out[k] for k in kept)
 
-    def partition(mesh: Any, arguments: tuple, results: tuple) -> tuple:
+    def partition(mesh: PyTree, arguments: tuple, results: tuple) -> tuple:
         specs = (leaf.sharding.spec for leaf in (*arguments, *results) if leaf.shape[0] == count)
         axes = next((spec[0] for spec in specs if len(spec) and spec[0] is not None), None)
         sides = (
@@ -71,7 +71,7 @@ def _partitioned(fn: Callable[[Any], Any], family: Any, count: int) -> Any:
         )
         return mesh, on_part, *sides
 
-    def factors(side: str, arrays: list[Any]) -> str:
+    def factors(side: str, arrays: list[PyTree]) -> str:
         names = (
             [("members" if (axis, size) == (0, count) else f"{side}{k}x{axis}") for axis, size in enumerate(a.shape)]
             for k, a in enumerate(arrays)
@@ -79,7 +79,7 @@ def _partitioned(fn: Callable[[Any], Any], family: Any, count: int) -> Any:
         return ", ".join(map(" ".join, names))
 
     operands = [leaves[k] for k in used]
-    partitioned: Any = custom_partitioning(on_part)
+    partitioned: PyTree = custom_partitioning(on_part)
     partitioned.def_partition(
         partition, sharding_rule=f"{factors('i', operands)} -> {factors('o', [outputs[k] for k in kept])}"
     )

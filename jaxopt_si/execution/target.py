@@ -4,13 +4,14 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
 from jaxopt_si.core.tracing import is_at_hand, is_staging
+from jaxopt_si.core.types import Data
 
 Tree = TypeVar("Tree")
 
@@ -31,6 +32,7 @@ class Target:
     widest_wave: int
     pivots_by_member: bool  # whether a member's own chain of short steps is cheap
     proposes_in_float32: bool  # most accelerators are far slower in float64
+    table_step_cost: float  # of one step of a sparse table, in its indexed multiply-adds
     # The most variables at which pivoting beats the interior-point method; docs/benchmarks.md has the measurements.
     pivot_limit: int
     pivot_limit_when_tall: int
@@ -49,6 +51,7 @@ CPU = Target(
     widest_wave=256,
     pivots_by_member=True,
     proposes_in_float32=False,
+    table_step_cost=4,
     pivot_limit=64,
     pivot_limit_when_tall=96,
     pivot_limit_when_wide=48,
@@ -66,6 +69,7 @@ ACCELERATOR = Target(
     widest_wave=4096,
     pivots_by_member=False,
     proposes_in_float32=True,
+    table_step_cost=2000,
     pivot_limit=16,
     pivot_limit_when_tall=16,
     pivot_limit_when_wide=16,
@@ -77,6 +81,10 @@ _chosen = jax.make_user_context(default_value=None)  # part of the key of every 
 
 def runs_on_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+def has_float64() -> bool:
+    return jax.default_backend() in ("cpu", "gpu")
 
 
 def current_target() -> Target:
@@ -99,14 +107,20 @@ def device_name() -> str:
     return jax.devices()[0].device_kind
 
 
-def sample_on_host(array: Any, core_ndim: int, most: int) -> np.ndarray | None:
-    """At most so many members' values, evenly spread, along one first axis. None if they are being traced."""
+def known_values(array: Data) -> Data | None:
+    """None if they are being traced. Outside `jit`, a derivative's values are known."""
     if isinstance(array, jax.core.Tracer) and not is_staging():
-        array = jax.lax.stop_gradient(array)  # outside `jit`, a derivative's values are known
+        array = jax.lax.stop_gradient(array)
     if not is_at_hand(array):
         return None
+    return np.asarray(array) if runs_on_cpu() else array  # there it copies nothing
+
+
+def sample_on_host(array: Data, core_ndim: int, most: int) -> np.ndarray | None:
+    """At most so many members' values, evenly spread, along one first axis. None if they are being traced."""
+    if (array := known_values(array)) is None:
+        return None
     count = math.prod(array.shape[: array.ndim - core_ndim])
-    array = np.asarray(array) if runs_on_cpu() else array  # there it copies nothing
     with jax.ensure_compile_time_eval():
         return np.asarray(array.reshape(count, *array.shape[array.ndim - core_ndim :])[:: max(-(-count // most), 1)])
 

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.convex.driver import Solution, Task, solver
-from jaxopt_si.convex.method import Method, WarmStart
-from jaxopt_si.convex.structure.form import stack
-from jaxopt_si.core.program import ROW_BLOCKS, Data, Program
+from jaxopt_si.convex.analysis.form import stack
+from jaxopt_si.convex.methods.driver import Solution, Task, solver
+from jaxopt_si.convex.methods.method import Method, WarmStart
+from jaxopt_si.core.program import ROW_BLOCKS, Program
 from jaxopt_si.core.status import Status
+from jaxopt_si.core.types import Data
 from jaxopt_si.execution.lanes import dot, inf_norm, largest, total
 from jaxopt_si.execution.linalg import matvec, vecmat
 
@@ -85,14 +86,14 @@ def _certified(program: Program, solution: Solution) -> NodeBound:
     assert program.lower is not None and program.upper is not None
     form = stack(program)
     infeasible = solution.status == Status.INFEASIBLE
-    bounds = len(form.A.edge)
+    bounds = len(form.system.edge)
     x = jnp.where(infeasible, 0, solution.x)
     c = jnp.where(infeasible, 0, form.c)
     z = form.cone.project_dual(solution.z)[bounds:]
     b = jnp.where(z == 0, 0, form.b[bounds:])
-    Px = form.curvature(x)
-    reduced = c + Px + matvec(form.A.dense, z)
-    terms = jnp.abs(c) + jnp.abs(Px) + matvec(jnp.abs(form.A.dense), jnp.abs(z))
+    Px = form.system.curvature(x)
+    reduced = c + Px + matvec(form.system.rows, z)
+    terms = jnp.abs(c) + jnp.abs(Px) + matvec(jnp.abs(form.system.rows), jnp.abs(z))
 
     y = jnp.where(reduced > 0, program.lower, program.upper)
     size = 1 + jnp.abs(x)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_si.convex.rays import status_with_ray
+from jaxopt_si.convex.verify.rays import status_with_ray
 from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.result import Answer
 from jaxopt_si.core.status import RUNNING, Status

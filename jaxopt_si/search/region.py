@@ -4,8 +4,9 @@ import jax
 import numpy as np
 
 from jaxopt_si.core.cone_types import ConeType, Exponential, Power, Semidefinite, triangle
-from jaxopt_si.core.program import Data, Program, cone_heads
+from jaxopt_si.core.program import Program, cone_heads
 from jaxopt_si.core.status import Status
+from jaxopt_si.core.types import Data
 from jaxopt_si.search.incumbents import Incumbents
 
 FEASIBILITY = 5e-9  # an incumbent's violation, relative to the continuous terms of the row if they exceed `scale`

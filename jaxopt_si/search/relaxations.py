@@ -6,14 +6,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_si.convex.driver import Task
+from jaxopt_si.convex.analysis.curtis_reid import ROUGH
+from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.convex.fallback import fall_back, is_unproved
-from jaxopt_si.convex.family import plan_for_method
-from jaxopt_si.convex.interior_point.steps import INTERIOR_POINT
-from jaxopt_si.convex.method import METHOD_DEFAULT, Method, Stopping, WarmStart
-from jaxopt_si.convex.methods import methods_for
-from jaxopt_si.convex.structure.curtis_reid import ROUGH
-from jaxopt_si.convex.structure.form import Layout
+from jaxopt_si.convex.methods.driver import Task
+from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
+from jaxopt_si.convex.methods.method import METHOD_DEFAULT, Method, Stopping, WarmStart
+from jaxopt_si.convex.routes import methods_for, plan_of
 from jaxopt_si.core.cone_types import ConeType, cone_sizes
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.monitor import Monitor
@@ -46,7 +45,7 @@ class Relaxations(NamedTuple):
 
 @compiled(static=1)
 def _bound_wanted(method: Method, task: Task, wanted: Array, earlier: NodeBound) -> NodeBound:
-    return redo_members(bounder(method), plan_for_method(method, task.program), 1, task, wanted, earlier)
+    return redo_members(bounder(method), plan_of(method, task.program), 1, task, wanted, earlier)
 
 
 class RelaxationSolver:

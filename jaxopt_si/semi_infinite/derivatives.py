@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.convex.derivatives.implicit import differentiable
-from jaxopt_si.convex.driver import Solution
-from jaxopt_si.convex.structure.pattern import Pattern
+from jaxopt_si.convex.derivatives.linear_solve import Factored
+from jaxopt_si.convex.methods.driver import Solution
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
@@ -40,7 +40,7 @@ def changes(
     zero = jnp.zeros_like(point.y)
     nothing = jnp.zeros_like(point.objective)
     at = Solution(zero, z, nothing, zero, status, status, nothing, nothing, nothing, unit)
-    moved = differentiable(model, at, 0.0, Pattern(may_be_definite=False))
+    moved = differentiable(model, at, 0.0, Factored(lax.stop_gradient(model)))
     return jax.vmap(matvec)(basis, moved.x), jnp.where(solved, moved.objective + cost, 0)
 
 

@@ -18,10 +18,9 @@ from jaxopt_si.core.inputs import as_real, check_count, make_program, working_dt
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.members import unflatten
 from jaxopt_si.core.precision import in_float64
-from jaxopt_si.core.program import Data
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.tracing import is_traced
-from jaxopt_si.core.types import ArrayLike, CuttingMethod, InnerMethod, OfParams, PyTree, UserFunction
+from jaxopt_si.core.types import ArrayLike, CuttingMethod, Data, InnerMethod, OfParams, PyTree, UserFunction
 from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.semi_infinite.chebyshev import ChebyshevSeries
 from jaxopt_si.semi_infinite.constraints import Constraints, ForAll, make_box, make_constraints

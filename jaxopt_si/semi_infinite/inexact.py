@@ -5,11 +5,10 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.convex.interior_point.steps import InteriorPointState
-from jaxopt_si.convex.method import Method, Outcome, Stopping
-from jaxopt_si.convex.optimality import check_optimality
-from jaxopt_si.convex.rays import status_with_ray
-from jaxopt_si.convex.structure.scaling import ScaledProblem
+from jaxopt_si.convex.analysis.scaling import ScaledProblem
+from jaxopt_si.convex.methods.interior_point.careful import POLISHING, CarefulState
+from jaxopt_si.convex.methods.method import Method, Stopping, grade
+from jaxopt_si.convex.verify.optimality import check_optimality
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.lanes import choose, dot
 
@@ -21,9 +20,9 @@ def _accuracy(problem: ScaledProblem, x: Array, s: Array, z: Array) -> Array:
     def relative(residual: Array, data: Array, unit: Array) -> Array:
         return jnp.sqrt(dot(residual * unit, residual * unit) / jnp.maximum(dot(data * unit, data * unit), 1))
 
-    slope = form.curvature(x) + form.c
-    primal = relative(form.A.times(x) + s - form.b, form.b, problem.present / problem.row)
-    dual = relative(slope + form.A.adjoint(z), form.c, 1 / (problem.cost * problem.column))
+    slope = form.slope(x)
+    primal = relative(form.system.times(x) + s - form.b, form.b, problem.present / problem.row)
+    dual = relative(slope + form.system.adjoint(z), form.c, 1 / (problem.cost * problem.column))
     above = dot(slope, x)
     below = -dot(problem.present * form.b, z)
     gap = jnp.abs(above - below) / jnp.maximum(problem.cost, jnp.maximum(jnp.abs(above), jnp.abs(below)))
@@ -34,14 +33,13 @@ def _accuracy(problem: ScaledProblem, x: Array, s: Array, z: Array) -> Array:
 def stopped_early(method: Method) -> Method:
     """`method` with that stopping rule, and no polish."""
 
-    def advance(problem: ScaledProblem, stopping: Stopping, state: InteriorPointState) -> InteriorPointState:
+    def advance(problem: ScaledProblem, stopping: Stopping, state: CarefulState) -> CarefulState:
         x, s, z, _ = state.at
         enough = (state.status == RUNNING) & ~state.has_ray & (_accuracy(problem, x, s, z) <= stopping.tol)
         best = choose(enough, check_optimality(problem, x, z).candidate, state.best)
         state = state._replace(best=best, status=jnp.where(enough, jnp.int32(Status.OPTIMAL), state.status))
-        return method.advance(problem, stopping, state)
+        state = method.advance(problem, stopping, state)
+        would_polish = (state.status == RUNNING) & (state.stage == POLISHING)
+        return state._replace(status=jnp.where(would_polish, grade(state.best, stopping.tol), state.status))
 
-    def finish(problem: ScaledProblem, stopping: Stopping, state: InteriorPointState) -> Outcome:
-        return Outcome(state.best, state.ray, status_with_ray(state.status, state.has_ray), state.iterations)
-
-    return method._replace(advance=advance, finish=finish)
+    return method._replace(advance=advance)

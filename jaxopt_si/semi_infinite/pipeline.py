@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxopt_si.convex.interior_point.steps import AFFINE_SCALING, INTERIOR_POINT
-from jaxopt_si.convex.method import Method
-from jaxopt_si.convex.methods import methods_for
+from jaxopt_si.convex.methods.interior_point.careful import AFFINE_SCALING, INTERIOR_POINT
+from jaxopt_si.convex.methods.method import Method
+from jaxopt_si.convex.routes import methods_for
 from jaxopt_si.core.inputs import check_count, common_batch
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.members import flatten_leaves, flatten_program, unflatten
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.precision import with_changes
-from jaxopt_si.core.program import Data, Program
+from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.core.types import Data
 from jaxopt_si.execution.batching import plan_for_any_function, vmap_members
 from jaxopt_si.execution.compiling import compiled
 from jaxopt_si.semi_infinite import rounds

@@ -10,12 +10,12 @@ from jax.extend.core import jaxprs_in_params
 import jaxopt_si as si
 from jaxopt_si import Status
 from jaxopt_si.convex import pieces
-from jaxopt_si.convex.driver import Task
+from jaxopt_si.convex.analysis.pattern import find_pattern
 from jaxopt_si.convex.family import _first_attempt, _solve_all
-from jaxopt_si.convex.interior_point.steps import INTERIOR_POINT
-from jaxopt_si.convex.lean.routes import Route, route_for
+from jaxopt_si.convex.methods.driver import Task
+from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
 from jaxopt_si.convex.options import make_stopping
-from jaxopt_si.convex.structure.pattern import find_pattern
+from jaxopt_si.convex.routes import Route, route_for, stored
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.settings import standard_settings
@@ -79,13 +79,18 @@ def spoilt(data):
     return data
 
 
+def solver(data):
+    return si.solve_socp if "cones" in data else si.solve_qp if "P" in data else si.solve_lp
+
+
 def in_stages(data):
     """The route, the lean method's verified answers, and the careful method's."""
     with standard_settings():
         program = make_program(**data)
-        pattern, task = find_pattern(program), Task(program, make_stopping(program), None)
-        lean = _first_attempt["quick"]("auto", (), task, pattern)
-        return route_for("auto", program, pattern), *member((lean, _solve_all["quick"](INTERIOR_POINT, task)), ...)
+        careful = _solve_all["quick"](INTERIOR_POINT, Task(program, make_stopping(program), None))
+        return route_for("auto", *stored("auto", program, True)), *member(
+            (solver(data)(**data, rescue=False), careful), ...
+        )
 
 
 @functools.cache
@@ -110,11 +115,8 @@ def test_proposals_agree_with_the_careful_method(name):
 
 
 def lean_answers(name):
-    with standard_settings():
-        program = make_program(**spoilt(FAMILIES[name][0](COUNT)))
-        return member(
-            _first_attempt["quick"]("auto", (), Task(program, make_stopping(program), None), find_pattern(program)), ...
-        )
+    data = spoilt(FAMILIES[name][0](COUNT))
+    return member(solver(data)(**data, rescue=False), ...)
 
 
 @pytest.mark.filterwarnings("ignore:float64 data")
@@ -122,7 +124,7 @@ def lean_answers(name):
 def test_proposals_in_float32(name):
     careful = truth(name)[2]
     with jax.enable_x64(False):
-        assert_agrees(lean_answers(name), careful, 3e-4, 0 if name == "blocks of cones" else 0.7)
+        assert_agrees(lean_answers(name), careful, 3e-4, 0.98 if FAMILIES[name][1] == Route.INTERIOR else 0.7)
 
 
 @pytest.mark.parametrize("name", ["shared LP", "eliminated QP", "slack columns", "linked blocks"])
@@ -227,9 +229,8 @@ def loops_in(jaxpr, inside=()):
 @pytest.mark.filterwarnings("ignore:float64 data")
 def test_on_an_accelerator_the_lean_step_is_in_one_loop_with_none_inside(data):
     with targeting(ACCELERATOR), jax.enable_x64(False), standard_settings():
-        program = make_program(**data)
-        pattern = find_pattern(program)
-        traced = jax.make_jaxpr(lambda task: _first_attempt["full"]("auto", (), task, pattern))(
+        program, pattern = stored("auto", make_program(**data), True)
+        traced = jax.make_jaxpr(lambda task: _first_attempt["full"]("auto", (), True, task, pattern))(
             Task(program, make_stopping(program), None)
         )
     assert [path for path in loops_in(traced.jaxpr) if "while" in path] == [("while",)]

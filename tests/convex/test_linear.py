@@ -7,9 +7,9 @@ import pytest
 
 import jaxopt_si as si
 from jaxopt_si import Status
-from jaxopt_si.convex.active_set.dual_simplex import DUAL_SIMPLEX
-from jaxopt_si.convex.interior_point.steps import INTERIOR_POINT
-from jaxopt_si.convex.methods import methods_for
+from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
+from jaxopt_si.convex.methods.simplex.dual_simplex import DUAL_SIMPLEX
+from jaxopt_si.convex.routes import methods_for
 from jaxopt_si.core.inputs import make_program
 from tests.helpers import EQ, UB, N, assert_certified, highs, member, padded, small_integer_lps, stacked
 

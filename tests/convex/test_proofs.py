@@ -9,8 +9,8 @@ import pytest
 
 import jaxopt_si as si
 from jaxopt_si import Status
-from jaxopt_si.convex.driver import Task, begin
-from jaxopt_si.convex.interior_point.steps import INTERIOR_POINT
+from jaxopt_si.convex.methods.driver import Task, begin
+from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
 from jaxopt_si.convex.options import make_stopping
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.settings import standard_settings
@@ -125,10 +125,10 @@ def exactly_solved(K, rhs):
 
 
 @standard_settings()
-def test_a_step_that_cleans_no_certificate_builds_none_of_its_matrices():
-    program = make_program(c=np.ones(53), A_ub=np.ones((3, 53)), b_ub=np.ones(3), lower=0)
+def test_a_pass_of_the_careful_method_has_one_factorisation():
+    """Steps, polishing and the cleaning of certificates share it."""
+    program = make_program(P=np.eye(23), c=np.ones(23), A_ub=np.ones((3, 23)), b_ub=np.ones(3), lower=0)
     stopping = make_stopping(program)
     problem, state = jax.eval_shape(functools.partial(begin, INTERIOR_POINT), Task(program, stopping, None))
-    compiled = jax.jit(INTERIOR_POINT.advance).lower(problem, stopping, state).compile().as_text()
-    elsewhere, always_run = compiled.split("\nENTRY")
-    assert "[53,53]" in elsewhere and "[53,53]" not in always_run
+    text = str(jax.make_jaxpr(INTERIOR_POINT.advance)(problem, stopping, state))
+    assert text.count("= cholesky") == 1 and "= qr" not in text

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_si.convex.analysis.extending import BY_VARIABLE, extended, with_more_variables
 from jaxopt_si.convex.options import ConvexOptions, make_stopping
-from jaxopt_si.convex.pipeline import solve_program
-from jaxopt_si.convex.structure.extending import BY_VARIABLE, extended, with_more_variables
+from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.program import Program, cone_heads
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status

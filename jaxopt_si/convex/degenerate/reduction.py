@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_si.convex.analysis.extending import joined_rows
 from jaxopt_si.convex.degenerate.faces import Faces, along_ray, find_faces, no_faces, off_ray
 from jaxopt_si.convex.options import ConvexOptions
-from jaxopt_si.convex.pipeline import solve_program
-from jaxopt_si.convex.structure.extending import joined_rows
+from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.cone_types import cone_sizes
 from jaxopt_si.core.program import Program, cone_heads
 from jaxopt_si.core.result import Result

@@ -1,17 +1,19 @@
 """Gives a family's solution its implicit derivatives, whichever method found it."""
 
 import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_si.convex.derivatives.linear_solve import Factored
 from jaxopt_si.convex.derivatives.sensitivity import Point, point_tangent
-from jaxopt_si.convex.driver import Solution
-from jaxopt_si.convex.family import plan_of
-from jaxopt_si.convex.interior_point.central_path import central_point
-from jaxopt_si.convex.structure.pattern import Pattern
+from jaxopt_si.convex.methods.driver import Solution
+from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
+from jaxopt_si.convex.methods.interior_point.central_path import central_point
+from jaxopt_si.convex.routes import plan_of
 from jaxopt_si.core.program import Program, with_rank
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
@@ -21,14 +23,15 @@ from jaxopt_si.execution.batching import map_members, vmap_members
 class Anchor(NamedTuple):
     solved: Array  # other members have zero derivatives
     unit: Array  # see `Solution.unit`
-    pattern: Pattern
+    factored: Factored
 
 
-def differentiable(program: Program, solution: Solution, smoothing: Array | float, pattern: Pattern) -> Solution:
+def differentiable(program: Program, solution: Solution, smoothing: Array | float, factored: Factored) -> Solution:
     """The same values, as functions of `program`. `solution` must have been found without derivatives."""
     program = program.with_rank(solution.status.ndim)
+    factored = replace(factored, program=factored.program.with_rank(solution.status.ndim))
     point = Point(solution.x, None, solution.z, solution.objective)
-    anchor = Anchor(solution.status == Status.OPTIMAL, solution.unit, pattern)
+    anchor = Anchor(solution.status == Status.OPTIMAL, solution.unit, factored)
     if isinstance(smoothing, jax.core.Tracer):
         smooth = _follow_centre(program, point, anchor._replace(solved=anchor.solved & (smoothing > 0)), smoothing)
         point = jax.tree.map(functools.partial(jnp.where, smoothing > 0), smooth, _follow(program, point, anchor))
@@ -39,8 +42,7 @@ def differentiable(program: Program, solution: Solution, smoothing: Array | floa
 
 @jax.jit
 def _tangent(program: Program, change: Program, point: Point, anchor: Anchor) -> Point:
-    of_member = functools.partial(point_tangent, anchor.pattern)
-    return vmap_members(of_member, anchor.solved.ndim, (program, change, point, anchor.solved, anchor.unit))
+    return vmap_members(point_tangent, anchor.solved.ndim, (program, change, point, *anchor))
 
 
 @jax.custom_jvp
@@ -65,7 +67,7 @@ def _follow_centre(program: Program, point: Point, anchor: Anchor, weight: Array
 @standard_settings()
 def _follow_centre_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     program, point, anchor, weight = primals
-    x, s, z = _centre(*lax.stop_gradient((program, weight, anchor.solved)))
+    x, s, z = _centre(*lax.stop_gradient((anchor.factored.program, weight, anchor.solved)))
     centre = Point(x, s, z, point.objective)
     moved = _tangent(program, tangents[0], _follow(program, centre, anchor), anchor)
     return _follow_centre(*primals), moved._replace(s=None)
@@ -74,4 +76,6 @@ def _follow_centre_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
 @jax.jit
 def _centre(program: Program, weight: Array, wanted: Array) -> tuple[Array, Array, Array]:
     rank = wanted.ndim
-    return map_members(central_point, plan_of(program), rank, (program, with_rank(weight, 0, rank), wanted))
+    return map_members(
+        central_point, plan_of(INTERIOR_POINT, program), rank, (program, with_rank(weight, 0, rank), wanted)
+    )

@@ -1,30 +1,30 @@
 """Solves the linearised optimality conditions by the null-space method, with orthogonal factors alone.
 
-It is slower than `kkt`, but needs no regularisation: its error is the condition number times round-off, and what is
-singular to round-off gets the least-squares answer. See Nocedal and Wright (2006), section 16.2.
+It is slower than refinement, but needs no regularisation: its error is the condition number times round-off, and what
+is singular to round-off gets the least-squares answer. See Nocedal and Wright (2006), section 16.2.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.convex.structure.form import Rows
-from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.convex.systems.system import System
+from jaxopt_si.convex.verify.tolerances import tolerances
 
 _DEPENDENT_ROWS = 12  # in units of eps: a smaller share of the largest singular value is zero
 _FLAT = 3  # the same for the eigenvalues of the reduced Hessian, as a share of its terms
 
 
-def solve_by_null_space(
-    P: Array | None, A: Rows, softness: Array, dual_rhs: Array, primal_rhs: Array
-) -> tuple[Array, Array]:
-    """(x, w) with Px + A'w = dual_rhs and Ax - softness w = primal_rhs, for one problem without lanes.
+def solve_by_null_space(system: System, softness: Array, dual_rhs: Array, primal_rhs: Array) -> tuple[Array, Array]:
+    """(x, w) with Px + A'w = dual_rhs and Ax - softness w = primal_rhs, for one dense problem without lanes.
 
     A row's softness is zero or one.
     """
     n = len(dual_rhs)
-    eps = tolerances(dual_rhs).eps
-    matrix = A.matrix()
+    eps = tolerances(dual_rhs).data_eps
+    P = system.P
+    bounds = jnp.tile(jnp.eye(n, dtype=dual_rhs.dtype), len(system.edge) // n) * system.edge
+    matrix = jnp.concatenate([bounds, system.rows], axis=1).T
     with jax.default_matmul_precision("highest"):
         # A soft row gives its own multiplier, w = a'x - rhs, and so adds to the Hessian.
         soft = matrix * softness[:, None]

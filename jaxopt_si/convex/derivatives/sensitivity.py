@@ -18,17 +18,15 @@ from jax import Array, lax
 
 from jaxopt_si.cones import RowMap
 from jaxopt_si.cones.protocol import Diagonal
-from jaxopt_si.convex.derivatives.lean import Linearised, Pair
-from jaxopt_si.convex.derivatives.system import solve_linearised
-from jaxopt_si.convex.structure.form import Layout
-from jaxopt_si.convex.structure.pattern import Pattern
-from jaxopt_si.convex.structure.unstacked import UnstackedRows, right_hand_side
-from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.convex.analysis.layout import Layout
+from jaxopt_si.convex.derivatives.linear_solve import Factored, Linearised, solve_linearised
+from jaxopt_si.convex.systems.unstacked import Unstacked
+from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.program import Program
-from jaxopt_si.execution.lanes import largest
-from jaxopt_si.execution.linalg import matvec, vecmat
+from jaxopt_si.execution.lanes import inf_norm, largest
 
-_ROUND_OFF = 100  # in units of eps: a smaller share of the largest multiplier is zero
+_ROUND_OFF = 100  # in units of eps: a multiplier with a smaller share in each of its columns is zero
+_RESOLVED_DIGITS = 1 / 3  # the share of the digits within which a row or column is judged by its own terms alone
 
 
 class Point(NamedTuple):
@@ -40,47 +38,41 @@ class Point(NamedTuple):
     objective: Array
 
 
-def point_tangent(pattern: Pattern, member: tuple[Program, Program, Point, Array, Array]) -> Point:
+def point_tangent(member: tuple[Program, Program, Point, Array, Array, Factored]) -> Point:
     """The change of the point for a change of the program. Unless the member is solved, it is zero."""
-    program, change, point, solved, unit = member
+    program, change, point, solved, unit, factored = member
     layout = Layout.of(program)
-    present = solved & jnp.isfinite(right_hand_side(program, layout))
+    present = solved & jnp.isfinite(layout.right_hand_side(program))
     x = jnp.where(solved, point.x, 0)
     z = jnp.where(present, point.z, 0)
+    unit = jnp.where(solved, unit, 1)
 
     def at_point(program: Program) -> tuple[Array, Array, Array]:
         """The gradient of the Lagrangian, the slack, and the cost."""
-        A = UnstackedRows.of(program, layout)
-        Px = _curvature(program, x)
-        return (
-            Px + program.c + A.adjoint(z),
-            right_hand_side(program, layout) - A.times(x),
-            jnp.sum((program.c + Px / 2) * x),
-        )
+        matrices = Unstacked.of_member(program)
+        Px = matrices.curvature(x)
+        slack = layout.right_hand_side(program) - matrices.times(x)
+        return Px + program.c + matrices.adjoint(z), slack, jnp.sum((program.c + Px / 2) * x)
 
     (_, slack, _), (pull, push, direct) = jax.jvp(at_point, (program,), (change,))
     push = jnp.where(present, push, 0)
-    unit = jnp.where(solved, unit, 1)
-    A = UnstackedRows.of(program, layout)
-    norms = lax.stop_gradient(_row_norms(A, unit, solved))
     if point.s is None:
-        M, softness = _face(layout, norms, jnp.where(present, slack, layout.cone.identity(z)), z)
+        ratio, margin = _units_of_rows(factored.program, present, *lax.stop_gradient((x, z, unit)))
+        M, softness = layout.cone.face(jnp.where(present, slack, layout.cone.identity(z)), z, ratio, margin)
     else:
         M, softness = _barrier(layout, present, point.s, z)
-    system = Linearised(program, M, softness, unit, norms, solved)
-    dx, w = _solve(pattern, point.s is not None, system, (jnp.where(solved, -pull, 0), _on_tangent(M.apply, push)))
+        factored = replace(factored, is_reducible=False)
 
+    matrices = Unstacked.of_member(program)
+    system = Linearised(factored, M, softness, unit, solved)
+    dx, w = _solve(matrices, system, jnp.where(solved, -pull, 0), _on_tangent(M.apply, push))
     if point.s is None:
         ds = None
         objective = direct - jnp.sum(z * push)
     else:
-        ds = jnp.where(present, push - A.times(dx), 0)
-        objective = direct + jnp.sum(jnp.where(solved, program.c + _curvature(program, x), 0) * dx)
+        ds = jnp.where(present, push - matrices.times(dx), 0)
+        objective = direct + jnp.sum(jnp.where(solved, program.c + matrices.curvature(x), 0) * dx)
     return jax.tree.map(lambda v: jnp.where(solved, v, 0), Point(dx, ds, _on_tangent(M.adjoint, w), objective))
-
-
-def _curvature(program: Program, x: Array) -> Array:
-    return jnp.zeros_like(x) if program.P is None else (matvec(program.P, x) + vecmat(x, program.P)) / 2
 
 
 def _on_tangent(linear: Callable[[Array], Array], v: Array) -> Array:
@@ -88,16 +80,29 @@ def _on_tangent(linear: Callable[[Array], Array], v: Array) -> Array:
     return jax.jvp(linear, (jnp.zeros(v.shape, v.dtype),), (v,))[1]
 
 
-def _row_norms(A: UnstackedRows, unit: Array, solved: Array) -> Array:
-    """With the variables in their units; the same throughout a cone."""
-    squared = A.layout.cone.pool(lax.stop_gradient(A.map(jnp.square).times(unit**2)), largest)
-    return jnp.sqrt(jnp.where(solved & (squared > 0), squared, 1))
+def _units_of_rows(program: Program, present: Array, x: Array, z: Array, unit: Array) -> tuple[Array, Array]:
+    """For each row, the ratio that makes its slack comparable to its multiplier, and that multiplier's round-off.
 
+    A slack counts as a share of its row's terms, and a multiplier as a share of the terms of the columns that it
+    enters. The larger share decides whether the row is active, so no other row's size has a say.
+    """
+    sizes = Unstacked.of_member(program).magnitudes()
+    layout = sizes.layout
+    eps = tolerances(x).eps
+    floor = eps**_RESOLVED_DIGITS  # without it, a lone tiny term would be the whole of its row or column
 
-def _face(layout: Layout, norms: Array, s: Array, z: Array) -> tuple[RowMap, Array]:
-    """A constraint is active where z exceeds s, in comparable units, by more than round-off."""
-    round_off = _ROUND_OFF * tolerances(z).eps * jnp.max(jnp.abs(lax.stop_gradient(z) * norms), initial=0)
-    return layout.cone.face(s, z, norms**-2, round_off / norms)
+    b = jnp.where(present, layout.right_hand_side(program), 0)
+    row_terms = sizes.times(jnp.abs(x) + floor * unit * inf_norm(x / unit)) + jnp.abs(b)
+    column_terms = sizes.adjoint(jnp.abs(z)) + sizes.curvature(jnp.abs(x)) + jnp.abs(program.c)
+    floored = column_terms + floor * inf_norm(column_terms * unit) / unit
+
+    def reciprocal(v: Array) -> Array:
+        return jnp.where((v > 0) & (v < jnp.inf), 1 / v, 1)
+
+    share_of_unit_multiplier = layout.cone.pool(sizes.times(reciprocal(floored)), largest)
+    multiplier_unit = reciprocal(share_of_unit_multiplier)
+    ratio = multiplier_unit * reciprocal(layout.cone.pool(row_terms, largest))
+    return ratio, _ROUND_OFF * eps * floor * multiplier_unit
 
 
 def _barrier(layout: Layout, present: Array, s: Array, z: Array) -> tuple[RowMap, Array]:
@@ -108,20 +113,15 @@ def _barrier(layout: Layout, present: Array, s: Array, z: Array) -> tuple[RowMap
     return replace(M, blocks=(switched, *others)), layout.cone.is_inequality(z)
 
 
-def _solve(pattern: Pattern, is_smooth: bool, system: Linearised, rhs: Pair) -> Pair:
-    program, M, softness, *_ = system
-    layout = Layout.of(program)
-    A = UnstackedRows.of(program, layout)
-
-    # One vector, as JAX cannot transpose a solve if only a part of its right-hand side varies.
-    def parts(v: Array) -> Pair:
-        return v[: layout.variables], v[layout.variables :]
+def _solve(matrices: Unstacked, system: Linearised, dual_rhs: Array, primal_rhs: Array) -> list[Array]:
+    """(dx, w) travel as one vector, as JAX cannot transpose a solve if only a part of its right-hand side varies."""
+    M = system.M
 
     def multiply(v: Array) -> Array:
-        x, w = parts(v)
-        return jnp.concatenate([_curvature(program, x) + A.adjoint(M.adjoint(w)), M.apply(A.times(x)) - softness * w])
+        x, w = jnp.split(v, [len(dual_rhs)])
+        dual = matrices.curvature(x) + matrices.adjoint(M.adjoint(w))
+        return jnp.concatenate([dual, M.apply(matrices.times(x)) - system.softness * w])
 
-    def solve(_: Callable, rhs: Array) -> Array:
-        return jnp.concatenate(solve_linearised(pattern, is_smooth, system, parts(rhs)))
-
-    return parts(lax.custom_linear_solve(multiply, jnp.concatenate(rhs), solve, symmetric=True))
+    rhs = jnp.concatenate([dual_rhs, primal_rhs])
+    found = lax.custom_linear_solve(multiply, rhs, lambda _, v: solve_linearised(system, v), symmetric=True)
+    return jnp.split(found, [len(dual_rhs)])

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_si.convex.driver import Task
-from jaxopt_si.convex.lp_newton.steps import LP_NEWTON
+from jaxopt_si.convex.methods.driver import Task
+from jaxopt_si.convex.methods.lp_newton import LP_NEWTON
 from jaxopt_si.convex.options import make_stopping
 from jaxopt_si.convex.stepping import steps
 from jaxopt_si.core.inputs import make_program

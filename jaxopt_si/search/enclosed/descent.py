@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.convex.active_set.dual_qp import DUAL_QP
-from jaxopt_si.convex.driver import Solution, Task, solver
-from jaxopt_si.convex.family import plan_for_method
-from jaxopt_si.convex.method import METHOD_DEFAULT, Stopping
+from jaxopt_si.convex.methods.active_set.dual_qp import DUAL_QP
+from jaxopt_si.convex.methods.driver import Solution, Task, solver
+from jaxopt_si.convex.methods.method import METHOD_DEFAULT, Stopping
+from jaxopt_si.convex.routes import plan_of
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.batching import map_members, vmap_members
@@ -113,7 +113,7 @@ def _solve_models(rows: Rows, starts: Starts, state: _State) -> Solution:
     lower, upper = (jnp.clip((end - model.x) / starts.unit, -radius, radius) for end in (starts.lower, starts.upper))
     arrays = {"A_ub": A[:, :m], "b_ub": b[:, :m], "A_eq": A[:, m:], "b_eq": b[:, m:]}
     program = make_program(P=P, c=c, **arrays, lower=lower, upper=upper).with_rank(1)
-    return map_members(solver(DUAL_QP), plan_for_method(DUAL_QP, program), 1, Task(program, _STOPPING, None))
+    return map_members(solver(DUAL_QP), plan_of(DUAL_QP, program), 1, Task(program, _STOPPING, None))
 
 
 @compiled(static=1)

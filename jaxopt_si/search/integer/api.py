@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_si.convex.options import ConvexOptions
-from jaxopt_si.convex.pipeline import solve_program
+from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.cone_types import ConeLike
 from jaxopt_si.core.inputs import as_real, check_choice, make_program
 from jaxopt_si.core.members import flatten_program, unflatten

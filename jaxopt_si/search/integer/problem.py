@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxopt_si.convex.rays import remaining_cost
+from jaxopt_si.convex.verify.rays import remaining_cost
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.incumbents import Incumbents

@@ -6,7 +6,8 @@ are checked as products, and in a node that forces a factor to zero they give wa
 
 import numpy as np
 
-from jaxopt_si.core.program import Data, Program, cone_heads
+from jaxopt_si.core.program import Program, cone_heads
+from jaxopt_si.core.types import Data
 from jaxopt_si.search.region import FEASIBILITY, box, for_members, slack_and_allowance, stacked, times, widened
 
 _SAME = 1e-12  # entries of two rows that differ by a smaller share are one term

@@ -12,10 +12,9 @@ from jax import Array, lax
 
 from jaxopt_si.core.functions import Function
 from jaxopt_si.core.inputs import dense
-from jaxopt_si.core.program import Data
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.tracing import is_traced
-from jaxopt_si.core.types import ArrayLike
+from jaxopt_si.core.types import ArrayLike, Data
 from jaxopt_si.execution.compiling import compiled
 from jaxopt_si.execution.lanes import choose
 from jaxopt_si.search.nonconvex.structure import Structure, structure_of

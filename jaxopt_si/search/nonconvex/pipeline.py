@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxopt_si.core.members import unflatten
 from jaxopt_si.core.precision import with_changes
-from jaxopt_si.core.program import Data
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.core.types import Data
 from jaxopt_si.search.driver import SearchResult, conclude, search
 from jaxopt_si.search.nonconvex.bending import check_bend_at_incumbents
 from jaxopt_si.search.nonconvex.counterexamples import check_bounds

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxopt_si.convex.rays import remaining_cost
+from jaxopt_si.convex.verify.rays import remaining_cost
 from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.search.nonconvex.bending import check_bend

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxopt_si.convex.rays import remaining_cost
+from jaxopt_si.convex.verify.rays import remaining_cost
 from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status

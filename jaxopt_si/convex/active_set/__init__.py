@@ -1,1 +1,0 @@
-"""The dual simplex method for LPs, and the dual active-set method for QPs."""

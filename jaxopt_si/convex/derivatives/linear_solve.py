@@ -1,0 +1,175 @@
+"""Solves the linearised optimality conditions of a family: one factorisation for each member, and refinement."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.cones import RowMap
+from jaxopt_si.convex.analysis.form import stack
+from jaxopt_si.convex.analysis.pattern import Pattern
+from jaxopt_si.convex.derivatives.null_space import solve_by_null_space
+from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
+from jaxopt_si.convex.methods.ranged import symmetrised
+from jaxopt_si.convex.routes import FEWEST_MEMBERS, plan_of, shares_matrices, sparse_if_cheaper
+from jaxopt_si.convex.systems.least_squares import least_squares
+from jaxopt_si.convex.systems.reduced import ReducedSystem
+from jaxopt_si.convex.systems.system import System
+from jaxopt_si.convex.systems.unstacked import Unstacked
+from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.core.program import Program
+from jaxopt_si.execution.batching import (
+    LANE_SIDE,
+    Plan,
+    for_rescue,
+    in_chunks,
+    map_family,
+    map_members,
+    redo_members,
+    width_for_shared_work,
+)
+from jaxopt_si.execution.chunks import count_of, from_lanes, in_lanes
+from jaxopt_si.execution.lanes import positions
+from jaxopt_si.execution.target import current_target
+from jaxopt_si.execution.widening import narrowed, widened, with_float64
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Factored:
+    """The program's values, stored as they are best factored."""
+
+    program: Program
+    is_reducible: bool = field(default=False, metadata={"static": True})  # if the members share its matrices
+    rescue: bool = field(default=True, metadata={"static": True})
+
+
+class Linearised(NamedTuple):
+    factored: Factored
+    M: RowMap
+    softness: Array
+    unit: Array  # of each variable
+    solved: Array
+
+
+Member = tuple[Linearised, Array]
+"""With its right-hand side."""
+
+
+def analysed_for_derivatives(program: Program, pattern: Pattern, rescue: bool) -> Factored:
+    """`program` and `pattern` are those that the solve used."""
+    if program.is_sparse:
+        return Factored(program, rescue=rescue)
+    is_definite = program.P is not None and pattern.may_be_definite and not (pattern.slacks or pattern.dependent)
+    has_inequalities = program.b_ub.shape[-1] or program.lower is not None or program.upper is not None
+    is_large = program.variables > max(LANE_SIDE, program.b_eq.shape[-1])
+    if is_definite and has_inequalities and is_large and shares_matrices(program) and not program.cones:
+        return Factored(program, is_reducible=True, rescue=rescue)
+    return Factored(sparse_if_cheaper(program) or program, rescue=rescue)
+
+
+def solve_linearised(system: Linearised, rhs: Array) -> Array:
+    """(dx, w) as one vector, for one member of a family that `jax.vmap` makes. NaN if it cannot be found."""
+    member = system, jnp.where(system.solved, rhs, 0)
+    found, error = map_family(_first_attempt, 0, member)
+    limits = tolerances(rhs)
+    if system.factored.rescue and not system.factored.program.is_sparse:
+        plan = plan_of(INTERIOR_POINT, system.factored.program)._replace(lanes=False)
+        wanted = system.solved & ~(error <= limits.backward_error)
+        found = redo_members(_by_null_space, for_rescue(plan, is_compiled_anyway=True), 0, member, wanted, found)
+    else:
+        found = jnp.where(error <= limits.eps**0.5, found, jnp.nan)
+    return jnp.where(system.solved, found, 0)
+
+
+def _first_attempt(family: Member) -> tuple[Array, Array]:
+    factored = family[0].factored
+    program = factored.program
+    count = count_of(family)
+    if factored.is_reducible and factored.rescue and shares_matrices(program) and count >= FEWEST_MEMBERS:
+        return with_float64(_by_reduction)(family)
+    plan: Plan = plan_of(INTERIOR_POINT, program, count)
+    if not (current_target().chunks_fit_cache or program.is_sparse):
+        plan = plan._replace(lanes=False)
+    return map_members(_by_factoring, plan, 1, family)
+
+
+def _on_face(system: Linearised) -> tuple[System, Array]:
+    """The rows MA, in units in which no variable's curvature exceeds one; and those units."""
+    matrices = stack(system.factored.program).system
+    unit = system.unit
+    if matrices.P is not None:
+        unit = jnp.where(matrices.diagonal() * unit**2 > 1, lax.rsqrt(matrices.diagonal()), unit)
+    return matrices.scaled(column=unit).mapped(system.M), unit
+
+
+def _by_factoring(member: Member) -> tuple[Array, Array]:
+    system, rhs = member
+    limits = tolerances(rhs)
+    matrices, unit = _on_face(system)
+    layout = matrices.layout
+    n = len(unit)
+
+    # Hard rows get unit length, and soft ones no more than that.
+    squared = jnp.maximum(matrices.squared_norms(), system.softness)
+    row_unit = lax.rsqrt(jnp.where(squared > 0, squared, 1))
+    matrices = matrices.scaled(row=row_unit)
+    softness = system.softness * row_unit**2
+
+    # The weight of a hard inequality swamps P in the normal equations. An equality's does not, nor does P's own shift.
+    is_equality = positions(softness) >= len(softness) - layout.equalities
+    dual_shift = jnp.where(is_equality, limits.small_shift, limits.large_shift)
+    is_curved = False if matrices.P is None else matrices.diagonal() > 0
+    primal_shift = jnp.where(is_curved, limits.small_shift, limits.large_shift).astype(rhs.dtype)
+    factor = matrices.factor(jnp.maximum(softness, dual_shift.astype(rhs.dtype)), primal_shift)
+
+    def multiply(v: Array) -> Array:
+        x, w = jnp.split(v, [n])
+        return jnp.concatenate([matrices.curvature(x) + matrices.adjoint(w), matrices.times(x) - softness * w])
+
+    units = jnp.concatenate([unit, row_unit])
+    found, error = least_squares(multiply, lambda v: jnp.concatenate(factor.solve(*jnp.split(v, [n]))), units * rhs)
+    return units * found, error
+
+
+def _by_reduction(family: Member) -> tuple[Array, Array]:
+    """For a whole family. On a polyhedron, M only switches rows on and off."""
+    system, rhs = family
+    shared = symmetrised(widened(jax.tree.map(lambda leaf: leaf[:1], system.factored.program)))
+    n = shared.variables
+    matrices = Unstacked.of_chunk(shared)
+
+    def on_chunk(chunk: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        softness, unit, rhs = in_lanes(widened(chunk), count_of(chunk))
+        limits = tolerances(rhs)
+        is_hard = 1 - softness
+        faces = jax.vmap(functools.partial(reduced.factor, shift=limits.small_shift), -1)(is_hard[: len(reduced.M)] > 0)
+        row_size = is_hard * matrices.magnitudes().times(unit)
+        units = jnp.concatenate([unit, 1 / jnp.where(row_size > 0, row_size, 1)])
+
+        def multiply(v: Array) -> Array:
+            x, w = jnp.split(units * v, [n])
+            dual = matrices.curvature(x) + matrices.adjoint(is_hard * w)
+            return units * jnp.concatenate([dual, is_hard * matrices.times(x) - softness * w])
+
+        def roughly_solve(v: Array) -> Array:
+            return jnp.concatenate(jax.vmap(reduced.solve, (0, -1, -1), -1)(faces, *jnp.split(v / units, [n]))) / units
+
+        found, error = least_squares(multiply, roughly_solve, units * rhs)
+        return narrowed(from_lanes((units * found, error)))
+
+    with jax.default_matmul_precision("highest"):
+        reduced = ReducedSystem.of(jax.tree.map(lambda leaf: leaf[0], shared))
+        own = (system.softness, system.unit, rhs)
+        return in_chunks(on_chunk, width_for_shared_work(own, min(reduced.M.shape) ** 2 // 2), own)
+
+
+def _by_null_space(member: Member) -> Array:
+    system, rhs = member
+    matrices, unit = _on_face(system)
+    dual_rhs, primal_rhs = jnp.split(rhs, [len(unit)])
+    x, w = solve_by_null_space(matrices, system.softness, unit * dual_rhs, primal_rhs)
+    return jnp.concatenate([unit * x, w])

@@ -1,1 +1,0 @@
-"""Fast methods that only propose: they have no certificates and may fail. `verification` decides what stands."""

@@ -1,0 +1,89 @@
+"""Runs a method on one member: from the user's data, through equilibration, back to the user's units."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_si.convex.analysis.scaling import ScaledProblem, prepare
+from jaxopt_si.convex.methods.method import METHOD_DEFAULT, Method, Stopping, WarmStart
+from jaxopt_si.convex.verify.rays import reported_objective
+from jaxopt_si.core.program import Program
+from jaxopt_si.core.status import RUNNING, Status
+from jaxopt_si.execution.lanes import inf_norm
+from jaxopt_si.execution.loops import Loop
+
+
+class Task(NamedTuple):
+    program: Program
+    stopping: Stopping
+    guess: WarmStart | None
+
+
+class Solution(NamedTuple):
+    """A result whose multipliers are still stacked in the rows' standard order."""
+
+    x: Array
+    z: Array
+    objective: Array
+    ray: Array
+    status: Array
+    iterations: Array
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
+    unit: Array  # a size for each variable, in which linear systems at the solution are well scaled
+
+
+def begin(method: Method, task: Task) -> tuple[ScaledProblem, Any]:
+    """The equilibrated problem, and the method's first state."""
+    problem = prepare(task.program, method.scaling)
+    guess = task.guess
+    if guess is not None:
+        guess = WarmStart(guess.x / problem.column, problem.present * problem.own_multipliers(guess.z))
+    return problem, method.start(problem, guess)
+
+
+def limited(method: Method, problem: ScaledProblem, stopping: Stopping) -> Stopping:
+    default = method.default_max_iter(len(problem.form.c), len(problem.form.b))
+    return stopping._replace(max_iter=jnp.where(stopping.max_iter == METHOD_DEFAULT, default, stopping.max_iter))
+
+
+def conclude(method: Method, problem: ScaledProblem, stopping: Stopping, state: Any) -> Solution:
+    """The method's last state as an answer in the user's units. Certificates get a largest entry of one."""
+    best, ray, status, iterations = method.finish(problem, stopping, state)
+    infeasible = status == Status.INFEASIBLE
+    unbounded = status == Status.UNBOUNDED
+    invalid = status == Status.INVALID_INPUT
+    has_no_point = infeasible | invalid
+    z = jnp.where(problem.present, problem.users_multipliers(best.z), 0)
+    ray = ray * problem.column
+    return Solution(
+        x=jnp.where(has_no_point, jnp.nan, best.x * problem.column),
+        z=jnp.where(unbounded | invalid, jnp.nan, z / jnp.where(infeasible, inf_norm(z), 1)),
+        objective=reported_objective(best.objective / problem.cost, status),
+        ray=jnp.where(unbounded, ray / inf_norm(ray), 0),
+        status=status,
+        iterations=iterations,
+        primal_residual=jnp.where(has_no_point, jnp.nan, best.primal),
+        dual_residual=jnp.where(has_no_point | unbounded, jnp.nan, best.dual),
+        gap=jnp.where(has_no_point | unbounded, jnp.nan, best.gap),
+        unit=problem.column * jnp.sqrt(problem.cost),
+    )
+
+
+@functools.cache
+def solver(method: Method) -> Loop:
+    """A function from a `Task` to its `Solution`."""
+
+    def start(task: Task) -> tuple[tuple[ScaledProblem, Stopping], Any]:
+        problem, state = begin(method, task)
+        return (problem, limited(method, problem, task.stopping)), state
+
+    return Loop(
+        start,
+        lambda given, state: method.advance(given[0], given[1], state),
+        lambda state: state.status == RUNNING,
+        lambda given, state: conclude(method, given[0], given[1], state),
+    )

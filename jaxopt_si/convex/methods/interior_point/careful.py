@@ -1,0 +1,344 @@
+"""The interior-point method with every safeguard: the homogeneous embedding, refinement, polishing and certificates.
+
+These are stages of one loop. Each pass checks one point, factors one matrix and moves, so the check and the
+factorisation are compiled once:
+
+    STEPPING  --  converged or stuck  -->  POLISHING  -->  OPTIMAL, INACCURATE or NUMERICAL_ERROR
+    STEPPING  <--  runs off  -->  CLEANING_FARKAS  -->  INFEASIBLE
+    STEPPING  <--  runs off  -->  CLEANING_RAY  -->  STEPPING without the cost  -->  UNBOUNDED
+
+To clean a certificate is to polish it as a solution of the problem with b = 0 and c = 0.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.convex.analysis.form import StandardForm
+from jaxopt_si.convex.analysis.scaling import ScaledProblem
+from jaxopt_si.convex.methods.interior_point.decoupling import Decoupled, decouple
+from jaxopt_si.convex.methods.interior_point.newton import (
+    Direction,
+    Iterate,
+    Newton,
+    cold_start,
+    linearise,
+    predictor_corrector,
+    step_length,
+)
+from jaxopt_si.convex.methods.interior_point.polish import Complementary, Face, complementary, face_at, face_shifts
+from jaxopt_si.convex.methods.method import Method, Outcome, Stopping, WarmStart, first_status, grade, select_status
+from jaxopt_si.convex.systems.system import Shifts, Solve, System, refining, regularised
+from jaxopt_si.convex.verify.certificates import proves_infeasible, proves_ray, tidied_farkas, without_vanished
+from jaxopt_si.convex.verify.optimality import Candidate, Residuals, check_optimality, unchecked
+from jaxopt_si.convex.verify.rays import remaining_cost, status_with_ray
+from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.core.status import RUNNING, Status
+from jaxopt_si.core.types import PyTree
+from jaxopt_si.execution.lanes import choose, dot, inf_norm, total
+
+STEPPING, POLISHING, CLEANING_FARKAS, CLEANING_RAY = range(4)
+
+_TO_BOUNDARY = 0.99
+_AFFINE_TO_BOUNDARY = 2 / 3  # with no centring, longer steps jam against the boundary
+_WARM_SHARE = 0.99  # the rest is the cold start, which keeps the point inside the cones
+_PATIENCE = 30  # steps without progress before giving up
+_PATIENCE_WHEN_CLOSE = 6
+_POLISHING_ROUNDS = 3  # the first may misjudge a constraint or two, and on cones each round doubles the digits
+_CLEANING_ROUNDS = 6  # each may also drop some rows
+_EXACT = 100  # in units of eps: an error that polishing cannot lessen
+_REFINEMENT_PASSES = 10
+_INEXACTNESS = 1e-3  # a direction's error, as a share of the residual that it is to remove
+_MORE_INFLATION = 30  # after a factorisation has failed
+_MOST_INFLATION = 1e-3  # of the diagonal
+
+StepRule = Callable[[Newton, Solve, Direction], Iterate]
+"""From the equations, their solver and the direction that accompanies tau, to the next iterate."""
+
+
+class Trial(NamedTuple):
+    """The point that polishing or cleaning moves."""
+
+    x: Array
+    s: Array
+    z: Array
+    z_in_cone: Array
+
+
+class CarefulState(NamedTuple):
+    at: Iterate
+    trial: Trial
+    stage: Array
+    rounds: Array  # taken in this stage. While stepping, whether this iterate has been judged already
+    best: Candidate
+    ray: Array
+    has_ray: Array  # the cost is then dropped, to learn whether any point is feasible
+    idle: Array  # steps since the best point or certificate improved
+    kappa_record: Array
+    inflation: Array
+    status: Array
+    iterations: Array
+    decoupled: Decoupled | None
+
+
+def _mehrotra(newton: Newton, solve: Solve, stretch: Direction) -> Iterate:
+    direction, inverse_step = predictor_corrector(newton, solve, stretch)
+    return newton.move(direction, step_length(inverse_step, _TO_BOUNDARY))
+
+
+def _affine_scaling(newton: Newton, solve: Solve, stretch: Direction) -> Iterate:
+    """The predictor alone."""
+    kappa = newton.at.kappa
+    direction = newton.homogeneous(solve, stretch, jnp.ones_like(kappa), newton.point, kappa)
+    return newton.move(direction, _AFFINE_TO_BOUNDARY / jnp.maximum(newton.inverse_step(direction), 1))
+
+
+def _start(problem: ScaledProblem, guess: WarmStart | None) -> CarefulState:
+    form = problem.form
+    at = cold_start(form) if guess is None else _warm_start(form, guess)
+    zero = jnp.zeros_like(at.kappa, jnp.int32)
+    one = jnp.ones_like(at.kappa)
+    return CarefulState(
+        at=at,
+        trial=Trial(at.x, at.s, at.z, at.z),
+        stage=zero + STEPPING,
+        rounds=zero,
+        best=unchecked(at.x, at.z),
+        ray=jnp.zeros_like(at.x),
+        has_ray=zero > 0,
+        idle=zero,
+        kappa_record=one,
+        inflation=one,
+        status=first_status(problem),
+        iterations=zero,
+        decoupled=decouple(form),
+    )
+
+
+def _warm_start(form: StandardForm, guess: WarmStart) -> Iterate:
+    """A mixture of the earlier solution and the cold start (Skajaa, Andersen and Ye, 2013)."""
+    cone = form.cone
+    cold = cold_start(form)
+    slack = cone.project(form.b - form.system.times(guess.x))
+    earlier = Iterate(guess.x, slack, cone.project_dual(guess.z), jnp.zeros_like(cold.kappa))
+    warm = jax.tree.map(lambda old, new: _WARM_SHARE * old + (1 - _WARM_SHARE) * new, earlier, cold)
+    return choose(jnp.isfinite(total(guess.x) + total(guess.z)), warm, cold)
+
+
+def _advance(
+    step_rule: StepRule | None, problem: ScaledProblem, stopping: Stopping, state: CarefulState
+) -> CarefulState:
+    """One pass. Without a `step_rule`, it only polishes and cleans."""
+    form = problem.form._replace(c=remaining_cost(problem.form.c, state.has_ray))
+    was_stepping = state.stage == STEPPING
+    x, z = choose(was_stepping, (state.at.x, state.at.z), (state.trial.x, state.trial.z_in_cone))
+    residuals = check_optimality(problem._replace(form=form), x, z)
+    state = _judged(form, stopping, state, residuals)
+
+    # A member that has just come back from cleaning waits for the next pass to check its iterate.
+    moves = (state.status == RUNNING) & (was_stepping | (state.stage != STEPPING))
+    moved = functools.partial(_moved, step_rule, form, residuals, moves)
+    return lax.cond(jnp.any(moves), moved, lambda state: state, state)
+
+
+def _judged(form: StandardForm, stopping: Stopping, state: CarefulState, residuals: Residuals) -> CarefulState:
+    """Keeps the best point, and decides the status and the next stage."""
+    limits = tolerances(form.c)
+    candidate = residuals.candidate
+    is_stepping, is_polishing, is_farkas, is_ray = ((state.status == RUNNING) & (state.stage == k) for k in range(4))
+    is_new = is_stepping & (state.rounds == 0)
+    improves = (is_stepping | is_polishing) & (candidate.error < state.best.error)
+    best = choose(improves, candidate, state.best)
+    progresses = is_new & (improves | (state.at.kappa > 2 * state.kappa_record))
+    idle = jnp.where(progresses, 0, state.idle + is_new)
+    earned = grade(best, stopping.tol)
+
+    def proofs() -> tuple[Array, Array]:
+        infeasible = proves_infeasible(form, candidate.z, residuals.terms)
+        return is_farkas & infeasible, is_ray & proves_ray(form, candidate.x, residuals.terms)
+
+    is_infeasible, found_ray = lax.cond(jnp.any(is_farkas | is_ray), proofs, lambda: (is_farkas, is_ray))
+    gives_up_cleaning = (is_farkas | is_ray) & (state.rounds >= _CLEANING_ROUNDS)
+    is_polished = is_polishing & ((state.rounds >= _POLISHING_ROUNDS) | (candidate.error <= _EXACT * limits.eps))
+    patience = jnp.where(earned == Status.NUMERICAL_ERROR, _PATIENCE, _PATIENCE_WHEN_CLOSE)
+    has_converged = is_stepping & (candidate.error <= limits.careful_aim * stopping.tol)
+    is_stuck = is_stepping & (jnp.isinf(candidate.error) | (idle > patience))
+    is_at_limit = is_stepping & (state.iterations >= stopping.max_iter)
+
+    stage = select_status(
+        state.stage,
+        (has_converged, POLISHING),
+        (is_new & residuals.resembles_farkas, CLEANING_FARKAS),
+        (is_new & residuals.resembles_ray, CLEANING_RAY),
+        (is_stuck | (is_at_limit & (earned == Status.OPTIMAL)), POLISHING),
+        (found_ray | gives_up_cleaning, STEPPING),
+    )
+    # After a ray, any feasible point will do, and needs no polish.
+    status = jnp.where(is_polished | (is_stepping & (stage == POLISHING) & state.has_ray), earned, state.status)
+    status = select_status(
+        status, (is_infeasible, Status.INFEASIBLE), (is_at_limit & (stage == STEPPING), Status.ITERATION_LIMIT)
+    )
+
+    at = state.at
+    size = inf_norm(
+        jnp.concatenate([jnp.where(stage == CLEANING_RAY, at.x, 0), jnp.where(stage == CLEANING_RAY, 0, at.z)])
+    )
+    certificate = Trial(at.x / size, at.s / size, at.z / size, at.z)
+    first_trial = choose(stage == POLISHING, Trial(best.x, at.s, best.z, best.z), certificate)
+    begins = is_stepping & (stage != STEPPING)
+    return state._replace(
+        at=choose(found_ray, cold_start(form), at),
+        trial=choose(begins, first_trial, state.trial),
+        stage=stage,
+        rounds=jnp.where(begins | found_ray, 0, state.rounds),
+        best=best._replace(
+            z=jnp.where(is_infeasible, candidate.z, best.z), gap=jnp.where(found_ray, jnp.inf, best.gap)
+        ),
+        ray=jnp.where(found_ray, candidate.x, state.ray),
+        has_ray=state.has_ray | found_ray,
+        idle=idle,
+        kappa_record=jnp.where(found_ray, 1, jnp.where(progresses, at.kappa, state.kappa_record)),
+        status=status,
+    )
+
+
+class _Equations(NamedTuple):
+    system: System
+    softness: Array
+    shifts: Shifts
+    rhs: tuple[Array, Array]
+    allowance: tuple[Array, Array]  # for the dual and the primal residual
+
+
+def _moved(
+    step_rule: StepRule | None, form: StandardForm, residuals: Residuals, moves: Array, state: CarefulState
+) -> CarefulState:
+    """Factors either the Newton system or the face's, and moves the iterate or the trial point."""
+    is_stepping = state.stage == STEPPING
+    on_face = moves & ~is_stepping
+    point, face, equations = _if_any(on_face, lambda: _face_equations(form, state))
+    if step_rule is not None:
+        newton = linearise(form, state.at, residuals.slack, residuals.stationarity, state.decoupled)
+        equations = choose(is_stepping, _step_equations(form, newton, residuals), equations)
+
+    factor, norms = regularised(equations.system, equations.softness, equations.shifts, state.inflation)
+    allowance = equations.allowance[0], equations.allowance[1] * jnp.sqrt(norms)
+    solve = refining(equations.system, equations.softness, factor.solve, allowance, _REFINEMENT_PASSES)
+    first = solve(*equations.rhs)
+
+    # After a failed factorisation, the next pass tries again from the same point.
+    tries_again = moves & ~factor.exists & (state.inflation < _MOST_INFLATION / tolerances(norms).eps)
+    inflation = jnp.where(tries_again, state.inflation * _MORE_INFLATION, jnp.maximum(state.inflation / 2, 1))
+    on_face &= ~tries_again
+    trial = _if_any(on_face, lambda: _next_trial(form, state, point, face, *first))
+    state = state._replace(
+        trial=choose(on_face, trial, state.trial), rounds=state.rounds + on_face, inflation=inflation
+    )
+    if step_rule is None:
+        return state
+    steps = moves & is_stepping & ~tries_again
+    stepped = _if_any(steps, lambda: step_rule(newton, solve, newton.direction(2 * newton.point, *first)))
+    rounds = jnp.where(moves & is_stepping, tries_again, state.rounds)
+    return state._replace(at=choose(steps, stepped, state.at), rounds=rounds, iterations=state.iterations + steps)
+
+
+def _if_any(wanted: Array, compute: Callable[[], PyTree]) -> PyTree:
+    """Zeros if no lane wants it."""
+    traced = jax.jit(compute, inline=True)
+    zeros = functools.partial(jax.tree.map, lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), traced.eval_shape())
+    return lax.cond(jnp.any(wanted), traced, zeros)
+
+
+def _step_equations(form: StandardForm, newton: Newton, residuals: Residuals) -> _Equations:
+    """Their right-hand side is that of the direction which accompanies a unit change of tau."""
+    at = newton.at
+    limits = tolerances(at.x)
+    # Fixed regularisation would stop an iterate that is running off along a certificate.
+    damping = 1 / jnp.maximum(at.kappa, 1)
+    if form.layout.cones:  # and so it would the multipliers, which grow without end if there is no interior
+        damping = jnp.minimum(damping, 1 / inf_norm(at.z * newton.softness))
+    shifts = Shifts(damping * limits.step_primal, damping * limits.step_dual)
+
+    # A residual that is already far ahead of the gap needs no such accuracy.
+    floor = _INEXACTNESS * jnp.minimum(newton.complementarity / (form.cone.degree + 1), 1)
+    dual, primal = (
+        _INEXACTNESS * jnp.maximum(inf_norm(residual), floor) + limits.eps
+        for residual in (residuals.stationarity, at.s - residuals.slack)
+    )
+    rhs = newton.right_hand_sides(1.0, 2 * newton.point)
+    return _Equations(newton.system, newton.softness, shifts, rhs, (dual, primal))
+
+
+def _face_equations(form: StandardForm, state: CarefulState) -> tuple[Complementary, Face, _Equations]:
+    """A Farkas certificate moves z alone, and a ray x alone. The other half only marks the face."""
+    trial = state.trial
+    eps = tolerances(trial.x).eps
+    is_polishing, is_farkas, is_ray = (state.stage == k for k in (POLISHING, CLEANING_FARKAS, CLEANING_RAY))
+    keeps_data = is_polishing.astype(trial.x.dtype)
+    system = form.system.scaled(cost=(~is_farkas).astype(trial.x.dtype))
+    own = StandardForm(system, keeps_data * form.c, keeps_data * form.b)
+
+    slack = jnp.where(is_farkas, trial.s, own.b - system.times(trial.x))
+    point = complementary(own, trial.x, slack, trial.z)
+    face = face_at(own, point)
+    dual_rhs = jnp.where(is_ray, -system.curvature(trial.x), point.dual_residual)
+    primal_rhs = jnp.where(is_farkas, 0, face.M.apply(point.primal_residual))
+
+    dual, primal = (eps * (jnp.where(is_polishing, inf_norm(v), 1) + eps) for v in (point.z, point.x))
+    shifts = Shifts(*(jnp.full_like(dual, shift) for shift in face_shifts(dual)))
+    return point, face, _Equations(face.system, face.softness, shifts, (dual_rhs, primal_rhs), (dual, primal))
+
+
+def _next_trial(
+    form: StandardForm, state: CarefulState, point: Complementary, face: Face, dx: Array, w: Array
+) -> Trial:
+    is_farkas, is_ray = (state.stage == k for k in (CLEANING_FARKAS, CLEANING_RAY))
+    x = point.x + dx
+    z = point.z + face.M.adjoint(w)
+    z_in_cone = form.cone.project_dual(jnp.where(is_farkas, without_vanished(point.z, z), z))
+    farkas = tidied_farkas(form, z_in_cone)
+    return Trial(
+        x=jnp.where(is_farkas, 0, jnp.where(is_ray, without_vanished(point.x, x), x)),
+        s=point.s,
+        z=jnp.where(is_farkas, farkas, jnp.where(is_ray, point.z, z)),
+        z_in_cone=jnp.where(is_farkas, farkas, z_in_cone),
+    )
+
+
+def _finish(problem: ScaledProblem, stopping: Stopping, state: CarefulState) -> Outcome:
+    return outcome_with_ray(problem.form, Outcome(state.best, state.ray, state.status, state.iterations), state.has_ray)
+
+
+def outcome_with_ray(form: StandardForm, reached: Outcome, has_ray: Array) -> Outcome:
+    """Once a method has dropped the cost, only the primal residual speaks of the user's problem."""
+    best = reached.best
+    unknown = unchecked(best.x, best.z)._replace(primal=best.primal, objective=dot(form.c, best.x) + best.objective)
+    return reached._replace(best=choose(has_ray, unknown, best), status=status_with_ray(reached.status, has_ray))
+
+
+def settled(problem: ScaledProblem, stopping: Stopping, stage: Array, trial: Trial, best: Candidate) -> CarefulState:
+    """Another method's point after that stage. Members whose stage is STEPPING are left alone."""
+    state = _start(problem, None)._replace(trial=trial, stage=stage, best=best, decoupled=None)
+
+    def is_busy(state: CarefulState) -> Array:
+        return (state.status == RUNNING) & (state.stage != STEPPING)
+
+    def advance(state: CarefulState) -> CarefulState:
+        return choose(is_busy(state), _advance(None, problem, stopping, state), state)
+
+    return lax.while_loop(lambda state: jnp.any(is_busy(state)), advance, state)
+
+
+def _method(name: str, step_rule: StepRule, most_steps: int) -> Method:
+    advance = functools.partial(_advance, step_rule)
+    return Method(
+        name, _start, advance, _finish, lambda n, rows: most_steps, widens=True, iterate=lambda state: state.at[::2]
+    )
+
+
+INTERIOR_POINT = _method("interior-point method", _mehrotra, 200)
+AFFINE_SCALING = _method("affine scaling", _affine_scaling, 1000)

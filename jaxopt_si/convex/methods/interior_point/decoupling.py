@@ -1,0 +1,46 @@
+"""Subtracts from the cones' rows what the equalities determine, which changes no Newton direction.
+
+An equality that leaves a cone no interior makes its row ever stiffer along that equality. Left in, that part swamps
+all else in the normal equations, and the gap stalls near 1e-6. Sparse rows would fill in, and are left alone.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_si.convex.analysis.form import StandardForm
+from jaxopt_si.convex.systems.dense import DenseSystem
+from jaxopt_si.convex.systems.system import LEAST_INFLATION, System
+from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.execution.lanes import positions
+from jaxopt_si.execution.linalg import inflated_cholesky, matvec, outer_sum, transpose, vecmat
+
+
+class Decoupled(NamedTuple):
+    system: System
+    mixing: Array  # (equalities, rows): how much of each equality was taken from each row
+
+    def taken(self, v: Array) -> Array:
+        """What the same row operations take from a right-hand side."""
+        return vecmat(v[-len(self.mixing) :], self.mixing)
+
+    def owed(self, z: Array) -> Array:
+        """What the equalities' multipliers must give back, for these multipliers of the changed rows."""
+        return jnp.concatenate([jnp.zeros_like(z[: -len(self.mixing)]), matvec(self.mixing, z)])
+
+
+def decouple(form: StandardForm) -> Decoupled | None:
+    layout = form.layout
+    edge, dense = form.system.edge, form.system.rows
+    if not (layout.cones and layout.equalities and isinstance(form.system, DenseSystem)):
+        return None
+    E = transpose(dense[:, -layout.equalities :])
+    shift = jnp.full_like(E[:, 0], tolerances(E).face_dual)  # dependent equalities must not be mixed in heavily
+    root = inflated_cholesky(outer_sum(E, E), shift, LEAST_INFLATION * tolerances(E).eps).inverse_factor()
+    row = positions(dense, 1) + len(edge)
+    in_cones = jnp.where((row >= layout.linear) & (row < len(form.b) - layout.equalities), dense, 0)
+    mixing = outer_sum(outer_sum(transpose(root), transpose(outer_sum(root, transpose(E)))), transpose(in_cones))
+    A = replace(form.system, rows=dense - outer_sum(transpose(E), transpose(mixing)))
+    return Decoupled(A, jnp.concatenate([jnp.zeros_like(mixing, shape=(len(mixing), *edge.shape)), mixing], axis=1))

@@ -1,0 +1,95 @@
+"""The interior-point method without safeguards: one factorisation a step, with no loop or branch inside."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.convex.analysis.form import StandardForm, stack
+from jaxopt_si.convex.analysis.scaling import prepare_quickly
+from jaxopt_si.convex.analysis.screening import is_convex
+from jaxopt_si.convex.methods.driver import Solution, Task
+from jaxopt_si.convex.methods.interior_point.newton import (
+    Iterate,
+    cold_start,
+    linearise,
+    predictor_corrector,
+    step_length,
+)
+from jaxopt_si.convex.methods.interior_point.polish import polished
+from jaxopt_si.convex.methods.method import Stopping
+from jaxopt_si.convex.verify.proposals import Proposal, verified
+from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.execution.lanes import choose, dot, inf_norm
+from jaxopt_si.execution.target import current_target, in_precision
+
+_MOST_STEPS = 40
+_TO_BOUNDARY = 0.985
+_LEAST_OBJECTIVE = 1e-3  # in the units where the data is near one
+_DIVERGED = 1e8  # a mean complementarity that only a problem without an optimum reaches
+_FLOAT32_ACCURACY = 2e-3  # at which a proposal in float32 is handed over
+
+
+class _State(NamedTuple):
+    at: Iterate
+    steps: Array
+    is_running: Array
+
+
+def solve_lean(task: Task) -> Solution:
+    """One member's verified answer."""
+    given = stack(task.program)
+    problem = prepare_quickly(given)
+    form = problem.form
+    stopping = Stopping(tolerances(form.c).lean_aim * task.stopping.tol, task.stopping.at_most(_MOST_STEPS))
+    zero = jnp.zeros_like(stopping.max_iter)
+    start = cold_start(form)
+    state = _State(start._replace(kappa=0 * start.kappa), zero, zero == 0)
+
+    if current_target().proposes_in_float32 and form.c.dtype == jnp.float64 and not task.program.is_sparse:
+        rough = stopping._replace(tol=jnp.maximum(stopping.tol, _FLOAT32_ACCURACY))
+        state = in_precision(_iterated(*in_precision((form, rough, state), jnp.float32)), jnp.float64)
+        state = state._replace(is_running=zero == 0)
+    state = _iterated(form, stopping, state)
+
+    x, z = polished(form, state.at.x, state.at.z)
+    proposal = Proposal(x * problem.column, problem.users_multipliers(z), state.steps)
+    if given.system.P is None:
+        return verified(given.system, given.c, given.b, None, task.stopping.tol, proposal)
+    proposal = proposal._replace(x=jnp.where(is_convex(given.system), proposal.x, jnp.nan))
+    return verified(given.system, given.c, given.b, given.system.diagonal(), task.stopping.tol, proposal)
+
+
+def _iterated(form: StandardForm, stopping: Stopping, state: _State) -> _State:
+    step = functools.partial(_step, form, stopping)
+    burst = current_target().steps_between_tests
+
+    def several_steps(state: _State) -> _State:
+        return step(state) if burst == 1 else lax.fori_loop(0, burst, lambda _, state: step(state), state)
+
+    return lax.while_loop(lambda state: jnp.any(state.is_running), several_steps, state)
+
+
+def _step(form: StandardForm, stopping: Stopping, state: _State) -> _State:
+    x, s, z, _ = state.at
+    limits = tolerances(x)
+    Px = form.system.curvature(x)
+    slack = form.b - form.system.times(x)
+    stationarity = Px + form.c + form.system.adjoint(z)
+    newton = linearise(form, state.at, slack, stationarity)
+    factor = newton.system.factor(jnp.maximum(newton.softness, limits.step_dual), limits.step_primal)
+
+    direction, inverse_step = predictor_corrector(newton, factor.solve, None)
+    primal = dual = step_length(inverse_step, _TO_BOUNDARY)
+    if form.system.P is None:  # the primal and the dual can each go as far as they like
+        primal, dual = (step_length(own, _TO_BOUNDARY) for own in newton.scaling.inverse_steps(*direction[1:3]))
+    moved = newton.move(direction, primal, dual)
+
+    # The residuals shrink with the step, so the new point is judged without computing them again.
+    gap = dot(moved.s, moved.z)
+    objective = jnp.maximum(jnp.abs(dot(form.c + Px / 2, x)), _LEAST_OBJECTIVE)
+    residual = (1 - jnp.minimum(primal, dual)) * inf_norm(jnp.concatenate([stationarity, s - slack]))
+    has_converged = (gap <= stopping.tol * objective) & (residual <= stopping.tol)
+    moves = state.is_running & (gap < _DIVERGED * (form.cone.degree + 1)) & (state.steps < stopping.max_iter)
+    return _State(choose(moves, moved, state.at), state.steps + moves, moves & ~has_converged)

@@ -1,0 +1,160 @@
+"""One step of the primal-dual interior-point method, which the lean and the careful method share.
+
+In the space scaled by W, where s and z are both `point`, a direction solves
+
+    P dx + A'dz = -share (Px + c + A'z),      A dx + ds = -share (Ax + s - b),      ds + dz = -defect.
+
+The careful method works on the homogeneous self-dual embedding (Ye, Todd and Mizuno, 1994; with P, Andersen and Ye,
+1999). There one more equation fixes tau, so that the duality gap shrinks by the same share. Tau is reset to one after
+every step, so an iterate is a point of the problem itself. Without an optimum, the iterates run off along a
+certificate. The lean method has no kappa, and holds tau.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.cones import ProductScaling
+from jaxopt_si.convex.analysis.form import StandardForm
+from jaxopt_si.convex.methods.interior_point.decoupling import Decoupled
+from jaxopt_si.convex.systems.system import Solve, System
+from jaxopt_si.execution.lanes import dot, largest, total
+
+
+class Iterate(NamedTuple):
+    x: Array
+    s: Array
+    z: Array
+    kappa: Array
+
+
+class Direction(NamedTuple):
+    """`s` and `z` are in the scaled space. The whole move also stretches the iterate by `tau`."""
+
+    x: Array
+    s: Array
+    z: Array
+    tau: Array
+    kappa: Array
+
+
+@dataclass(frozen=True)
+class Newton:
+    """The optimality conditions, linearised at an iterate."""
+
+    at: Iterate
+    scaling: ProductScaling
+    system: System  # with its rows in the scaled space
+    complementarity: Array  # s'z + kappa
+    dual_residual: Array
+    primal_residual: Array  # in the scaled space
+    decoupled: Decoupled | None
+
+    @property
+    def point(self) -> Array:
+        return self.scaling.point
+
+    @property
+    def softness(self) -> Array:
+        return self.system.layout.cone.is_inequality(self.point)
+
+    def right_hand_sides(self, share: Array | float, defect: Array) -> tuple[Array, Array]:
+        """Of the direction that removes `share` of the residuals, and moves s + z by -`defect`."""
+        primal_rhs = defect - share * self.primal_residual
+        if self.decoupled is not None:
+            primal_rhs = primal_rhs - self.scaling.W_inverse.apply(self.decoupled.taken(primal_rhs))
+        return -share * self.dual_residual, primal_rhs
+
+    def direction(self, defect: Array, x: Array, w: Array) -> Direction:
+        """From the solution for those right-hand sides, with tau held."""
+        z = w if self.decoupled is None else w - self.decoupled.owed(self.scaling.W_inverse.adjoint(w))
+        zero = jnp.zeros_like(self.at.kappa)
+        return Direction(x, -defect - self.softness * w, z, zero, zero)
+
+    def plain(self, solve: Solve, share: Array | float, defect: Array) -> Direction:
+        return self.direction(defect, *solve(*self.right_hand_sides(share, defect)))
+
+    def homogeneous(
+        self, solve: Solve, stretch: Direction, share: Array, defect: Array, kappa_defect: Array
+    ) -> Direction:
+        """With tau chosen so that `share` of the gap's residual goes too. `stretch` accompanies a unit of tau."""
+        held = self.plain(solve, share, defect)
+        wanted = self._gap_change(held, defect) - kappa_defect + share * self.complementarity
+        tau = wanted / (self.complementarity - self._gap_change(stretch, 0.0))
+        moved = jax.tree.map(lambda own, other: own + tau * other, held, stretch)
+        return moved._replace(tau=tau, kappa=-kappa_defect - tau * self.at.kappa)
+
+    def whole(self, d: Direction) -> tuple[Array, Array]:
+        """The moves of s and z, stretch included."""
+        return d.s + d.tau * self.point, d.z + d.tau * self.point
+
+    def inverse_step(self, d: Direction) -> Array:
+        """The reciprocal of the longest step that stays in the cones, and keeps tau and kappa positive."""
+        scalars = jnp.maximum(-d.tau, -d.kappa / self.at.kappa)
+        return jnp.maximum(self.scaling.inverse_step(*self.whole(d)), scalars)
+
+    def move(self, d: Direction, length: Array, dual_length: Array | None = None) -> Iterate:
+        x, s, z, kappa = self.at
+        tau = 1 + length * d.tau
+        primal = length / tau
+        dual = primal if dual_length is None else dual_length
+        ds = self.scaling.W.apply(d.s)
+        dz = self.scaling.W_inverse.adjoint(d.z)
+        return Iterate(x + primal * d.x, s + primal * ds, z + dual * dz, (kappa + length * d.kappa) / tau)
+
+    def _gap_change(self, d: Direction, defect: Array | float) -> Array:
+        in_rows = self.primal_residual * d.z + self.point * defect
+        return dot(self.dual_residual, d.x) - total(in_rows)
+
+
+def linearise(
+    form: StandardForm, at: Iterate, slack: Array, stationarity: Array, decoupled: Decoupled | None = None
+) -> Newton:
+    """`slack` is b - Ax, and `stationarity` is Px + c + A'z."""
+    scaling = form.cone.scaling(at.s, at.z)
+    system = (decoupled or form).system.mapped(scaling.W_inverse)
+    complementarity = dot(scaling.point, scaling.point) + at.kappa
+    return Newton(at, scaling, system, complementarity, stationarity, scaling.W_inverse.apply(at.s - slack), decoupled)
+
+
+def cold_start(form: StandardForm) -> Iterate:
+    """A centred point that needs no factorisation. A row that is far from binding starts with its own slack."""
+    identity = form.cone.identity(form.b)
+    size = form.cone.pool(jnp.maximum(identity * form.b, 1), largest)
+    return Iterate(jnp.zeros_like(form.c), identity * size, identity / size, jnp.ones_like(form.c[0]))
+
+
+def step_length(inverse_step: Array, to_boundary: float) -> Array:
+    """That share of the way to the boundary, and at most one."""
+    return to_boundary / jnp.maximum(inverse_step, to_boundary)
+
+
+def predictor_corrector(newton: Newton, solve: Solve, stretch: Direction | None) -> tuple[Direction, Array]:
+    """Mehrotra's direction (1992), and the reciprocal of its longest step. Without `stretch`, tau is held.
+
+    With alpha the longest step along the predictor (ds, dz), the corrector aims at
+
+        s o z = sigma mu e - ds o dz,      sigma = (1 - alpha)^3,      mu the mean complementarity.
+    """
+    kappa = newton.at.kappa
+    mu = newton.complementarity / max(newton.system.layout.cone.degree + (stretch is not None), 1)
+
+    def corrected(_: Array | int, last: tuple[Direction, Array]) -> tuple[Direction, Array]:
+        predicted, inverse_step = last
+        sigma = (1 - 1 / jnp.maximum(inverse_step, 1)) ** 3
+        if stretch is None:
+            direction = newton.plain(solve, 1.0, newton.scaling.defect(predicted.s, predicted.z, sigma * mu))
+            return direction, newton.scaling.inverse_step(direction.s, direction.z)
+        defect = newton.scaling.defect(*newton.whole(predicted), sigma * mu)
+        kappa_defect = kappa + predicted.kappa * predicted.tau - sigma * mu
+        direction = newton.homogeneous(solve, stretch, 1 - sigma, defect, kappa_defect)
+        return direction, newton.inverse_step(direction)
+
+    if stretch is None:
+        predictor = newton.plain(solve, 1.0, newton.point)
+        return corrected(0, (predictor, newton.scaling.inverse_step(predictor.s, predictor.z)))
+    # To correct a null direction is to predict, so one loop body serves both, and compiles once.
+    return lax.fori_loop(0, 2, corrected, jax.tree.map(jnp.zeros_like, (stretch, kappa)))

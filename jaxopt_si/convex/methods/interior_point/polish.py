@@ -1,0 +1,95 @@
+"""Lands a point on its face, so that x and the multipliers are as accurate as the objective.
+
+A step is one of the semismooth Newton method on the optimality conditions. The slack and the multiplier are first
+made complementary, which picks a face: a map M, and rows that are hard where they must hold. Then
+
+    P dx + (MA)'w = -(Px + c + A'z),      (MA) dx - softness w = M (b - Ax - s),      dz = M'w.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.cones import RowMap
+from jaxopt_si.convex.analysis.form import StandardForm
+from jaxopt_si.convex.systems.system import Shifts, System, regularised
+from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.execution.lanes import choose, inf_norm
+from jaxopt_si.execution.target import current_target
+
+_ROUNDS = 2  # each is a factorisation
+
+
+class Complementary(NamedTuple):
+    """A point whose s and z are orthogonal, and what is then left of the other conditions."""
+
+    x: Array
+    s: Array
+    z: Array
+    dual_residual: Array
+    primal_residual: Array
+
+
+class Face(NamedTuple):
+    M: RowMap
+    system: System  # with the rows MA
+    softness: Array
+
+
+def complementary(form: StandardForm, x: Array, slack: Array, z: Array, ratio: Array | float = 1.0) -> Complementary:
+    """`ratio` is a typical multiplier over a typical slack."""
+    s, z = form.cone.complementary(ratio * slack, z)
+    s = s / ratio
+    return Complementary(x, s, z, -(form.slope(x) + form.system.adjoint(z)), slack - s)
+
+
+def face_at(form: StandardForm, point: Complementary, ratio: Array | float = 1.0) -> Face:
+    M, softness = form.cone.face(point.s, point.z, ratio, 0.0)
+    return Face(M, form.system.mapped(M), softness)
+
+
+def face_shifts(like: Array, ratio: Array | float = 1.0) -> Shifts:
+    limits = tolerances(like)
+    return Shifts(limits.face_primal * ratio, limits.face_dual / ratio)
+
+
+def polished(form: StandardForm, x: Array, z: Array) -> tuple[Array, Array]:
+    """For the lean method: a fixed number of steps with each factorisation. If they fail, the point stays as it is."""
+    limits = tolerances(x)
+    ratio = (inf_norm(z) + limits.resolution) / (inf_norm(x) + limits.resolution)
+    is_flat = not form.layout.cones and x.dtype == jnp.float64
+
+    def point_at(x: Array, z: Array) -> Complementary:
+        return complementary(form, x, form.b - form.system.times(x), z, ratio)
+
+    def is_polished(point: Complementary) -> Array:
+        error = inf_norm(jnp.concatenate([point.dual_residual / ratio, point.primal_residual]))
+        return error <= limits.polished * (inf_norm(point.x) + limits.resolution)
+
+    def one_round(counted: tuple[Array, Complementary]) -> tuple[Array, Complementary]:
+        count, start = counted
+        face = face_at(form, start, ratio)
+        factor, _ = regularised(face.system, face.softness, face_shifts(x, ratio))
+
+        def step(_: Array, point: Complementary) -> Complementary:
+            dx, w = factor.solve(point.dual_residual, face.M.apply(point.primal_residual))
+            return point_at(point.x + dx, point.z + face.M.adjoint(w))
+
+        return count + 1, lax.fori_loop(0, limits.polishing_steps + is_flat, step, start)
+
+    def needs_round(counted: tuple[Array, Complementary]) -> Array:
+        count, point = counted
+        return (count == 0) | ((count < _ROUNDS) & ~jnp.all(is_polished(point)))
+
+    start = jnp.int32(0), point_at(x, z)
+    if is_flat and current_target().host_is_near:
+        # One round is enough, unless a row with little slack and a small multiplier was misjudged.
+        _, end = lax.while_loop(needs_round, one_round, start)
+    else:
+        _, end = lax.fori_loop(0, _ROUNDS, lambda _, counted: one_round(counted), start)
+
+    # Verification measures an equation against its own terms, which must then not be mere round-off.
+    noise = limits.noise * (inf_norm(end.x) + limits.resolution)
+    tidy = jnp.where(jnp.abs(end.x) > noise, end.x, 0), jnp.where(jnp.abs(end.z) > noise * ratio, end.z, 0)
+    return choose(is_polished(end), tidy, (x, z))

@@ -1,0 +1,192 @@
+"""The lean methods that take a problem in ranged form: what each does once for a family, and then for each chunk."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_si.convex.analysis.layout import Layout
+from jaxopt_si.convex.analysis.pattern import Pattern
+from jaxopt_si.convex.analysis.ranged import Matrices, RangedPoint, Vectors, ranged_matrices, ranged_vectors, unfolded
+from jaxopt_si.convex.analysis.screening import is_convex
+from jaxopt_si.convex.methods import splitting
+from jaxopt_si.convex.methods.active_set import least_distance
+from jaxopt_si.convex.methods.active_set.gram_pivots import Ranges, nearest_point
+from jaxopt_si.convex.methods.driver import Solution, Task
+from jaxopt_si.convex.methods.method import Stopping
+from jaxopt_si.convex.methods.simplex import bases
+from jaxopt_si.convex.methods.simplex.tableau import Tableau, optimised
+from jaxopt_si.convex.systems.dense import DenseSystem
+from jaxopt_si.convex.systems.unstacked import Unstacked
+from jaxopt_si.convex.verify.proposals import Proposal, verified
+from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.core.program import CORE_NDIM, Program
+from jaxopt_si.execution.batching import LANE_SIDE, in_chunks, width_for_shared_work
+from jaxopt_si.execution.chunks import count_of, each_member, from_lanes, in_lanes, one_by_one, together
+from jaxopt_si.execution.kernels import in_few_kernels
+from jaxopt_si.execution.target import current_target, in_precision
+from jaxopt_si.execution.widening import narrowed, widened, with_float64
+
+_MOST_GRAM_ROWS = 1024  # past this, the rows of a shared Gram matrix are computed as they are needed
+_PIVOT_OVERHEAD = 3000  # in multiply-adds of a matrix product: a pivot's thirty or so loops each take 100 to start
+_SPLITTING_OVERHEAD = 15  # likewise, the operations that a splitting step spends on each row beside its product
+_FEWEST_SPLIT = 24  # variables; with fewer, all the pivots cost less than the fewest splitting steps
+_FEWEST_SPLITTING_STEPS = 40  # splitting gains about a digit in five steps
+_MOST_SPLITTING_STEPS = 400
+_LEAST_PIVOT_LIMIT = 100
+_ROUGH = 1e-4  # the accuracy from which Newton's method finishes
+
+ChunkSolver = Callable[[Matrices, Vectors, Array], RangedPoint]
+"""Of a chunk's matrices and vectors, and the most steps."""
+
+
+class Analysis(NamedTuple):
+    """What is known of a family before any member is solved."""
+
+    shared: Matrices | None
+    centre: Vectors | None
+    has_bounds: bool
+    pattern: Pattern
+
+
+def solve_ranged(task: Task, pattern: Pattern) -> Solution:
+    """The verified answers of a family with one batch axis."""
+    # A Gram matrix squares the condition number. Among many, float32 would fail on some.
+    is_own_gram = (
+        task.program.P is not None and len(task.program.P) * len(task.program.A_ub) * len(task.program.A_eq) > 1
+    )
+    solve = functools.partial(_solve_ranged, is_own_gram)
+    return (with_float64(solve) if is_own_gram else solve)((task, pattern))
+
+
+def _solve_ranged(widens: bool, family: tuple[Task, Pattern]) -> Solution:
+    (program, stopping, _), pattern = family
+    layout = Layout.of(program, -1)
+    vectors_of = functools.partial(together, functools.partial(ranged_vectors, pattern=pattern))
+    matrices_of = functools.partial(together, functools.partial(ranged_matrices, pattern=pattern))
+
+    with jax.default_matmul_precision("highest"):
+        program = symmetrised(program)
+        shared = middle = None
+        if all(len(M) == 1 for M in (program.A_ub, program.A_eq, program.P) if M is not None):
+            shared = matrices_of(jax.tree.map(lambda leaf: leaf[:1], program))
+        if shared is not None and program.P is None:
+            vectors = {name: v for name, v in program.arrays().items() if CORE_NDIM[name] == 1}
+            middle = vectors_of(program.updated(**bases.centre(vectors)))
+        solve = (lp_solver if program.P is None else qp_solver)(Analysis(shared, middle, layout.bounds > 0, pattern))
+        # Where the whole of P is factored, that shows whether it is convex.
+        checks_P = program.P is not None and bool(layout.equalities or pattern.slacks or pattern.is_diagonal)
+        has_own_P = program.P is not None and len(program.P) > 1
+        is_valid = _is_convex(program) if checks_P and not has_own_P else jnp.ones(1, bool)
+
+        def on_chunk(chunk: tuple[Program, Stopping]) -> Solution:
+            program, stopping = widened(chunk) if widens else chunk
+            vectors = vectors_of(program)
+            point = solve(shared or matrices_of(program), vectors, stopping.at_most(_most_pivots(program)))
+            x, z = together(lambda program, *found: unfolded(program, pattern, *found), program, vectors, point)
+            x = jnp.where((_is_convex(program) if checks_P and has_own_P else is_valid)[:, None], x, jnp.nan)
+            found = _verified(program, stopping.tol, Proposal(x, z, point.iterations))
+            return narrowed(found) if widens else found
+
+        width = width_for_shared_work(program, program.variables + program.rows)
+        return in_chunks(on_chunk, width, (program, stopping))
+
+
+def symmetrised(program: Program) -> Program:
+    return program if program.P is None else program.updated(P=(program.P + program.P.mT) / 2)
+
+
+def _most_pivots(program: Program) -> int:
+    """Some five times what a member usually takes."""
+    return _LEAST_PIVOT_LIMIT + 2 * (3 * program.variables + program.rows)
+
+
+def _is_convex(chunk: Program) -> Array:
+    assert chunk.P is not None
+    n = chunk.variables
+    layout = Layout(n, 0, 0, 0, (), 0)
+    lanes = n <= LANE_SIDE and current_target().chunks_fit_cache
+    return each_member(lambda P: is_convex(DenseSystem(P[0, :0], P[:, :0], P, layout)), len(chunk.P), lanes, chunk.P)
+
+
+def _verified(chunk: Program, tol: Array, proposal: Proposal) -> Solution:
+    count = count_of((chunk, tol, proposal))
+    matrices = Unstacked.of_chunk(chunk)
+    diagonal = None if chunk.P is None else jnp.diagonal(chunk.P, axis1=1, axis2=2)
+    vectors, *rest = in_lanes((chunk.updated(P=None, A_ub=None, A_eq=None, G=None), diagonal, tol, proposal), count)
+    return from_lanes(verified(matrices, vectors.c, matrices.layout.right_hand_side(vectors), *rest))
+
+
+def qp_solver(family: Analysis) -> ChunkSolver:
+    reduce = functools.partial(least_distance.reduce, has_bounds=family.has_bounds, dependent=family.pattern.dependent)
+    known = None if family.shared is None else together(reduce, family.shared)
+    multipliers = _by_pivots_alone if known is None else _on_shared_rows(known.M, family)
+
+    def solve(matrices: Matrices, vectors: Vectors, max_steps: Array) -> RangedPoint:
+        reduced = known or together(reduce, matrices)
+        x0, ranges = together(least_distance.shifted, matrices, reduced, vectors)
+        y, steps = multipliers(reduced.M, ranges, max_steps)
+        return together(least_distance.restored, matrices, reduced, vectors.c, x0, y, steps)
+
+    return solve
+
+
+def _by_pivots_alone(M: Array, ranges: Ranges, max_steps: Array, G: Array | None = None) -> tuple[Array, Array]:
+    return one_by_one(nearest_point, M, G, ranges, max_steps)
+
+
+def _on_shared_rows(M: Array, family: Analysis) -> Callable[[Array, Ranges, Array], tuple[Array, Array]]:
+    _, rows, d = M.shape
+    target = current_target()
+    G = M @ M.mT if rows <= _MOST_GRAM_ROWS or not target.pivots_by_member else None
+    if target.pivots_by_member and d < _FEWEST_SPLIT:
+        return functools.partial(_by_pivots_alone, G=G)
+    split = splitting.splitting_of(M[0])
+    feasible = tolerances(M).pivot_feasible
+
+    def split_then_pivot(M: Array, ranges: Ranges, max_steps: Array) -> tuple[Array, Array]:
+        """Splitting gets as long as pivoting would take, if that is long enough to converge."""
+        violated = jnp.sum((ranges.low > 0) | (ranges.high < 0), axis=1, dtype=M.dtype).mean()
+        pivoting_work = violated * (_PIVOT_OVERHEAD + violated * (rows + 2 * d))
+        budget = jnp.minimum(pivoting_work / (rows * (min(rows, 2 * d) + _SPLITTING_OVERHEAD)), _MOST_SPLITTING_STEPS)
+        budget = jnp.where(budget >= _FEWEST_SPLITTING_STEPS, jnp.minimum(budget, max_steps.min()), 0)
+        y, has_converged, steps = splitting.iterated(
+            split, ranges, ranges.noise * (tolerances(M).converged / feasible), budget
+        )
+        by_pivots, pivots = _by_pivots_alone(M, ranges, jnp.where(has_converged, 0, max_steps), G)
+        return jnp.where(has_converged[:, None], y, by_pivots), jnp.where(has_converged, steps, pivots)
+
+    def split_then_finish(M: Array, ranges: Ranges, max_steps: Array) -> tuple[Array, Array]:
+        own_split, own_ranges = in_precision((split, ranges), jnp.float32 if target.proposes_in_float32 else M.dtype)
+        budget = jnp.minimum(max_steps.min(), _MOST_SPLITTING_STEPS)
+        y, _, steps = splitting.iterated(own_split, own_ranges, own_ranges.noise * (_ROUGH / feasible), budget)
+        return together(splitting.finished, M, G, split.rho[None], ranges, y.astype(M.dtype)), steps[None]
+
+    return split_then_pivot if target.pivots_by_member else split_then_finish
+
+
+def lp_solver(family: Analysis) -> ChunkSolver:
+    def start(given: tuple[Matrices, Vectors | None]) -> bases.Basis:
+        return together(
+            functools.partial(
+                bases.shared_basis, dependent=family.pattern.dependent, is_sparse=family.pattern.is_sparse
+            ),
+            *given,
+        )
+
+    known = None if family.shared is None else in_few_kernels(start)((family.shared, family.centre))
+
+    def solve(matrices: Matrices, vectors: Vectors, max_steps: Array) -> RangedPoint:
+        basis = known or together(functools.partial(bases.first_basis, dependent=None), matrices)
+
+        def pivot(tableau: Tableau, max_steps: Array) -> tuple[Array, Array, Array]:
+            tableau, steps = optimised(tableau, max_steps, family.pattern.is_sparse)
+            return *bases.values_and_multipliers(tableau, sum(basis.A.shape[1:])), steps
+
+        found = one_by_one(pivot, together(bases.tableau_at, basis, vectors), max_steps)
+        return together(bases.restored, basis, vectors, *found)
+
+    return solve

@@ -1,0 +1,1 @@
+"""The simplex method for LPs: lean on a tableau, and careful on the inverse of a basis."""

@@ -1,0 +1,178 @@
+"""The simplex method on a condensed tableau, with bounds as bounds (Chvatal, 1983, chapters 8 and 10).
+
+Every variable and every row's value is either basic or not, and T gives the change of the basic ones for a change of
+the others. Any basis will do as a start. Dual pivots, on costs that are shifted to suit that basis, first make it
+feasible; primal pivots on the true costs then make it optimal. It is written for one member.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.execution.kernels import computed_once
+from jaxopt_si.execution.lanes import argmax, choose, inf_norm, pick, positions, put
+
+_LARGE = 2048  # entries
+
+
+class Variables(NamedTuple):
+    """The basic ones, or the others."""
+
+    number: Array
+    value: Array
+    low: Array
+    high: Array
+
+
+class Tableau(NamedTuple):
+    T: Array  # (basic, others), or its transpose if that has the longer rows
+    basic: Variables
+    others: Variables
+    cost: Array  # the reduced costs of the others
+
+    @property
+    def is_transposed(self) -> bool:
+        return len(self.basic.number) > len(self.others.number)
+
+    def row(self, basic: Array) -> Array:
+        return pick(self.T, basic, int(self.is_transposed))
+
+    def column(self, other: Array) -> Array:
+        return pick(self.T, other, int(not self.is_transposed))
+
+
+def laid_out(T: Array) -> Array:
+    return T.T if len(T) > T.shape[1] else T
+
+
+class _Simplex(NamedTuple):
+    tableau: Tableau
+    shifted_cost: Array
+    steps: Array
+    is_running: Array
+
+
+class _Choice(NamedTuple):
+    leaving: Array
+    entering: Array
+    move: Array  # of the entering variable
+    limit: Array  # at which the leaving one ends; or the entering one, if it only crosses its range
+    exchanges: Array
+    moves: Array
+
+
+def optimised(tableau: Tableau, max_steps: Array, is_sparse: bool) -> tuple[Tableau, Array]:
+    """The last tableau, and the steps taken. If there is no optimum, it simply stops."""
+    limits = tolerances(tableau.cost)
+    others = tableau.others
+    size = jnp.maximum(inf_norm(tableau.basic.value), inf_norm(others.value))
+    size = jnp.maximum(size, inf_norm(jnp.maximum(_violation(tableau.basic), 0)))
+    value_noise = limits.pivot_feasible * size + jnp.finfo(size.dtype).tiny ** 0.5
+    cost_noise = limits.pivot_feasible * inf_norm(tableau.cost) + jnp.finfo(size.dtype).tiny ** 0.5
+    is_free = (others.value > others.low) & (others.value < others.high)
+    shifted_cost = jnp.where(is_free, 0, jnp.where(others.value > others.low, -1, 1) * jnp.abs(tableau.cost))
+
+    def step(state: _Simplex) -> _Simplex:
+        violation = _violation(state.tableau.basic)
+        leaving, is_infeasible = argmax(jnp.where(violation > value_noise, violation, 0))
+        choice = lax.cond(
+            is_infeasible,
+            lambda: _dual_choice(state.tableau, state.shifted_cost, leaving, cost_noise),
+            lambda: _primal_choice(state.tableau, value_noise, cost_noise),
+        )
+        return _pivoted(state, choice, is_sparse)
+
+    start = _Simplex(tableau, shifted_cost, jnp.int32(0), jnp.array(True))
+    end = lax.while_loop(lambda state: state.is_running & (state.steps < max_steps), step, start)
+    return end.tableau, end.steps
+
+
+def _violation(variables: Variables) -> Array:
+    return jnp.maximum(variables.value - variables.high, variables.low - variables.value)
+
+
+def _can_move(variables: Variables, direction: Array) -> Array:
+    return jnp.where(direction > 0, variables.value < variables.high, variables.value > variables.low)
+
+
+def _dual_choice(tableau: Tableau, cost: Array, leaving: Array, cost_noise: Array) -> _Choice:
+    """A violated variable goes to its bound. The one that moves it most cheaply enters; among ties, the strongest."""
+    own = jax.tree.map(lambda v: pick(v, leaving), tableau.basic)
+    limit = jnp.clip(own.value, own.low, own.high)
+    row = tableau.row(leaving)
+    helps = _can_move(tableau.others, row * (limit - own.value)) & (jnp.abs(row) > tolerances(row).least_pivot)
+    entering, exists = argmax(jnp.where(helps, jnp.abs(row) / (jnp.abs(cost) + cost_noise), 0))
+    return _Choice(leaving, entering, (limit - own.value) / pick(row, entering), limit, exists, exists)
+
+
+def _primal_choice(tableau: Tableau, value_noise: Array, cost_noise: Array) -> _Choice:
+    """The variable that lowers the cost fastest moves, until it or a basic one meets a bound."""
+    cost = tableau.cost
+    basic = tableau.basic
+    gains = _can_move(tableau.others, -cost) & (jnp.abs(cost) > cost_noise)
+    entering, improves = argmax(jnp.where(gains, jnp.abs(cost), 0))
+    own = jax.tree.map(lambda v: pick(v, entering), tableau.others)
+    sign = -jnp.sign(pick(cost, entering))
+    rate = sign * tableau.column(entering)
+    ahead = jnp.where(rate > 0, basic.high, basic.low)
+    is_pivot = jnp.abs(rate) > tolerances(rate).least_pivot
+    leaving, is_blocked = argmax(jnp.where(is_pivot, jnp.abs(rate) / (jnp.abs(ahead - basic.value) + value_noise), 0))
+
+    to_block = jnp.where(is_blocked, (pick(ahead, leaving) - pick(basic.value, leaving)) / pick(rate, leaving), jnp.inf)
+    own_end = jnp.where(sign > 0, own.high, own.low)
+    to_cross = jnp.abs(own_end - own.value)
+    exchanges = to_block < to_cross
+    length = jnp.minimum(to_block, to_cross)
+    moves = improves & jnp.isfinite(length)
+    return _Choice(
+        leaving, entering, sign * length, jnp.where(exchanges, pick(ahead, leaving), own_end), exchanges & moves, moves
+    )
+
+
+def _minus_outer(T: Array, u: Array, v: Array, is_sparse: bool) -> Array:
+    """T - u v'. The tableau of a sparse problem is sparse, so a large one changes only where u is not zero."""
+    if T.size < _LARGE or not is_sparse:
+        return T - u[:, None] * v
+
+    def listed(row: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, count = so_far
+        return put(rows, count, row), count + (pick(u, row) != 0)
+
+    def changed(k: Array, T: Array) -> Array:
+        row = pick(rows, k)
+        return put(T, row, pick(T, row) - pick(u, row) * v)
+
+    rows, count = lax.fori_loop(jnp.int32(0), jnp.int32(len(u)), listed, (jnp.zeros(len(u), jnp.int32), jnp.int32(0)))
+    return lax.fori_loop(jnp.int32(0), count, changed, T)
+
+
+def _pivoted(state: _Simplex, choice: _Choice, is_sparse: bool) -> _Simplex:
+    tableau = state.tableau
+    leaving, entering, _, limit, exchanges, moves = choice
+    # Read before T changes, so that it changes in place.
+    row, column = computed_once(tableau.row(leaving), tableau.column(entering))
+    at_leaving = (positions(column) == leaving) & exchanges
+    at_entering = (positions(row) == entering) & exchanges
+    move = jnp.where(moves, choice.move, 0)
+
+    # The exchange as one update of rank one: T - (column + e_leaving)(row - e_entering)' / pivot.
+    inverse_pivot = jnp.where(exchanges, 1 / pick(row, entering), 0)
+    left, right = computed_once(column + at_leaving, (row - at_entering) * inverse_pivot)
+    T = _minus_outer(tableau.T, *((right, left) if tableau.is_transposed else (left, right)), is_sparse)
+    costs = (tableau.cost, state.shifted_cost)
+    entering_costs = computed_once(*(pick(own, entering) for own in costs))
+    cost, shifted_cost = (own - first * right for own, first in zip(costs, entering_costs, strict=True))
+
+    comes = jax.tree.map(lambda v: pick(v, entering), tableau.others)
+    goes = jax.tree.map(lambda v: pick(v, leaving), tableau.basic)
+    basic = tableau.basic._replace(value=tableau.basic.value + move * column)
+    stays = goes._replace(value=pick(basic.value, leaving))
+    new_basic = choose(exchanges, comes._replace(value=comes.value + move), stays)
+    new_other = choose(exchanges, goes, comes)._replace(value=jnp.where(moves, limit, comes.value))
+    new_basic, new_other = computed_once(new_basic, new_other)
+    basic = jax.tree.map(lambda v, new: put(v, leaving, new), basic, new_basic)
+    others = jax.tree.map(lambda v, new: put(v, entering, new), tableau.others, new_other)
+    return _Simplex(Tableau(T, basic, others, cost), shifted_cost, state.steps + moves, moves)

@@ -1,0 +1,179 @@
+"""Dense matrices, factored through the normal equations (Wright, 1997, chapter 11).
+
+Eliminating w = (Ax - primal_rhs) / softness leaves H = P + A' softness^-1 A. The last rows, B, are kept out of H: the
+equalities, or all rows of a wide LP, whose H is then diagonal. They get a Schur complement:
+
+    [H  B']                H = L L',      K = L^-1 B',      S = C + K'K.
+    [B  -C],
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.cones.grouping import grouped
+from jaxopt_si.convex.analysis.layout import Layout
+from jaxopt_si.convex.systems.system import Factorisation, System
+from jaxopt_si.core.program import Program
+from jaxopt_si.execution.lanes import inf_norm, total
+from jaxopt_si.execution.linalg import (
+    Cholesky,
+    add_diagonal,
+    cholesky,
+    diagonal,
+    inflated_cholesky,
+    matvec,
+    transpose,
+    transposed_copy,
+    upper_gram,
+    vecmat,
+)
+
+_WIDE = 0.75  # rows for each variable; below this, forming and factoring S takes fewer operations than H would
+
+
+def is_wide(layout: Layout, is_quadratic: bool) -> bool:
+    """Whether to factor a matrix of the rows' size. Only bounds then enter H."""
+    rows = layout.inequalities + layout.equalities
+    return not is_quadratic and not layout.cones and layout.bounds > 0 and 0 < rows < _WIDE * layout.variables
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DenseSystem(System):
+    """`rows` is the matrix's transpose, of shape (n, rows), the order in which A'A is fastest."""
+
+    @staticmethod
+    def of(program: Program) -> "DenseSystem":
+        layout = Layout.of(program)
+        ones = jnp.ones_like(program.c)
+        edge = jnp.concatenate([-ones[: layout.lower], ones[: layout.upper]])
+        matrix = replace(layout, lower=0, upper=0).join(program.G, program.G, program.A_ub, program.G, program.A_eq)
+        P = None if program.P is None else (program.P + transpose(program.P)) / 2
+        return DenseSystem(edge, transposed_copy(matrix), P, layout)
+
+    def matrix_times(self, x: Array) -> Array:
+        return vecmat(x, self.rows)
+
+    def matrix_adjoint(self, z: Array) -> Array:
+        return matvec(self.rows, z)
+
+    def curvature(self, x: Array) -> Array:
+        return jnp.zeros_like(x) if self.P is None else matvec(self.P, x)
+
+    def diagonal(self) -> Array:
+        assert self.P is not None
+        return diagonal(self.P)
+
+    def by_row(self, v: Array) -> Array:
+        return v[None]
+
+    def by_column(self, v: Array) -> Array:
+        return v[:, None]
+
+    def by_pair(self, v: Array) -> Array:
+        return v[None] * v[:, None]
+
+    def row_sums(self, entries: Array) -> Array:
+        return total(entries)
+
+    def row_sizes(self) -> Array:
+        return inf_norm(self.rows)
+
+    def cone_blocks(self) -> list[Array]:
+        blocks = []
+        start = self.layout.inequalities
+        for part in grouped(self.layout.cones).parts:
+            blocks.append(self.rows[:, start : start + part.rows])
+            start += part.rows
+        return blocks
+
+    def with_blocks(self, linear: Array, cone_blocks: list[Array]) -> Self:
+        equalities = self.rows[:, self.rows.shape[1] - self.layout.equalities :]
+        inequalities = self.rows[:, : len(linear)] * linear[None]
+        return replace(self, rows=jnp.concatenate([inequalities, *cone_blocks, equalities], axis=1))
+
+    def is_definite(self, shift: Array) -> Array:
+        assert self.P is not None
+        return cholesky(add_diagonal(self.P, shift)).exists
+
+    def factor_matrix(self, shift: Array, softness: Array, inflation: Array | float) -> Factorisation:
+        if is_wide(self.layout, self.P is not None):
+            return BlockCholesky.of(_Root(lax.rsqrt(shift)), self.rows, None, softness, inflation)
+        eliminated = len(softness) - self.layout.equalities
+        # Equalities enter H too, at unit weight: that changes no solution, and makes H definite.
+        root = jnp.concatenate([lax.rsqrt(softness[:eliminated]), jnp.ones_like(softness[eliminated:])])
+        gram = upper_gram(self.rows * root[None])
+        block = inflated_cholesky(gram if self.P is None else gram + self.P, shift, inflation)
+        kept = BlockCholesky.of(block, self.rows[:, eliminated:], None, softness[eliminated:], inflation)
+        return _NormalEquations(self, root**2, kept)
+
+
+class _Root(NamedTuple):
+    """The Cholesky factor of a diagonal matrix."""
+
+    reciprocal: Array
+
+    @property
+    def exists(self) -> Array:
+        return jnp.isfinite(total(self.reciprocal))
+
+    def forward(self, rhs: Array) -> Array:
+        return rhs * (self.reciprocal if rhs.ndim == self.reciprocal.ndim else self.reciprocal[:, None])
+
+    def backward(self, rhs: Array) -> Array:
+        return self.forward(rhs)
+
+
+class BlockCholesky(NamedTuple):
+    """Of the block matrix above. Either of its two parts may be empty."""
+
+    block: Cholesky | _Root | None
+    coupling: Array  # K
+    schur: Cholesky | None
+
+    @staticmethod
+    def of(
+        block: Cholesky | _Root | None, B_transposed: Array, C: Array | None, shift: Array, inflation: Array | float
+    ) -> "BlockCholesky":
+        """`shift` is added to the diagonal of C."""
+        if not len(shift):
+            return BlockCholesky(block, B_transposed, None)
+        coupling = B_transposed if block is None else block.forward(B_transposed)
+        S = upper_gram(transposed_copy(coupling))
+        return BlockCholesky(block, coupling, inflated_cholesky(S if C is None else S + C, shift, inflation))
+
+    @property
+    def exists(self) -> Array:
+        last = self.schur or self.block  # a failure of the block carries over
+        assert last is not None
+        return last.exists
+
+    def solve(self, dual_rhs: Array, primal_rhs: Array) -> tuple[Array, Array]:
+        half = dual_rhs if self.block is None else self.block.forward(dual_rhs)
+        w = primal_rhs
+        if self.schur is not None:
+            w = self.schur.solve(vecmat(half, self.coupling) - primal_rhs)
+            half = half - matvec(self.coupling, w)
+        return half if self.block is None else self.block.backward(half), w
+
+
+class _NormalEquations(NamedTuple):
+    system: DenseSystem
+    weight: Array  # of each row in H
+    kept: BlockCholesky
+
+    @property
+    def exists(self) -> Array:
+        return self.kept.exists
+
+    def solve(self, dual_rhs: Array, primal_rhs: Array) -> tuple[Array, Array]:
+        eliminated = len(primal_rhs) - self.system.layout.equalities
+        x, on_kept = self.kept.solve(
+            dual_rhs + self.system.matrix_adjoint(self.weight * primal_rhs), primal_rhs[eliminated:]
+        )
+        w = self.weight * (self.system.matrix_times(x) - primal_rhs)
+        return x, jnp.concatenate([w[:eliminated], on_kept])

@@ -1,0 +1,56 @@
+"""Solves a symmetric system K v = rhs that may be singular, by refinement with a regularised factorisation.
+
+Where K is singular, the residual stalls at the part of the right-hand side that K cannot reach, and each step is a
+huge null vector. That part is then dropped, and refinement starts again. The answer is that of a symmetric generalised
+inverse, so forward and reverse derivatives agree even where the solution is not unique.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.execution.lanes import choose, inf_norm
+from jaxopt_si.execution.target import current_target
+
+_MOST_PASSES = 30  # two or three are usual, and a singular system takes about ten
+
+
+class _Refinement(NamedTuple):
+    passes: Array
+    target: Array
+    v: Array
+    residual: Array
+    error: Array  # relative
+
+
+def least_squares(
+    multiply: Callable[[Array], Array], roughly_solve: Callable[[Array], Array], rhs: Array
+) -> tuple[Array, Array]:
+    """v, and its backward error. K should be scaled so that its largest entries are near one."""
+    limits = tolerances(rhs)
+    size = inf_norm(rhs) + jnp.finfo(rhs.dtype).tiny
+
+    def is_open(state: _Refinement) -> Array:
+        return state.error > limits.backward_error
+
+    def refine(old: _Refinement) -> _Refinement:
+        step = roughly_solve(old.residual)
+        image = multiply(step)
+        residual = old.residual - image
+        v = old.v + step
+        error = inf_norm(residual) / jnp.maximum(size, inf_norm(v))
+        is_null = (inf_norm(image) <= limits.null * inf_norm(step)) & (error > limits.backward_error)
+        reachable = old.target - residual
+        new = choose(is_null, (reachable, 0 * v, reachable, jnp.ones_like(error)), (old.target, v, residual, error))
+        return _Refinement(old.passes + 1, *choose(is_open(old), new, tuple(old[1:])))
+
+    def several_passes(state: _Refinement) -> _Refinement:
+        burst = current_target().steps_between_tests
+        return refine(state) if burst == 1 else lax.fori_loop(0, burst, lambda _, state: refine(state), state)
+
+    start = _Refinement(jnp.int32(0), rhs, jnp.zeros_like(rhs), rhs, jnp.ones_like(size))
+    end = lax.while_loop(lambda state: (state.passes < _MOST_PASSES) & jnp.any(is_open(state)), several_passes, start)
+    return end.v, end.error

@@ -1,0 +1,1 @@
+"""The tests that alone decide a status. Methods only propose."""

@@ -1,0 +1,55 @@
+"""Tests a lean method's proposal on the user's own data, by the one test of `optimality`.
+
+Nothing has been equilibrated, so nothing tells what is tiny: every equation must hold against its own terms alone.
+That is the test at its strictest, and it means the same in any units.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_si.convex.methods.driver import Solution
+from jaxopt_si.convex.methods.method import grade
+from jaxopt_si.convex.systems.system import System
+from jaxopt_si.convex.systems.unstacked import Unstacked
+from jaxopt_si.convex.verify.optimality import LeastSizes, Terms, measure
+from jaxopt_si.execution.lanes import inf_norm
+
+
+class Proposal(NamedTuple):
+    x: Array  # NaN if the method has failed, or P is not convex
+    z: Array  # in the rows' standard order
+    iterations: Array
+
+
+def verified(
+    matrices: System | Unstacked, c: Array, b: Array, P_diagonal: Array | None, tol: Array, proposal: Proposal
+) -> Solution:
+    """The status is OPTIMAL, INACCURATE or NUMERICAL_ERROR."""
+    layout = matrices.layout
+    x = proposal.x
+    z = layout.cone.project_dual(proposal.z)
+    info = jnp.finfo(x.dtype)
+    b = jnp.concatenate([jnp.minimum(b[: layout.linear], info.max), b[layout.linear :]])  # so that 0 b is 0
+    terms = Terms.at(matrices, x, z)
+    found, _, _ = measure(matrices, c, b, x, z, terms, LeastSizes(*[float(info.tiny)] * 3))
+    return Solution(
+        x=x,
+        z=z,
+        objective=found.objective,
+        ray=jnp.zeros_like(x),
+        status=grade(found, tol),
+        iterations=proposal.iterations,
+        primal_residual=found.primal,
+        dual_residual=found.dual,
+        gap=found.gap,
+        unit=_unit(x, jnp.abs(c) + terms.in_curvature, jnp.zeros_like(x) if P_diagonal is None else P_diagonal),
+    )
+
+
+def _unit(x: Array, slope: Array, curvature: Array) -> Array:
+    """`Solution.unit`: one over the root of a variable's curvature, or else of the slope for each unit of distance."""
+    ratio = inf_norm(slope) / inf_norm(x)
+    ratio = jnp.where(jnp.isfinite(ratio) & (ratio > 0), ratio, 1)
+    return lax.rsqrt(jnp.where(curvature > 0, curvature, ratio))

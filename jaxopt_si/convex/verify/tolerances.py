@@ -1,0 +1,117 @@
+"""The thresholds of the convex solvers, for each precision. All apply to the equilibrated problem."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxopt_si.execution.widening import is_widened
+
+
+class Tolerances(NamedTuple):
+    eps: float  # of the arithmetic
+    data_eps: float  # of the user's data
+    optimal: float  # the default `tol`
+    inaccurate: float  # residuals below this still describe a usable point
+    certificate: float  # an iterate that is this near to being a certificate is worth cleaning up
+    gain: float  # the least share of its terms by which a certificate must gain
+    pivot_noise: float  # the share of a certificate's largest entry below which pivoting leaves only noise
+    resolution: float  # the least share of a vector's size against which one of its entries is judged
+    cancellation: float  # the same for the objective, as a share of its terms
+    negligible: float  # entries this far below their neighbours are noise, and do not steer scaling
+    step_primal: float  # regularisation of a Newton step: small enough not to slow convergence,
+    step_dual: float  # large enough for free variables and dependent rows
+    face_primal: float  # regularisation on a face, where the product of the two must stay above round-off
+    face_dual: float
+    pivot_feasible: float  # a row violated by a smaller share of the point's size is not worth a pivot
+    pivot_nudge: float  # added to multipliers in the ratio test
+    least_pivot: float  # a smaller entry of a normalised tableau is round-off
+    least_curvature: float  # a row with a smaller squared distance from the span of others depends on them
+    polished: float  # the residual below which polishing has found the right face
+    small_shift: float  # regularisation of a derivative's system: on curved variables and equalities,
+    large_shift: float  # and on the others
+    backward_error: float  # at which its refinement stops
+    null: float  # a vector that its matrix shrinks to this share is a null vector
+    converged: float  # the move, over several steps, at which splitting has found a point
+    lean_aim: float  # the share of `tol` at which interior-point steps stop, so that polishing finds the face
+    careful_aim: float
+    polishing_steps: int  # for each factorisation
+    noise: float  # the share of a proposal's largest entry below which an entry is set to zero
+    far: float  # where artificial bounds stand: beyond most solutions, yet leaving digits for the rest
+
+
+_DOUBLE = Tolerances(
+    eps=2.0**-52,
+    data_eps=2.0**-52,
+    optimal=1e-8,
+    inaccurate=1e-4,
+    certificate=1e-8,
+    gain=1e-10,
+    pivot_noise=1e-12,
+    resolution=1e-5,
+    cancellation=1e-5,
+    negligible=1e-13,
+    step_primal=1e-10,
+    step_dual=1e-12,
+    face_primal=1e-7,
+    face_dual=1e-8,
+    pivot_feasible=1e-12,
+    pivot_nudge=1e-14,
+    least_pivot=1e-9,
+    least_curvature=1e-12,
+    polished=1e-10,
+    small_shift=1e-9,
+    large_shift=1e-7,
+    backward_error=1e-14,
+    null=2e-14,
+    converged=1e-9,
+    lean_aim=0.05,
+    careful_aim=1,
+    polishing_steps=2,
+    noise=1e-13,
+    far=2.0**23,
+)
+_SINGLE = Tolerances(
+    eps=2.0**-23,
+    data_eps=2.0**-23,
+    optimal=1e-4,
+    inaccurate=1e-2,
+    certificate=1e-5,
+    gain=1e-5,
+    pivot_noise=2e-6,
+    resolution=1e-1,
+    cancellation=1e-2,
+    negligible=1e-13,
+    step_primal=1e-6,
+    step_dual=1e-7,
+    face_primal=1e-3,
+    face_dual=1e-3,
+    pivot_feasible=2e-6,
+    pivot_nudge=1e-8,
+    least_pivot=5e-5,
+    least_curvature=2e-6,
+    polished=1e-4,
+    small_shift=1e-3,
+    large_shift=1e-3,
+    backward_error=1e-6,
+    null=1e-6,
+    converged=1e-5,
+    lean_aim=0.4,
+    careful_aim=1,
+    polishing_steps=4,
+    noise=1e-6,
+    far=2.0**10,
+)
+
+
+# Float32 data in float64 arithmetic: what judges the data stays as loose as in float32.
+_OF_THE_DATA = ("data_eps", "optimal", "inaccurate", "certificate", "gain", "resolution", "cancellation", "least_pivot")
+_WIDENED = _DOUBLE._replace(**{name: getattr(_SINGLE, name) for name in _OF_THE_DATA})._replace(
+    lean_aim=0.01, careful_aim=0.01, small_shift=1e-6, large_shift=1e-5, backward_error=1e-10, null=4e-7
+)
+
+
+def tolerances(like: Array) -> Tolerances:
+    if like.dtype != np.float64:
+        return _SINGLE
+    return _WIDENED if is_widened() else _DOUBLE

@@ -1,0 +1,69 @@
+"""Arithmetic in float64 for data in float32, also inside a `jit` that has float64 switched off.
+
+Normal equations square a condition number, which leaves few of float32's seven digits. So factorisations run in
+float64 wherever the hardware has it, and only their results are rounded.
+
+JAX narrows float64 whenever it retraces or lowers outside `enable_x64`. So the traced function becomes the parameter
+of one primitive, which opens that scope again when it is lowered.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
+
+from jaxopt_si.core.inputs import working_dtype
+from jaxopt_si.core.settings import standard_settings
+from jaxopt_si.core.types import PyTree
+from jaxopt_si.execution.target import has_float64, in_precision
+
+_is_widened = jax.make_user_context(default_value=False)  # part of the key of every compiled program
+
+
+def is_widened() -> bool:
+    """Whether the float64 numbers at hand came from float32, and so carry its round-off."""
+    return bool(_is_widened.value)
+
+
+def widened(tree: PyTree) -> PyTree:
+    return in_precision(tree, jnp.float64) if is_widened() else tree
+
+
+def narrowed(tree: PyTree) -> PyTree:
+    return in_precision(tree, jnp.float32) if is_widened() else tree
+
+
+def with_float64(fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    """`fn`, which may then use `widened` and `narrowed`. It must not close over traced values, or be transformed."""
+
+    def call(argument: PyTree) -> PyTree:
+        if working_dtype() == jnp.float64 or not has_float64():
+            return fn(argument)
+        with jax.enable_x64(True), _is_widened(True):
+            traced, shapes = jax.make_jaxpr(fn, return_shape=True)(argument)
+        results = _in_float64_p.bind(*jax.tree.leaves(argument), traced=traced)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return call
+
+
+@standard_settings()
+def _run(*operands: jax.Array, traced: ClosedJaxpr) -> list[jax.Array]:
+    with jax.enable_x64(True):
+        return jaxpr_as_fun(traced)(*operands)
+
+
+def _lower(context: Any, *operands: Any, traced: ClosedJaxpr) -> Any:
+    with jax.enable_x64(True):
+        return mlir.lower_fun(functools.partial(_run, traced=traced), multiple_results=True)(context, *operands)
+
+
+_in_float64_p = Primitive("in_float64")
+_in_float64_p.multiple_results = True
+_in_float64_p.def_impl(_run)
+_in_float64_p.def_abstract_eval(lambda *_, traced: traced.out_avals)
+mlir.register_lowering(_in_float64_p, _lower)
