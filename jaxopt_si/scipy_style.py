@@ -8,14 +8,16 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
 from jaxopt_si.convex.routes import NAMES
 from jaxopt_si.core.inputs import dense
-from jaxopt_si.core.limits import check_size
+from jaxopt_si.core.limits import check_sparse_size
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.types import ArrayLike
 from jaxopt_si.formats import Problem
+from jaxopt_si.formats.problem import changed, stored_arrays
 from jaxopt_si.formats.text import INFINITY
 from jaxopt_si.search.driver import SearchResult
 from jaxopt_si.solving import solve
@@ -112,15 +114,20 @@ def linprog(
     return _as_scipy(problem, replace(found, iterations=found.iterations * (not is_point)))
 
 
-def _array(name: str, value: Any, ndim: int, empty: tuple[int, ...]) -> np.ndarray:
+def _array(name: str, value: Any, ndim: int, empty: tuple[int, ...]) -> Any:
     try:
-        array = np.array(np.zeros(empty) if value is None else dense(value), float)
+        is_kept = ndim == 2 and sparse.issparse(value)
+        array = (
+            sparse.csr_array(value, dtype=float)
+            if is_kept
+            else np.array(np.zeros(empty) if value is None else dense(value), float)
+        )
     except (ValueError, TypeError) as error:
         raise TypeError(f"Invalid input for linprog: {name} must be a {ndim}-D array of numerical values") from error
     array = np.atleast_1d(array.squeeze()) if ndim == 1 else array
     if array.ndim != ndim:
         raise ValueError(f"Invalid input for linprog: {name} has shape {array.shape}; expected {ndim} dimension(s)")
-    if not np.isfinite(array).all():
+    if not np.isfinite(array.data if is_kept else array).all():
         raise ValueError(f"Invalid input for linprog: {name} must not contain values inf, nan, or None")
     return array
 
@@ -131,7 +138,7 @@ def _checked(c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) ->
     arrays = {"c": _array("c", c, 1, (0,))}
     if not (n := len(arrays["c"])):
         raise ValueError("Invalid input for linprog: c is empty")
-    check_size(n, sum(getattr(A, "shape", (0,))[0] for A in (A_ub, A_eq)))
+    check_sparse_size(n, sum(getattr(A, "shape", (0,))[0] for A in (A_ub, A_eq)))
     for kind, A, b in ("ub", A_ub, b_ub), ("eq", A_eq, b_eq):
         A = _array(f"A_{kind}", A, 2, (0, n))
         b = _array(f"b_{kind}", b, 1, (0,))
@@ -162,21 +169,24 @@ def _checked(c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) ->
 def _with_infinities(p: Problem) -> Problem:
     """As in HiGHS, a limit of 1e20 or more is none."""
     limits: dict[str, Any] = {name: getattr(p, name) for name in ("b_ub", "lower", "upper")}
-    return replace(p, **{name: np.where(abs(v) >= INFINITY, np.copysign(np.inf, v), v) for name, v in limits.items()})
+    limits = {name: np.where(abs(v) >= INFINITY, np.copysign(np.inf, v), v) for name, v in limits.items()}
+    return changed(p, **limits)
 
 
 def _at_a_glance(p: Problem) -> tuple[bool, bool]:
     """Whether the bounds and the rows of one entry leave no point, and whether they leave just one."""
-    A = np.r_[p.A_ub, p.A_eq, -p.A_eq]
+    A_ub, A_eq = (sparse.csr_array(stored_arrays(p)[name]) for name in ("A_ub", "A_eq"))
     b = np.r_[p.b_ub, p.b_eq, -p.b_eq]
-    is_single = np.count_nonzero(A, axis=1)[:, None] == 1
-    limits = b[:, None] / np.where(A != 0, A, 1)
-    lower = np.maximum(p.lower, np.max(limits, axis=0, where=is_single & (A < 0), initial=-np.inf))
-    upper = np.minimum(p.upper, np.min(limits, axis=0, where=is_single & (A > 0), initial=np.inf))
+    row, column, entry = sparse.find(sparse.vstack([A_ub, A_eq, -A_eq]))
+    is_single = np.bincount(row, minlength=len(b))[row] == 1
+    lower, upper = p.lower.copy(), p.upper.copy()
+    np.maximum.at(lower, column, np.where(is_single & (entry < 0), b[row] / entry, -np.inf))
+    np.minimum.at(upper, column, np.where(is_single & (entry > 0), b[row] / entry, np.inf))
     if np.any((lower == np.inf) | (upper == -np.inf)) or np.any(lower - upper > 1e-7 * (1 + abs(lower))):
         return True, False
-    least = A * np.where(A > 0, lower, np.where(A < 0, upper, 0))
-    return bool(np.any(least.sum(axis=1) - b > 1e-7 * (1 + abs(least).sum(axis=1)))), bool(np.all(lower == upper))
+    least = entry * np.where(entry > 0, lower[column], upper[column])
+    total, size = (np.bincount(row, terms, len(b)) for terms in (least, abs(least)))
+    return bool(np.any(total - b > 1e-7 * (1 + size))), bool(np.all(lower == upper))
 
 
 def _with_integers(p: Problem, integrality: Any) -> Problem:
@@ -214,7 +224,8 @@ def _as_scipy(p: Problem, found: Result | SearchResult | None) -> Any:
     if found is None or code in (2, 3) or not np.isfinite(found.x).all():
         return out
     x = np.array(found.x[: len(p.c)])
-    out.update(x=x, fun=float(p.c @ x), slack=p.b_ub - p.A_ub @ x, con=p.b_eq - p.A_eq @ x)
+    arrays = stored_arrays(p)
+    out.update(x=x, fun=float(p.c @ x), slack=p.b_ub - arrays["A_ub"] @ x, con=p.b_eq - arrays["A_eq"] @ x)
     sides = {
         "ineqlin": (out.slack, "ub", -1),
         "eqlin": (out.con, "eq", -1),

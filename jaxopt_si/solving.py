@@ -8,12 +8,13 @@ from typing import Any, get_args
 
 import jax
 import numpy as np
+from scipy import sparse
 
 from jaxopt_si.convex.analysis.extending import BY_VARIABLE
 from jaxopt_si.convex.methods.driver import Task
 from jaxopt_si.convex.options import ConvexOptions, make_stopping, make_warm_start
 from jaxopt_si.convex.reporting import print_sizes
-from jaxopt_si.convex.routes import methods_for
+from jaxopt_si.convex.routes import methods_for, stored
 from jaxopt_si.convex.solve import as_result
 from jaxopt_si.convex.stepping import solve_monitored
 from jaxopt_si.core.inputs import check_choice, make_program
@@ -26,9 +27,11 @@ from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.types import ConvexMethod, Heuristic, IntegerMethod
 from jaxopt_si.formats import Problem
+from jaxopt_si.formats.problem import stored_arrays
 from jaxopt_si.search.driver import Progress, SearchResult
 from jaxopt_si.search.integer.api import solve_mip
 
+_LARGEST_EXPLAINED = 4000  # variables; the eigenvalues of more would take a minute
 _PAD_UP_TO = 128  # such problems take longer to compile than to solve, so they share a few shapes
 
 
@@ -104,12 +107,14 @@ def cause_of_failure(problem: Problem, status: Status) -> str:
     if status != Status.INVALID_INPUT:
         return status.advice
     for name in CORE_NDIM:
-        array = getattr(problem, name)
+        array = vars(problem)[name]
+        array = array.data if sparse.issparse(array) else array
         may_be_infinite = name in ("b_ub", "lower", "upper")
         if array is not None and (np.isnan(array) if may_be_infinite else ~np.isfinite(array)).any():
             return f"{name} holds NaN or a misplaced infinity."
-    if problem.P is None:
+    if vars(problem)["P"] is None or len(problem.c) > _LARGEST_EXPLAINED:
         return status.advice
+    assert problem.P is not None
     least = np.linalg.eigvalsh((problem.P + problem.P.T) / 2)[0]
     return (
         f"The objective is not {'concave' if problem.maximize else 'convex'}: the matrix P of what is minimised is "
@@ -131,11 +136,12 @@ def _with_constant(problem: Problem) -> dict[str, Any]:
 
 def _solve_convex(problem: Problem, options: ConvexOptions, monitor: Monitor) -> Result:
     with in_float64(), monitor.active("steps"):
-        program = given = make_program(**problem.arrays())
+        given = make_program(keeps_sparse=True, **stored_arrays(problem))
+        program = given = stored(options.method, given, is_family=False, is_warm=options.warm_start is not None)[0]
         if options.verbose:
             print_sizes(given)
         guess = make_warm_start(given, options.warm_start)
-        if guess is None and max(given.variables, given.rows) <= _PAD_UP_TO:
+        if guess is None and not given.is_sparse and max(given.variables, given.rows) <= _PAD_UP_TO:
             program = padded(given.updated(lower=problem.lower, upper=problem.upper))
         task = Task(program, make_stopping(program, options.tol, options.max_iter), guess)
         solution = solve_monitored(methods_for(options.method, program), task, monitor, options.verbose)

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_si.cones.protocol import Diagonal, Scaling
-from jaxopt_si.cones.symmetric import by_projection, symmetric_scaling
+from jaxopt_si.cones.symmetric import by_projection
 
 
 @dataclass(frozen=True)
@@ -21,18 +21,19 @@ class Orthant:
     def identity(self, like: Array) -> Array:
         return jnp.ones_like(like)
 
-    def product(self, u: Array, v: Array) -> Array:
-        return u * v
-
-    def divide(self, v: Array, by: Array) -> Array:
-        return v / by
-
     def scaling(self, s: Array, z: Array) -> Scaling:
-        inverse = jnp.sqrt(z / s)
-        return symmetric_scaling(self, Diagonal(1 / inverse), Diagonal(inverse), s * inverse)
+        """As `symmetric_scaling`, with one reciprocal in place of its many divisions."""
+        reciprocal = lax.rsqrt(s * z)
+        W_inverse = z * reciprocal
+        point = s * W_inverse
 
-    def inverse_step_to_boundary(self, point: Array, direction: Array) -> Array:
-        return -direction / point
+        def defect(ds: Array, dz: Array, mu: Array) -> Array:
+            return point + (ds * dz - mu) * reciprocal
+
+        def inverse_steps(ds: Array, dz: Array) -> tuple[Array, Array]:
+            return -ds * reciprocal, -dz * reciprocal
+
+        return Scaling(Diagonal(s * reciprocal), Diagonal(W_inverse), point, defect, inverse_steps)
 
     def violation(self, s: Array) -> Array:
         return jnp.maximum(-s, 0)

@@ -17,6 +17,8 @@ class JordanAlgebra(Protocol):
 
     def inverse_step_to_boundary(self, point: Array, direction: Array) -> Array: ...
 
+
+class SelfDual(Protocol):
     def project(self, v: Array, dual: bool) -> Array:
         """The nearest point."""
 
@@ -33,7 +35,7 @@ def symmetric_scaling(cone: JordanAlgebra, W: LinearMap, W_inverse: LinearMap, p
     return Scaling(W, W_inverse, point, defect, inverse_steps)
 
 
-def by_projection(cone: JordanAlgebra, s: Array, z: Array) -> tuple[Array, Array]:
+def by_projection(cone: SelfDual, s: Array, z: Array) -> tuple[Array, Array]:
     """Moreau's decomposition of z - s."""
     multiplier = cone.project(z - s, dual=True)
     return multiplier - (z - s), multiplier

@@ -330,8 +330,10 @@ def solve_conic(
 def _remedy(degeneracy: Degeneracy, penalty: ArrayLike, program: Program) -> Callable[[Program, ConvexOptions], Result]:
     if degeneracy == "penalty":
         price = as_scalar("penalty", penalty)
-        return lambda program, options: solve_penalised(as_dense(program), price, options._replace(pattern=None))
+        return lambda program, options: solve_penalised(
+            as_dense(program), price, options._replace(pattern=None, stays_dense=True)
+        )
     if degeneracy == "none" or not program.cones:
         return solve_program
     solve = solve_reduced if degeneracy == "reduce" else solve_lifted
-    return lambda program, options: solve(as_dense(program), options._replace(pattern=None))
+    return lambda program, options: solve(as_dense(program), options._replace(pattern=None, stays_dense=True))

@@ -4,18 +4,20 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.convex.analysis.pattern import Pattern
-from jaxopt_si.convex.fallback import fall_back
+from jaxopt_si.convex.analysis.sparsity import as_dense
+from jaxopt_si.convex.fallback import fall_back, is_unproved
 from jaxopt_si.convex.methods.driver import Solution, Task, solver
 from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
 from jaxopt_si.convex.methods.interior_point.lean import solve_lean
 from jaxopt_si.convex.methods.method import Method
 from jaxopt_si.convex.methods.ranged import solve_ranged
 from jaxopt_si.convex.reporting import FamilyLog
-from jaxopt_si.convex.routes import Route, methods_for, plan_of, route_for
+from jaxopt_si.convex.routes import Route, is_affordable_dense, methods_for, plan_of, route_for
 from jaxopt_si.core.program import with_rank
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_at_hand, is_staging, is_traced
@@ -57,8 +59,19 @@ def solve_family(
         solution = _first_attempt[effort](name, methods[:-1], True, task, pattern)
         return _rescue(methods[-1:], task, solution, None, keeps_guess=len(methods) == 1 and task.guess is not None)
     if route is None:
-        return _rescue(methods[1:], task, _solve_all[effort](methods[0], task), None, log=log)
-    return _rescue(methods, task, _first_attempt[effort](name, (), True, task, pattern), None, log=log)
+        solution = _rescue(methods[1:], task, _solve_all[effort](methods[0], task), None, log=log)
+    else:
+        solution = _rescue(methods, task, _first_attempt[effort](name, (), True, task, pattern), None, log=log)
+    return _with_dense_rescue(task, solution, log)
+
+
+def _with_dense_rescue(task: Task, solution: Solution, log: FamilyLog | None) -> Solution:
+    """The dense factorisation needs less regularisation, so it settles some members that the sparse one cannot."""
+    if not (task.program.is_sparse and is_at_hand(solution.status) and is_affordable_dense(task.program)):
+        return solution
+    if not is_unproved(np.asarray(solution.status)).any():
+        return solution
+    return _rescue((INTERIOR_POINT,), task._replace(program=as_dense(task.program)), solution, None, log=log)
 
 
 @compiled(static=3)

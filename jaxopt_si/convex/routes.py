@@ -17,7 +17,7 @@ from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.convex.analysis.ordering import DENSE_TERM
 from jaxopt_si.convex.analysis.pattern import Pattern, find_pattern
 from jaxopt_si.convex.analysis.sparsity import as_all_sparse, as_dense, looks_sparse
-from jaxopt_si.convex.analysis.symbolic import symbolic_of
+from jaxopt_si.convex.analysis.symbolic import TooMuchFill, symbolic_of
 from jaxopt_si.convex.methods.active_set.dual_qp import DUAL_QP
 from jaxopt_si.convex.methods.interior_point.careful import AFFINE_SCALING, INTERIOR_POINT
 from jaxopt_si.convex.methods.lp_newton import LP_NEWTON
@@ -25,7 +25,7 @@ from jaxopt_si.convex.methods.method import Method
 from jaxopt_si.convex.methods.simplex.dual_simplex import DUAL_SIMPLEX
 from jaxopt_si.convex.systems.dense import is_wide
 from jaxopt_si.core.inputs import check_choice
-from jaxopt_si.core.limits import MEMORY_LIMIT, bytes_needed
+from jaxopt_si.core.limits import MEMORY_LIMIT, bytes_needed, check_size
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.types import ConvexMethod
 from jaxopt_si.execution.batching import LANE_SIDE, Plan, plan_for, plan_for_tables
@@ -48,7 +48,9 @@ _METHODS = {
 }
 
 _LARGEST_TABLEAU = 2**18  # entries; a larger one leaves the cache
+_NOT_WORTH_ANALYSING = 2e7  # about 10 ms, which is less than the analysis of a pattern takes
 _STEPS = 12  # of the interior-point method, polishing included, nearly whatever the size
+_DOUBT_OF_PIVOTS = 2  # twice as many rows may bind as `_ranged_work` expects, while the steps stay as many
 _STREAMED_TERM = 1 / 2  # a multiply-add in a product with a vector, which reads its operand from memory
 _PRODUCTS_A_STEP = 8  # with A or a triangular factor
 _ROW_WORK = 30  # scaling, step lengths and updates, for each row in each step
@@ -94,6 +96,8 @@ def stored(name: str, program: Program, is_family: bool, is_warm: bool = False) 
     """The program in the storage that suits it, and a dense family's pattern."""
     if name != "auto" and methods_for(name, program)[0].pivots:
         return as_dense(program), Pattern()
+    if not is_family and _dense_work(program) < _NOT_WORTH_ANALYSING:
+        return as_dense(program), Pattern()
     sparse = sparse_if_cheaper(program)
     if sparse is not None and _passes_dense_limit(program):
         return sparse, Pattern()
@@ -102,7 +106,8 @@ def stored(name: str, program: Program, is_family: bool, is_warm: bool = False) 
     def pivots(pattern: Pattern) -> bool:
         if not is_family:
             return not program.cones and program.variables <= _pivoting_limit(program, is_warm)
-        return _suits_ranged(program, pattern) and _ranged_work(program, pattern) < _sparse_work(sparse or program)
+        ranged_work = _ranged_work(program, pattern) * _DOUBT_OF_PIVOTS
+        return _suits_ranged(program, pattern) and ranged_work < _sparse_work(sparse or program)
 
     if sparse is not None and not (name == "auto" and pivots(Pattern())):
         return sparse, Pattern()
@@ -121,9 +126,8 @@ def sparse_if_cheaper(program: Program) -> Program | None:
     sparse = as_all_sparse(program)
     try:
         work = _sparse_work(sparse)
-    except ValueError:
-        if must_be_sparse:
-            raise
+    except TooMuchFill as error:
+        check_size(program.variables, program.rows, program.b_eq.shape[-1], str(error))
         return None
     return sparse if must_be_sparse or work < _dense_work(program) else None
 
@@ -138,6 +142,12 @@ def plan_of(method: Method, program: Program, count: int = FEWEST_MEMBERS) -> Pl
     else:
         plan = plan_for(n, rows, program.c.dtype.itemsize)
     return plan._replace(widens=method.widens)
+
+
+def is_affordable_dense(program: Program) -> bool:
+    """Whether a sparse family may be made dense for a last attempt."""
+    copies = 1 if shares_matrices(program) else math.prod(program.batch)
+    return copies * bytes_needed(program.variables, program.rows, program.b_eq.shape[-1]) <= MEMORY_LIMIT / 4
 
 
 def shares_matrices(program: Program) -> bool:

@@ -32,7 +32,9 @@ def solve_program(program: Program, options: ConvexOptions) -> Result:
 
     # A few members are not worth a lean method's analysis, unless a transformation may be hiding more.
     is_family = math.prod(program.batch) >= FEWEST_MEMBERS or is_traced(task) or is_staging() or not options.rescue
-    analysed, pattern = stored(options.method, task.program, is_family, guess is not None)
+    analysed, pattern = task.program, Pattern()
+    if not options.stays_dense:
+        analysed, pattern = stored(options.method, task.program, is_family, guess is not None)
     pattern = pattern if analysed.is_sparse else options.pattern or pattern
     solution = _propose_verify_and_rescue(task._replace(program=analysed), pattern, options)
 

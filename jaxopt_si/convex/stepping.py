@@ -8,10 +8,12 @@ import numpy as np
 
 from jaxopt_si.convex import reporting
 from jaxopt_si.convex.analysis.scaling import ScaledProblem
+from jaxopt_si.convex.analysis.sparsity import as_dense
 from jaxopt_si.convex.fallback import fall_back, is_unproved
 from jaxopt_si.convex.methods import driver
 from jaxopt_si.convex.methods.driver import Solution, Task
 from jaxopt_si.convex.methods.method import Method, Stopping
+from jaxopt_si.convex.routes import is_affordable_dense
 from jaxopt_si.convex.verify.optimality import check_optimality
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.status import RUNNING, Status
@@ -61,11 +63,13 @@ def solve_monitored(methods: tuple[Method, ...], task: Task, monitor: Monitor, v
     """The first proved answer of the methods, or else the best of their points."""
 
     def retry(method: Method, _: Any, earlier: Solution) -> Solution:
-        solution = _run(method, task, monitor, verbose)
+        solution = _run(method, task._replace(program=as_dense(task.program)), monitor, verbose)
         is_worse = is_unproved(solution.status) and _error(solution) >= _error(earlier)
         return earlier if is_worse else solution
 
-    solution = fall_back(methods[1:], retry, _run(methods[0], task, monitor, verbose))
+    # The dense factorisation needs less regularisation, so it settles some problems that the sparse one cannot.
+    others = methods if task.program.is_sparse and is_affordable_dense(task.program) else methods[1:]
+    solution = fall_back(others, retry, _run(methods[0], task, monitor, verbose))
     if verbose:
         reporting.print_statuses(solution.status)
     return solution

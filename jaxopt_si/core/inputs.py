@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxopt_si.core.cone_types import ConeLike, checked_cones
-from jaxopt_si.core.limits import check_entries, check_size
+from jaxopt_si.core.limits import check_entries, check_size, check_sparse_size
 from jaxopt_si.core.program import CORE_NDIM, MATRICES, ROW_BLOCKS, Program
 from jaxopt_si.core.sparse import Sparse, as_sparse, without_repeats
 from jaxopt_si.core.tracing import is_traced
@@ -109,6 +109,7 @@ def make_program(cones: Iterable[ConeLike] = (), keeps_sparse: bool = False, **g
     sizes = checked_cones(cones, arrays["h"].shape[-1])
     common_batch({name: array.shape[: array.ndim - CORE_NDIM[name]] for name, array in arrays.items()})
     if keeps_sparse:
+        check_sparse_size(n, sum(arrays[rhs].shape[-1] for _, rhs in ROW_BLOCKS))
         arrays |= {name: kept for name in MATRICES if (kept := as_sparse(arrays.get(name))) is not None}
         check_entries(*(arrays[name].shape for name in MATRICES if not isinstance(arrays.get(name), Sparse | None)))
     else:

@@ -1,7 +1,6 @@
 """`JaxoptSI`, for `problem.solve(solver=JaxoptSI())`."""
 
 import time
-from dataclasses import replace
 from typing import Any, get_args
 
 import cvxpy.settings as s
@@ -12,10 +11,10 @@ from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import TriangleKind
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from scipy import sparse
 
 from jaxopt_si.core.cone_types import ConeType, Exponential, Power, Semidefinite
 from jaxopt_si.core.inputs import check_choice
-from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.types import ConvexMethod, IntegerMethod
@@ -128,9 +127,8 @@ class JaxoptSI(ConicSolver):
 
 def as_problem(data: dict, dims: Any) -> Problem:
     x = data[s.PARAM_PROB].x
-    check_size(x.size, data[s.A].shape[0], dims.zero)
-    A = data[s.A].toarray()
-    arrays = {"c": data[s.C], "P": data[s.P].toarray() if s.P in data else None}
+    A = sparse.csr_array(data[s.A])
+    arrays = {"c": data[s.C], "P": data.get(s.P)}
     for (matrix, rhs), rows in row_blocks(dims).items():
         arrays[matrix] = A[rows]
         arrays[rhs] = data[s.B][rows]
@@ -140,5 +138,5 @@ def as_problem(data: dict, dims: Any) -> Problem:
     upper = np.full(x.size, np.inf) if data[s.UPPER_BOUNDS] is None else data[s.UPPER_BOUNDS]
     arrays["lower"] = np.where(is_boolean, np.maximum(lower, 0), lower)
     arrays["upper"] = np.where(is_boolean, np.minimum(upper, 1), upper)
-    problem = Problem.of(**arrays, cones=cones_of(dims), integrality=is_boolean | is_integer)
-    return replace(problem, constant=float(data[s.OFFSET]))
+    integrality = is_boolean | is_integer
+    return Problem.of(**arrays, cones=cones_of(dims), integrality=integrality, constant=float(data[s.OFFSET]))

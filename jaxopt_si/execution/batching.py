@@ -18,7 +18,7 @@ from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.types import PyTree
 from jaxopt_si.execution.chunks import each_member
 from jaxopt_si.execution.kernels import in_few_kernels
-from jaxopt_si.execution.lanes import rows_at
+from jaxopt_si.execution.lanes import put, rows_at
 from jaxopt_si.execution.loops import Loop, on_wide_chunk
 from jaxopt_si.execution.sharding import alike, where_it_lies
 from jaxopt_si.execution.target import current_target, device_bytes
@@ -209,20 +209,44 @@ def _map_wanted(fn: Callable, plan: Plan, rank: int, arguments: tuple[PyTree, Ar
     if count == 0:
         return earlier
     width = min(plan.width, count)
+    on_chunk = _on_chunk(fn, plan._replace(width=width))
     wanted = jnp.broadcast_to(wanted, shape).ravel()
-    chosen = jnp.flatnonzero(wanted, size=count).astype(jnp.int32)
-    last = wanted.sum(dtype=jnp.int32) - 1
+    flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[rank:]), earlier)
     if not current_target().chunks_fit_cache:  # XLA would spend seconds on folding a wide chunk's constant matrices
         family = lax.optimization_barrier(family)
 
+    out = (_one_by_one if width == 1 else _chunk_by_chunk)(on_chunk, width, shape, (family, wanted, flat))
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), out)
+
+
+def _chunk_by_chunk(on_chunk: Callable, width: int, shape: tuple[int, ...], arguments: tuple) -> PyTree:
+    family, wanted, earlier = arguments
+    chosen = jnp.flatnonzero(wanted, size=len(wanted)).astype(jnp.int32)
+    last = wanted.sum(dtype=jnp.int32) - 1
+
     def solve_chunk(number: Array, out: PyTree) -> PyTree:
         members = chosen[jnp.minimum(number * width + jnp.arange(width, dtype=jnp.int32), last)]
-        solved = _on_chunk(fn, plan._replace(width=width))(_chunk_of(family, shape, members))
+        solved = on_chunk(_chunk_of(family, shape, members))
         return jax.tree.map(lambda whole, part: whole.at[members].set(part), out, solved)
 
-    flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[rank:]), earlier)
-    out = lax.fori_loop(jnp.int32(0), last // width + 1, solve_chunk, flat)
-    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), out)
+    return lax.fori_loop(jnp.int32(0), last // width + 1, solve_chunk, earlier)
+
+
+def _one_by_one(on_chunk: Callable, width: int, shape: tuple[int, ...], arguments: tuple) -> PyTree:
+    """The same with slices in place of gathers and scatters, which compile sooner."""
+    family, wanted, earlier = arguments
+    count = len(wanted)
+    own_number = jnp.where(wanted, jnp.arange(count, dtype=jnp.int32), count)
+
+    def next_after(member: Array | int) -> Array:
+        return jnp.where(own_number > member, own_number, count).min()
+
+    def solve_one(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        member, out = state
+        solved = on_chunk(_chunk_of(family, shape, member[None], are_neighbours=True))
+        return next_after(member), jax.tree.map(lambda whole, part: put(whole, member, part), out, solved)
+
+    return lax.while_loop(lambda state: state[0] < count, solve_one, (next_after(-1), earlier))[1]
 
 
 def map_family(fn: Callable[[PyTree], PyTree], rank: int, family: PyTree) -> PyTree:

@@ -1,16 +1,18 @@
-"""Collects a file's sparse entries, and makes them dense once the size is known to be within the limit."""
+"""Collects a file's sparse entries, and refuses a file that is too large long before its end."""
 
 import math
 import re
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import sparse
 
 from jaxopt_si.core.cone_types import ConeType
-from jaxopt_si.core.limits import check_size
+from jaxopt_si.core.limits import check_sparse_size
 from jaxopt_si.formats.problem import Problem
 from jaxopt_si.formats.text import Source
 
+_ROW_OVERHEAD = 64  # a row takes about as much memory here as one of so many dense entries does in a solve
 _GROWTH_CHECKED_EVERY = 128
 _LOOKS_LIKE_SYNTAX = re.compile("[\u2010-\u2015\u2212\u2264\u2265\u200b\ufeff]")
 
@@ -74,13 +76,12 @@ class Builder:
         self._check_growth(len(self.rows))
 
     def _check_growth(self, count: int) -> None:
-        """Refuses a huge file long before its end."""
         if count % _GROWTH_CHECKED_EVERY == 0:
             self.check_size(len(self.variables), len(self.rows))
 
-    def check_size(self, variables: int, rows: int, equalities: int = 0) -> None:
+    def check_size(self, variables: int, rows: int) -> None:
         try:
-            check_size(variables, rows, equalities)
+            check_sparse_size(max(variables, _ROW_OVERHEAD), rows)
         except ValueError as error:
             raise self.source.error(str(error)) from None
 
@@ -97,38 +98,37 @@ class Builder:
             else:
                 sided += [(row, sign, b) for sign, b in ((1.0, row.upper), (-1.0, -row.lower)) if b < math.inf]
         in_cones = [row for _, rows in self.cones for row in rows]
-        self.check_size(n, len(equal) + len(sided) + len(in_cones), len(equal))
+        self.check_size(n, len(equal) + len(sided) + len(in_cones))
         sense = -1.0 if self.maximize else 1.0
         return Problem(
             name=self.name,
             variables=tuple(self.variables),
             P=self._curvature(sense),
-            c=_dense([self.objective], [sense], n)[0],
+            c=_matrix([self.objective], [sense], n).toarray()[0],
             constant=sense * self.objective.constant,
             maximize=self.maximize,
-            A_ub=_dense([row for row, _, _ in sided], [sign for _, sign, _ in sided], n),
+            A_ub=_matrix([row for row, _, _ in sided], [sign for _, sign, _ in sided], n),
             b_ub=np.array([b for _, _, b in sided], float),
-            A_eq=_dense(equal, [1.0] * len(equal), n),
+            A_eq=_matrix(equal, [1.0] * len(equal), n),
             b_eq=np.array([row.upper for row in equal], float),
             lower=np.array([v.lower for v in variables], float),
             upper=np.array([v.upper for v in variables], float),
-            G=_dense([*in_cones], [-1.0] * len(in_cones), n),
+            G=_matrix([*in_cones], [-1.0] * len(in_cones), n),
             h=np.array([row.constant for row in in_cones], float),
             cones=tuple(cone for cone, _ in self.cones),
             integrality=np.array([v.integer for v in variables]),
         )
 
-    def _curvature(self, sense: float) -> np.ndarray | None:
+    def _curvature(self, sense: float) -> sparse.csr_array | None:
         if not self.quadratic:
             return None
-        P = np.zeros((len(self.variables),) * 2)
-        for i, j, value in self.quadratic:
-            P[i, j] += sense * value / 2
-        return P + P.T
+        i, j, values = map(np.array, zip(*self.quadratic, strict=True))
+        half = sparse.csr_array((sense * values / 2, (i, j)), shape=(len(self.variables),) * 2)
+        return half + half.T
 
 
-def _dense(rows: list[Row], signs: list[float], n: int) -> np.ndarray:
-    matrix = np.zeros((len(rows), n))
-    for target, row, sign in zip(matrix, rows, signs, strict=True):
-        target[list(row.entries)] = [sign * value for value in row.entries.values()]
-    return matrix
+def _matrix(rows: list[Row], signs: list[float], n: int) -> sparse.csr_array:
+    values = [sign * value for row, sign in zip(rows, signs, strict=True) for value in row.entries.values()]
+    columns = [column for row in rows for column in row.entries]
+    starts = np.cumsum([0, *(len(row.entries) for row in rows)])
+    return sparse.csr_array((np.array(values, float), np.array(columns, int), starts), shape=(len(rows), n))

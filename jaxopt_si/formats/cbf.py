@@ -92,7 +92,7 @@ class _CbfReader:
             rows = 0
             for (order,) in self._entries(1):
                 rows += self._cone(Semidefinite, self._whole(order)).size
-                self.model.check_size(max(rows * (keyword == "PSDVAR"), 64), rows)
+                self.model.check_size(rows * (keyword == "PSDVAR"), rows)
                 self.orders[keyword].append(int(order))
             return
         orders = self.orders["PSDVAR" if "F" in keyword else "PSDCON"]
@@ -181,8 +181,7 @@ class _CbfReader:
     def _cone_list(self, keyword: str) -> int:
         total, count = map(self._whole, self._fields(2))
         variables, rows = (total, len(self.rows)) if keyword == "VAR" else (len(self.model.variables), total)
-        # Each row costs memory here even when there are next to no variables.
-        self.model.check_size(max(variables, 64), rows)
+        self.model.check_size(variables, rows)
         blocks = self.blocks[keyword] = []
         for _ in range(count):
             kind, size = self._fields(2)

@@ -2,14 +2,13 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 from jaxopt_si.formats.cbf import read_cbf
 from jaxopt_si.formats.lp import read_lp
 from jaxopt_si.formats.lp_tokens import starts_like_lp
 from jaxopt_si.formats.mps import read_mps
-from jaxopt_si.formats.problem import Problem
+from jaxopt_si.formats.problem import Problem, changed
 from jaxopt_si.formats.text import Source
 
 _READERS = {".mps": read_mps, ".qps": read_mps, ".lp": read_lp, ".cbf": read_cbf}
@@ -38,7 +37,7 @@ def read(path: str | os.PathLike[str]) -> Problem:
     bare = source.path.with_suffix("") if source.path.suffix.lower() in (".gz", ".bz2") else source.path
     problem = (_READERS.get(bare.suffix.lower()) or _reader_by_content(source))(source)
     source.warn()
-    return replace(problem, name=problem.name or bare.stem)
+    return changed(problem, name=problem.name or bare.stem)
 
 
 def _reader_by_content(source: Source) -> Callable[[Source], Problem]:

@@ -19,8 +19,9 @@ LARGEST_DENSE = 5000
 # Costs, counted in indexed multiply-adds.
 DENSE_TERM = 1 / 6  # LAPACK keeps its operands in registers
 _DENSE_ENTRY = 6  # to gather it, and to read it in four triangular solves
-_DENSE_CALLS = 6000  # about 3 microseconds for each member
+_DENSE_CALLS = 3000  # about a microsecond and a half for each member
 _SPARSE_ENTRY = 8  # to gather it, divide it, and use it in four sweeps
+_PADDING = 1.75  # a term of a table, with its share of the empty ones and of the divisions
 _STEPS_A_LEVEL = 6  # two in the factorisation and one in each sweep
 
 _DEGREE_SLACK = 1.5  # a node of so many times the least degree makes about twice its fill
@@ -37,8 +38,13 @@ def dense_work(order: int) -> float:
     return DENSE_TERM * order**3 / 6 + _DENSE_ENTRY * order**2 + _DENSE_CALLS if order else 0
 
 
-def minimum_degree(rows: np.ndarray, columns: np.ndarray, count: int, step_cost: float) -> Ordering | None:
-    """For `count` nodes with those links, each given once. None if the factor would pass the limits."""
+def minimum_degree(
+    rows: np.ndarray, columns: np.ndarray, count: int, first: np.ndarray, step_cost: float
+) -> Ordering | None:
+    """For `count` nodes with those links, each given once. None if the factor would pass the limits.
+
+    The nodes `first`, which have no links among them, go before all others.
+    """
     nodes = np.arange(count)
     links = (np.r_[rows, columns, nodes], np.r_[columns, rows, nodes])
     graph = sparse.csr_array((np.ones(len(links[0]), bool), links), shape=(count, count))
@@ -47,14 +53,18 @@ def minimum_degree(rows: np.ndarray, columns: np.ndarray, count: int, step_cost:
     terms = work = 0.0
     best_work, best_rounds = np.inf, 0
     while True:
-        if len(nodes) <= LARGEST_DENSE and work + dense_work(len(nodes)) < best_work:
+        is_forced = len(rounds) == 1 and len(first) > 0
+        if not is_forced and len(nodes) <= LARGEST_DENSE and work + dense_work(len(nodes)) < best_work:
             best_work, best_rounds = work + dense_work(len(nodes)), len(rounds)
         if not len(nodes):
             break
-        chosen, rank_in_group, below = _next_round(graph, labels[nodes], step_cost)
+        chosen, rank_in_group = (first, 0 * first) if is_forced else _next_round(graph, labels[nodes], step_cost)
+        below = np.diff(graph.indptr)[chosen] - 1 - rank_in_group
         new_terms = np.sum(below * (below + 1.0)) / 2
         terms += new_terms
-        work += new_terms + _SPARSE_ENTRY * below.sum() + _STEPS_A_LEVEL * step_cost * (rank_in_group.max() + 1)
+        work += (
+            _PADDING * new_terms + _SPARSE_ENTRY * below.sum() + _STEPS_A_LEVEL * step_cost * (rank_in_group.max() + 1)
+        )
         if terms > MOST_TERMS or work >= best_work:
             break
 
@@ -72,8 +82,8 @@ def minimum_degree(rows: np.ndarray, columns: np.ndarray, count: int, step_cost:
     return Ordering(*map(np.concatenate, zip(*rounds[:best_rounds], strict=True))) if best_rounds else None
 
 
-def _next_round(graph: sparse.csr_array, labels: np.ndarray, step_cost: float) -> tuple[np.ndarray, ...]:
-    """The nodes to eliminate; each one's place in its group; and the entries below its diagonal."""
+def _next_round(graph: sparse.csr_array, labels: np.ndarray, step_cost: float) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes to eliminate, and each one's place in its group."""
 
     def over_neighbours(reduce: np.ufunc, values: np.ndarray) -> np.ndarray:
         return reduce.reduceat(values[graph.indices], graph.indptr[:-1])
@@ -96,5 +106,4 @@ def _next_round(graph: sparse.csr_array, labels: np.ndarray, step_cost: float) -
             break
     chosen = np.flatnonzero(is_chosen)
     chosen = chosen[np.argsort(group[chosen], kind="stable")]
-    rank_in_group = rank_in_runs(group[chosen])
-    return chosen, rank_in_group, degree[chosen] - 1 - rank_in_group
+    return chosen, rank_in_runs(group[chosen])

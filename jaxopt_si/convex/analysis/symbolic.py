@@ -22,6 +22,10 @@ from jaxopt_si.execution.target import current_target
 _SOLVES_A_STEP = 2
 
 
+class TooMuchFill(ValueError):
+    """The factor would pass the limits of `ordering`."""
+
+
 class Entries(NamedTuple):
     """Of a matrix as it is stored. A `source` past the user's values stands for zero."""
 
@@ -36,7 +40,7 @@ class Elimination(NamedTuple):
     table: Table
     source: np.ndarray  # of each slot, in [constants, diagonal, P, A]
     pivot: np.ndarray  # for each slot, that which divides it
-    sign: np.ndarray  # for each slot, that of the pivot which it holds or helps to add up; else zero
+    is_pivot: np.ndarray  # for each slot
     node_pivot: np.ndarray  # for each node; ONE in the dense part
     is_leaf: np.ndarray  # for each node, whether its pivot is just its own diagonal entry
     dense_nodes: np.ndarray  # the variables first
@@ -73,14 +77,13 @@ class Symbolic:
 
 
 def symbolic_of(program: Program) -> Symbolic:
-    """For a program whose matrices are all `Sparse`. Raises `ValueError` past the size limit."""
+    """For a program whose matrices are all `Sparse`. Raises `TooMuchFill` past the size limit."""
     P, A_ub, G, A_eq = (None if M is None else M.sparsity for M in (program.P, program.A_ub, program.G, program.A_eq))
     found = _analysed(P, A_ub, G, A_eq, program.cones, current_target().table_step_cost)
     if found is None:
-        raise ValueError(
-            f"a problem with {A_ub.shape[1]:,} variables is too large: its factor fills in past the size limit of "
-            f"{MOST_TERMS:,} sparse operations and a dense block of order {LARGEST_DENSE:,}. "
-            "Use a solver such as HiGHS or Clarabel."
+        raise TooMuchFill(
+            f"Its sparse factor fills in past the limit of {MOST_TERMS:,} operations beside a dense block of order "
+            f"{LARGEST_DENSE:,}. "
         )
     return found
 
@@ -109,7 +112,8 @@ def _analysed(
         below = np.flatnonzero(P.row > P.column)
         links.append((P.row[below], P.column[below], below))
     K = Entries(*map(np.concatenate, zip(*links, strict=True)))
-    ordering = minimum_degree(K.row, K.column, n + m, step_cost)
+    # A cone's scaled rows differ in size by many orders. After one of its variables, the large would swamp the small.
+    ordering = minimum_degree(K.row, K.column, n + m, n + A_ub.shape[0] + np.arange(cone_rows), step_cost)
     if ordering is None:
         return None
 
@@ -128,7 +132,7 @@ def _analysed(
         times=product(A.row[in_A], in_A, A.column[in_A], (m, n)),
         adjoint=product(A.column[in_A], in_A, A.row[in_A], (n, m)),
         curvature=None if P is None or len(P.row) == n else product(P.row, np.arange(len(P.row)), P.column, (n, n)),
-        elimination=_elimination(K, ordering, n, n + m, step_cost),
+        elimination=_elimination(K, ordering, n + m, step_cost),
     )
 
 
@@ -178,7 +182,7 @@ def _heights(row: np.ndarray, column: np.ndarray, count: int) -> np.ndarray:
     return np.array(height)
 
 
-def _elimination(K: Entries, ordering: Ordering, variables: int, count: int, step_cost: float) -> Elimination:
+def _elimination(K: Entries, ordering: Ordering, count: int, step_cost: float) -> Elimination:
     """Rows and columns are numbered by their turn, and entries by their place in column-major order."""
     sparse = len(ordering.order)
     dense_nodes = np.setdiff1d(np.arange(count), ordering.order)
@@ -218,7 +222,6 @@ def _elimination(K: Entries, ordering: Ordering, variables: int, count: int, ste
     source[table.slot[np.searchsorted(places, given)]] = len(CONSTANTS) + count + K.source
     pivot = np.full(len(table.owner), ONE)
     pivot[table.slot[is_divided]] = diagonal_slot[node[own_column[is_divided]]]
-    sign = np.append(np.where(node[own_column] < variables, 1, -1) * (own_row == own_column), 0)[table.owner]
 
     dense = np.full((len(dense_nodes),) * 2, ZERO, np.uint32)
     in_dense = np.flatnonzero(own_column >= sparse)
@@ -231,7 +234,7 @@ def _elimination(K: Entries, ordering: Ordering, variables: int, count: int, ste
         table=table,
         source=source,
         pivot=pivot,
-        sign=sign,
+        is_pivot=np.isin(np.arange(len(pivot)), diagonal_slot),
         node_pivot=np.where(turn < sparse, diagonal_slot, ONE),
         is_leaf=(height[turn] == 0) & (turn < sparse),
         dense_nodes=dense_nodes,

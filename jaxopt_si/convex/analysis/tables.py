@@ -14,9 +14,11 @@ ZERO, MINUS_ONE, ONE = range(3)
 """The first slots of every array hold these numbers."""
 CONSTANTS = (0.0, -1.0, 1.0)
 
-_WIDTHS = tuple(2**k for k in range(2, 13))
-_DEPTHS = (4, 8)  # LLVM unrolls a shorter loop body across the lanes, instead of vectorising it
-_MOVES = 2  # reading a target and writing it back cost about as much as so many terms
+_WIDTHS = tuple(2**k for k in range(13))
+_DEPTHS = (4, 6, 8)  # LLVM unrolls a shorter loop body across the lanes, instead of vectorising it
+_MOVES = 1  # reading a target and writing it back cost about as much as a term
+_DIVISION = 2  # likewise, in a table that also divides by pivots
+_BLOCK = 24  # terms of each sum that a level takes before the next ones, so that their operands stay in the cache
 
 
 class Table(NamedTuple):
@@ -45,6 +47,7 @@ class _Packing(NamedTuple):
     packet: np.ndarray  # for each slot
     first_slot: np.ndarray  # of each packet
     steps: np.ndarray  # of each packet
+    level: np.ndarray  # of each packet
 
 
 def _packing(level: np.ndarray, length: np.ndarray, width: int, depth: int) -> _Packing:
@@ -62,7 +65,9 @@ def _packing(level: np.ndarray, length: np.ndarray, width: int, depth: int) -> _
     opens_packet = rank_in_runs(level[order]) % width == 0
     first_slot = np.flatnonzero(opens_packet)
     steps = -(-length[order[first_slot]] // depth)
-    return _Packing(width, depth, piece, owner, order, np.cumsum(opens_packet) - 1, first_slot, steps)
+    return _Packing(
+        width, depth, piece, owner, order, np.cumsum(opens_packet) - 1, first_slot, steps, level[order[first_slot]]
+    )
 
 
 def rank_in_runs(keys: np.ndarray) -> np.ndarray:
@@ -83,9 +88,9 @@ def tabulate(
     length = np.maximum(np.bincount(terms.target, minlength=count), must_visit)
 
     def work(packing: _Packing) -> float:
-        return packing.steps.sum() * (step_cost + packing.width * (packing.depth + _MOVES))
+        return packing.steps.sum() * (step_cost + packing.width * (packing.depth + _MOVES + _DIVISION * reads_itself))
 
-    widths = [width for width in _WIDTHS if width <= max(8 * step_cost, _WIDTHS[0])]
+    widths = [width for width in _WIDTHS if width <= 8 * step_cost]
     packing = min((_packing(level, length, *shape) for shape in itertools.product(widths, _DEPTHS)), key=work)
     width, depth = packing.width, packing.depth
     position = np.argsort(packing.order).astype(np.int32)
@@ -104,9 +109,12 @@ def tabulate(
 
     operands = np.full((packing.steps.sum(), depth, 2, width), ZERO, np.uint32)
     first_step = np.cumsum(packing.steps) - packing.steps
+    packet_of_step = np.repeat(np.arange(len(packing.steps)), packing.steps)
+    sequence = np.lexsort((rank_in_runs(packet_of_step) * depth // _BLOCK, packing.level[packet_of_step]))
+    turn = np.argsort(sequence)
     for own, own_rank, a, b in (target, rank, first, slot[second]), joins:
         packet = packing.packet[position[own]]
-        step = first_step[packet] + own_rank // depth
+        step = turn[first_step[packet] + own_rank // depth]
         place = position[own] - packing.first_slot[packet]
         operands[step, own_rank % depth, 0, place] = a
         operands[step, own_rank % depth, 1, place] = b
@@ -114,6 +122,6 @@ def tabulate(
     # The last packet of a level reaches into the next one, or past the end, and takes nothing from what is there.
     margins = (len(CONSTANTS), width)
     owner = np.pad(packing.owner[packing.order], margins, constant_values=-1)
-    start = len(CONSTANTS) + np.repeat(packing.first_slot, packing.steps)
+    start = len(CONSTANTS) + packing.first_slot[packet_of_step[sequence]]
     is_target = np.pad(packing.order < count, margins)
     return Table(slot[:count], owner, is_target, start.astype(np.uint32), operands, float(work(packing)))

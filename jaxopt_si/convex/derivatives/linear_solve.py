@@ -36,6 +36,8 @@ from jaxopt_si.execution.lanes import positions
 from jaxopt_si.execution.target import current_target
 from jaxopt_si.execution.widening import narrowed, widened, with_float64
 
+_LP_SHIFT = 1e-4  # its square is the root of eps: that is both the rate of refinement and the noise at a tie
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -119,16 +121,19 @@ def _by_factoring(member: Member) -> tuple[Array, Array]:
     matrices = matrices.scaled(row=row_unit)
     softness = system.softness * row_unit**2
 
-    # The weight of a hard inequality swamps P in the normal equations. An equality's does not, nor does P's own shift.
     is_equality = positions(softness) >= len(softness) - layout.equalities
-    dual_shift = jnp.where(is_equality, limits.small_shift, limits.large_shift)
     is_curved = False if matrices.P is None else matrices.diagonal() > 0
-    primal_shift = jnp.where(is_curved, limits.small_shift, limits.large_shift).astype(rhs.dtype)
-    factor = matrices.factor(jnp.maximum(softness, dual_shift.astype(rhs.dtype)), primal_shift)
+    dual_shift = jnp.where(is_equality, limits.small_shift, limits.row_shift).astype(rhs.dtype)
+    primal_shift = jnp.where(is_curved, limits.small_shift, limits.flat_shift).astype(rhs.dtype)
+    if matrices.P is None and not layout.cones:  # with no curvature to swamp, only the product of the shifts counts
+        dual_shift = primal_shift = jnp.full_like(rhs[0], max(_LP_SHIFT, limits.flat_shift))
+    factor = matrices.factor(jnp.maximum(softness, dual_shift), primal_shift)
 
-    def multiply(v: Array) -> Array:
+    def multiply(v: Array) -> tuple[Array, Array]:
         x, w = jnp.split(v, [n])
-        return jnp.concatenate([matrices.curvature(x) + matrices.adjoint(w), matrices.times(x) - softness * w])
+        return jnp.concatenate([matrices.curvature(x), matrices.times(x)]), jnp.concatenate(
+            [matrices.adjoint(w), -softness * w]
+        )
 
     units = jnp.concatenate([unit, row_unit])
     found, error = least_squares(multiply, lambda v: jnp.concatenate(factor.solve(*jnp.split(v, [n]))), units * rhs)
@@ -150,10 +155,10 @@ def _by_reduction(family: Member) -> tuple[Array, Array]:
         row_size = is_hard * matrices.magnitudes().times(unit)
         units = jnp.concatenate([unit, 1 / jnp.where(row_size > 0, row_size, 1)])
 
-        def multiply(v: Array) -> Array:
+        def multiply(v: Array) -> tuple[Array, Array]:
             x, w = jnp.split(units * v, [n])
-            dual = matrices.curvature(x) + matrices.adjoint(is_hard * w)
-            return units * jnp.concatenate([dual, is_hard * matrices.times(x) - softness * w])
+            by_x = jnp.concatenate([matrices.curvature(x), is_hard * matrices.times(x)])
+            return units * by_x, units * jnp.concatenate([matrices.adjoint(is_hard * w), -softness * w])
 
         def roughly_solve(v: Array) -> Array:
             return jnp.concatenate(jax.vmap(reduced.solve, (0, -1, -1), -1)(faces, *jnp.split(v / units, [n]))) / units

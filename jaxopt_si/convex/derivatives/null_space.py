@@ -6,8 +6,10 @@ is singular to round-off gets the least-squares answer. See Nocedal and Wright (
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxopt_si.execution.lanes import largest
+from jaxopt_si.execution.linalg import diagonal
 from jaxopt_si.convex.systems.system import System
 from jaxopt_si.convex.verify.tolerances import tolerances
 
@@ -31,19 +33,19 @@ def solve_by_null_space(system: System, softness: Array, dual_rhs: Array, primal
         H = soft.T @ soft if P is None else soft.T @ soft + P
         gradient = dual_rhs + primal_rhs @ soft
 
-        lengths = jnp.linalg.norm(matrix, axis=1)
+        lengths = jnp.sqrt(system.squared_norms())
         row_unit = jnp.where((softness == 0) & (lengths > 0), 1 / lengths, 0)
         hard = jnp.pad(matrix * row_unit[:, None], ((0, max(n - len(matrix), 0)), (0, 0)))
-        U, singular, Vt = jnp.linalg.svd(hard, full_matrices=False)
+        U, singular, Vt = lax.linalg.svd(hard, full_matrices=False)
         is_fixed = singular > _DEPENDENT_ROWS * eps * singular[0]
         pseudo_inverse = (Vt.T * jnp.where(is_fixed, 1 / singular, 0)) @ (U[: len(matrix)].T * row_unit)
 
         Z = Vt.T * ~is_fixed
-        curvature, axes = jnp.linalg.eigh(Z.T @ H @ Z)
+        axes, curvature = lax.linalg.eigh(Z.T @ H @ Z, symmetrize_input=False)
         directions = Z @ axes
-        terms = jnp.max(jnp.abs(jnp.diagonal(H)) @ Z**2)
+        terms = largest(diagonal(H) @ Z**2)
         noise = _FLAT * eps * jnp.maximum(terms, curvature[-1])
-        noise += eps**1.5 * jnp.abs(H).max()  # from the errors of Z itself
+        noise += eps * eps**0.5 * largest(diagonal(H))  # from the errors of Z itself
         inverse_curvature = jnp.where(curvature > noise, 1 / curvature, 0)
 
         x = pseudo_inverse @ primal_rhs

@@ -27,9 +27,13 @@ class _Refinement(NamedTuple):
 
 
 def least_squares(
-    multiply: Callable[[Array], Array], roughly_solve: Callable[[Array], Array], rhs: Array
+    multiply: Callable[[Array], tuple[Array, Array]], roughly_solve: Callable[[Array], Array], rhs: Array
 ) -> tuple[Array, Array]:
-    """v, and its backward error. K should be scaled so that its largest entries are near one."""
+    """v, and its relative residual. K should be scaled so that its largest entries are near one.
+
+    For v = (x, w), `multiply` gives K (x, 0) and K (0, w). Both vanish for a null vector of a KKT matrix, while they
+    cancel for rows that are only nearly dependent.
+    """
     limits = tolerances(rhs)
     size = inf_norm(rhs) + jnp.finfo(rhs.dtype).tiny
 
@@ -38,11 +42,13 @@ def least_squares(
 
     def refine(old: _Refinement) -> _Refinement:
         step = roughly_solve(old.residual)
-        image = multiply(step)
-        residual = old.residual - image
+        by_x, by_w = multiply(step)
+        residual = old.residual - by_x - by_w
         v = old.v + step
-        error = inf_norm(residual) / jnp.maximum(size, inf_norm(v))
-        is_null = (inf_norm(image) <= limits.null * inf_norm(step)) & (error > limits.backward_error)
+        error = inf_norm(residual) / size
+        is_null = (inf_norm(jnp.abs(by_x) + jnp.abs(by_w)) <= limits.null * inf_norm(step)) & (
+            error > limits.backward_error
+        )
         reachable = old.target - residual
         new = choose(is_null, (reachable, 0 * v, reachable, jnp.ones_like(error)), (old.target, v, residual, error))
         return _Refinement(old.passes + 1, *choose(is_open(old), new, tuple(old[1:])))

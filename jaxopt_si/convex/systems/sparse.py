@@ -101,15 +101,16 @@ class SparseSystem(System):
 
     def factor_matrix(self, shift: Array, softness: Array, inflation: Array | float) -> Factorisation:
         # A tiny pivot d adds a a' / d to its neighbours, and so eps / d of round-off. That is least for d = root eps.
-        is_leaf = self.symbolic.elimination.is_leaf[len(shift) :]
-        least = for_all_lanes(is_leaf * np.finfo(shift.dtype).eps ** 0.5, shift)
-        return self._factored(shift, jnp.maximum(softness, least), inflation)
+        least = float(np.finfo(shift.dtype).eps) ** 0.5
+        is_leaf = for_all_lanes(self.symbolic.elimination.is_leaf[len(shift) :], shift)
+        curvature = 0 if self.P is None else self.diagonal()
+        return self._factored(jnp.maximum(shift, least - curvature), jnp.maximum(softness, least * is_leaf), inflation)
 
     def _factored(self, shift: Array, softness: Array, inflation: Array | float) -> Factorisation:
         plan = self.symbolic.elimination
         diagonal = jnp.concatenate([shift if self.P is None else shift + self.diagonal(), -softness])
         values = _after_constants(diagonal * (1 + inflation), *([] if self.P is None else [self.P]), self.rows)
-        U, L = _eliminated(plan.table, plan.pivot, plan.sign, rows_at(values, plan.source), inflation)
+        U, L = _eliminated(plan.table, plan.pivot, plan.is_pivot, rows_at(values, plan.source), inflation)
         dense = None
         if len(plan.dense_nodes):
             variables = int(np.sum(plan.dense_nodes < len(shift)))
@@ -120,12 +121,18 @@ class SparseSystem(System):
 
 def _after_constants(*parts: Array) -> Array:
     constants = for_all_lanes(np.array(CONSTANTS), parts[0])
-    return jnp.concatenate([jnp.broadcast_to(constants, (len(CONSTANTS), *parts[0].shape[1:])), *parts])
+    return _joined(jnp.broadcast_to(constants, (len(CONSTANTS), *parts[0].shape[1:])), *filter(len, parts))
+
+
+@own_loop
+def _joined(*parts: Array) -> Array:
+    """Stored, as a gather from a join that XLA fuses into it tests every index against every part."""
+    return jnp.concatenate(parts)
 
 
 def _terms(first: Array, second: Array, operands: Array) -> list[Array]:
     """Of a step whose operands are (depth, 2, width)."""
-    return [rows_at(first, a) * rows_at(second, b) for a, b in operands]
+    return [rows_at(first, operands[k, 0]) * rows_at(second, operands[k, 1]) for k in range(len(operands))]
 
 
 def _window(v: Array, start: Array, width: int) -> Array:
@@ -144,14 +151,13 @@ def _swept(table: Table, entries: Array, values: Array) -> Array:
     _, depth, _, width = table.operands.shape
 
     @own_loop
-    def updated(entries: Array, flat: Array, start: Array, operands: Array) -> Array:
-        known = flat.reshape(values.shape)
+    def updated(entries: Array, known: Array, start: Array, operands: Array) -> Array:
         return functools.reduce(
             jnp.subtract, _terms(entries, known, operands.reshape(depth, 2, width)), _window(known, start, width)
         )
 
     def step(flat: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-        return _written(flat, row[0], updated(entries, flat, *row)), None
+        return _written(flat, row[0], updated(entries, flat.reshape(values.shape), *row)), None
 
     return lax.scan(step, values.ravel(), _rows_of(table))[0].reshape(values.shape)
 
@@ -162,27 +168,25 @@ def _rows_of(table: Table) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _product(table: Table, entries: Array, v: Array) -> Array:
-    padding = [(len(CONSTANTS), len(table.owner) - len(CONSTANTS) - len(v))] + [(0, 0)] * (v.ndim - 1)
-    return -rows_at(_swept(table, _after_constants(entries), jnp.pad(v, padding)), table.slot[len(v) :])
+    zeros = jnp.zeros_like(v, shape=(len(table.owner) - len(CONSTANTS) - len(v), *v.shape[1:]))
+    return -rows_at(_swept(table, _after_constants(entries), _after_constants(v, zeros)), table.slot[len(v) :])
 
 
 def _eliminated(
-    table: Table, pivot: np.ndarray, sign: np.ndarray, K: Array, inflation: Array | float
+    table: Table, pivot: np.ndarray, is_pivot: np.ndarray, K: Array, inflation: Array | float
 ) -> tuple[Array, Array]:
     """U and L, from the matrix's own entries by slot."""
     _, depth, _, width = table.operands.shape
     pivots = jnp.asarray(pivot, jnp.uint32)
-    signs = jnp.asarray(for_all_lanes(sign, K))
-    inflation = jnp.broadcast_to(jnp.asarray(inflation, K.dtype), K.shape[1:])
+    are_pivots = jnp.asarray(for_all_lanes(is_pivot, K))
+    # A sum's round-off is in proportion to its partial sums, so a pivot grows by a share of each.
+    growth = jnp.broadcast_to(jnp.asarray(inflation / 2, K.dtype), K.shape[1:])
 
     @own_loop
-    def updated(flat_U: Array, flat_L: Array, signs: Array, inflation: Array, start: Array, operands: Array) -> Array:
-        U = flat_U.reshape(K.shape)
-        terms = _terms(U, flat_L.reshape(K.shape), operands.reshape(depth, 2, width))
-        round_off = inflation * functools.reduce(jnp.add, map(jnp.abs, terms))
-        return functools.reduce(
-            jnp.subtract, terms, _window(U, start, width) + _window(signs, start, width) * round_off
-        )
+    def updated(U: Array, L: Array, are_pivots: Array, growth: Array, start: Array, operands: Array) -> Array:
+        factor = 1 + _window(are_pivots, start, width) * growth
+        terms = _terms(U, L, operands.reshape(depth, 2, width))
+        return functools.reduce(lambda partial, term: partial * factor - term, terms, _window(U, start, width))
 
     @own_loop
     def divisors(flat_U: Array, pivots: Array, start: Array) -> Array:
@@ -190,12 +194,15 @@ def _eliminated(
 
     def step(flat: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         start = row[0]
-        window = updated(*flat, signs, inflation, *row)
+        window = updated(*(own.reshape(K.shape) for own in flat), are_pivots, growth, *row)
         U = _written(flat[0], start, window)
         quotient = window.ravel() / divisors(U, pivots, start).ravel()
         return (U, _written(flat[1], start, quotient.reshape(window.shape))), None
 
-    (U, L), _ = lax.scan(step, (K.ravel(), K.ravel() / own_loop(rows_at)(K, pivots).ravel()), _rows_of(table))
+    # The first slots are final already. The loop writes all later ones of L.
+    final = int(table.start.min()) if len(table.start) else len(K)
+    L = K[:final].ravel() / own_loop(rows_at)(K, pivots[:final]).ravel()
+    (U, L), _ = lax.scan(step, (K.ravel(), jnp.pad(L, (0, K.size - L.size))), _rows_of(table))
     return U.reshape(K.shape), L.reshape(K.shape)
 
 

@@ -29,7 +29,8 @@ class Tolerances(NamedTuple):
     least_curvature: float  # a row with a smaller squared distance from the span of others depends on them
     polished: float  # the residual below which polishing has found the right face
     small_shift: float  # regularisation of a derivative's system: on curved variables and equalities,
-    large_shift: float  # and on the others
+    row_shift: float  # on active inequalities, whose weights would swamp P,
+    flat_shift: float  # and on variables without curvature, whose null vectors would magnify round-off
     backward_error: float  # at which its refinement stops
     null: float  # a vector that its matrix shrinks to this share is a null vector
     converged: float  # the move, over several steps, at which splitting has found a point
@@ -61,7 +62,8 @@ _DOUBLE = Tolerances(
     least_curvature=1e-12,
     polished=1e-10,
     small_shift=1e-9,
-    large_shift=1e-7,
+    row_shift=1e-6,
+    flat_shift=1e-5,
     backward_error=1e-14,
     null=2e-14,
     converged=1e-9,
@@ -92,7 +94,8 @@ _SINGLE = Tolerances(
     least_curvature=2e-6,
     polished=1e-4,
     small_shift=1e-3,
-    large_shift=1e-3,
+    row_shift=1e-3,
+    flat_shift=1e-3,
     backward_error=1e-6,
     null=1e-6,
     converged=1e-5,
@@ -107,7 +110,7 @@ _SINGLE = Tolerances(
 # Float32 data in float64 arithmetic: what judges the data stays as loose as in float32.
 _OF_THE_DATA = ("data_eps", "optimal", "inaccurate", "certificate", "gain", "resolution", "cancellation", "least_pivot")
 _WIDENED = _DOUBLE._replace(**{name: getattr(_SINGLE, name) for name in _OF_THE_DATA})._replace(
-    lean_aim=0.01, careful_aim=0.01, small_shift=1e-6, large_shift=1e-5, backward_error=1e-10, null=4e-7
+    lean_aim=0.01, careful_aim=0.01, small_shift=1e-6, row_shift=1e-5, backward_error=1e-10, null=4e-7
 )
 
 

@@ -26,6 +26,8 @@ from jaxopt_si.execution.target import current_target, in_precision
 
 _MOST_STEPS = 40
 _TO_BOUNDARY = 0.985
+_NEAREST_TO_BOUNDARY = 0.9999
+_SHORT_FIRST_STEP = 0.2
 _LEAST_OBJECTIVE = 1e-3  # in the units where the data is near one
 _DIVERGED = 1e8  # a mean complementarity that only a problem without an optimum reaches
 _FLOAT32_ACCURACY = 2e-3  # at which a proposal in float32 is handed over
@@ -81,10 +83,18 @@ def _step(form: StandardForm, stopping: Stopping, state: _State) -> _State:
     factor = newton.system.factor(jnp.maximum(newton.softness, limits.step_dual), limits.step_primal)
 
     direction, inverse_step = predictor_corrector(newton, factor.solve, None)
-    primal = dual = step_length(inverse_step, _TO_BOUNDARY)
+    # Near the end, longer steps converge faster than linearly. A curved cone's would lose the accuracy of x.
+    mu = newton.complementarity / max(form.cone.degree, 1)
+    to_boundary = _TO_BOUNDARY if form.layout.cones else jnp.clip(1 - mu**0.5, _TO_BOUNDARY, _NEAREST_TO_BOUNDARY)
+    primal = dual = step_length(inverse_step, to_boundary)
     if form.system.P is None:  # the primal and the dual can each go as far as they like
-        primal, dual = (step_length(own, _TO_BOUNDARY) for own in newton.scaling.inverse_steps(*direction[1:3]))
+        primal, dual = (step_length(own, to_boundary) for own in newton.scaling.inverse_steps(*direction[1:3]))
     moved = newton.move(direction, primal, dual)
+
+    # A very short first step shows that the start was too small. The whole step tells the solution's size.
+    restarts = (state.steps == 0) & (primal < _SHORT_FIRST_STEP)
+    far = x + direction.x
+    moved = choose(restarts, state.at._replace(x=far, s=s + inf_norm(far) * form.cone.identity(s)), moved)
 
     # The residuals shrink with the step, so the new point is judged without computing them again.
     gap = dot(moved.s, moved.z)

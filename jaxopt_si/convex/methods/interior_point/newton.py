@@ -127,7 +127,7 @@ def cold_start(form: StandardForm) -> Iterate:
     return Iterate(jnp.zeros_like(form.c), identity * size, identity / size, jnp.ones_like(form.c[0]))
 
 
-def step_length(inverse_step: Array, to_boundary: float) -> Array:
+def step_length(inverse_step: Array, to_boundary: Array | float) -> Array:
     """That share of the way to the boundary, and at most one."""
     return to_boundary / jnp.maximum(inverse_step, to_boundary)
 

@@ -54,6 +54,14 @@ def face_shifts(like: Array, ratio: Array | float = 1.0) -> Shifts:
     return Shifts(limits.face_primal * ratio, limits.face_dual / ratio)
 
 
+def _on_active_bounds(form: StandardForm, point: Complementary) -> Array:
+    x = point.x
+    for first in range(0, form.layout.bounds, len(x)):
+        side = slice(first, first + len(x))
+        x = jnp.where(point.z[side] > 0, form.b[side] / form.system.edge[side], x)
+    return x
+
+
 def polished(form: StandardForm, x: Array, z: Array) -> tuple[Array, Array]:
     """For the lean method: a fixed number of steps with each factorisation. If they fail, the point stays as it is."""
     limits = tolerances(x)
@@ -91,5 +99,8 @@ def polished(form: StandardForm, x: Array, z: Array) -> tuple[Array, Array]:
 
     # Verification measures an equation against its own terms, which must then not be mere round-off.
     noise = limits.noise * (inf_norm(end.x) + limits.resolution)
-    tidy = jnp.where(jnp.abs(end.x) > noise, end.x, 0), jnp.where(jnp.abs(end.z) > noise * ratio, end.z, 0)
+    tidy = (
+        jnp.where(jnp.abs(end.x) > noise, _on_active_bounds(form, end), 0),
+        jnp.where(jnp.abs(end.z) > noise * ratio, end.z, 0),
+    )
     return choose(is_polished(end), tidy, (x, z))
