@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.inputs import check_count, to_working
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.tracing import is_traced
@@ -24,6 +25,7 @@ def use_all_cores() -> None:
         raise RuntimeError("JAX has already started: call use_all_cores() right after the imports") from None
 
 
+@public_call
 def spread(solve: Callable[[PyTree], PyTree], family: PyTree, devices: Sequence[jax.Device] | None = None) -> PyTree:
     """`solve(family)` with the members divided among the local devices. It works under `jit` and `grad`.
 
@@ -92,7 +94,7 @@ def stream(
             leaves, structure = jax.tree.flatten(solve(_filled(part, width) if count else part))
             columns = columns or [[] for _ in leaves]
             for column, leaf in zip(columns, leaves, strict=True):
-                column.append(np.asarray(leaf)[:count])
+                column.append(np.array(np.asarray(leaf)[:count]))
             monitor.report(None, done := done + count)
             if monitor.stop:
                 break

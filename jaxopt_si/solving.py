@@ -17,13 +17,13 @@ from jaxopt_si.convex.reporting import print_sizes
 from jaxopt_si.convex.routes import methods_for, stored
 from jaxopt_si.convex.solve import as_result
 from jaxopt_si.convex.stepping import solve_monitored
+from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.inputs import check_choice, make_program
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.padding import padded
 from jaxopt_si.core.precision import in_float64
 from jaxopt_si.core.program import CORE_NDIM
 from jaxopt_si.core.result import Result
-from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.types import ConvexMethod, Heuristic, IntegerMethod
 from jaxopt_si.formats import Problem
@@ -35,7 +35,7 @@ _LARGEST_EXPLAINED = 4000  # variables; the eigenvalues of more would take a min
 _PAD_UP_TO = 128  # such problems take longer to compile than to solve, so they share a few shapes
 
 
-@standard_settings()
+@public_call
 def solve(
     problem: Problem,
     *,

@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,6 +17,7 @@ from jaxopt_si.cones.protocol import Scaling
 from jaxopt_si.cones.stacked import Stacked, flat
 from jaxopt_si.cones.symmetric import by_projection, symmetric_scaling
 from jaxopt_si.core.cone_types import triangle
+from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.execution.lanes import largest, total
 from jaxopt_si.execution.linalg import cholesky, diagonal, on_diagonal, transpose
 
@@ -49,6 +51,29 @@ def _eigen(M: Array) -> tuple[Array, Array]:
     """The eigenvalues, rising along the first axis, and the eigenvectors as columns."""
     values, vectors = jnp.linalg.eigh(jnp.moveaxis(M, (0, 1), (-2, -1)))
     return jnp.moveaxis(values, -1, 0), jnp.moveaxis(vectors, (-2, -1), (0, 1))
+
+
+@jax.custom_jvp
+def _frame(M: Array) -> tuple[Array, Array]:
+    """As `_eigen`, with a derivative that a face can use where eigenvalues meet, and their vectors have none.
+
+    A face weighs each vector by the root of its eigenvalue's size, or the reciprocal of that. With D = Q' dM Q, a
+    change D_ij between two equal eigenvalues then has the effect of the shear dq_j = q_i D_ij / (2 |value|).
+    """
+    return _eigen(M)
+
+
+@_frame.defjvp
+@standard_settings()
+def _frame_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    values, Q = _frame(*primals)
+    D = _congruent(transpose(Q), *tangents)
+    apart = values[None] - values[:, None]
+    size = jnp.abs(values[None]) + jnp.abs(values[:, None])
+    divisor = jnp.where(jnp.abs(apart) > jnp.finfo(Q.dtype).eps ** 0.5 * size, apart, size)
+    is_idle = on_diagonal(D) | (divisor == 0)
+    rate = jnp.where(is_idle, 0, 1 / jnp.where(is_idle, 1, divisor))
+    return (values, Q), (jnp.sum(jnp.where(on_diagonal(D), D, 0), axis=0), _product(Q, rate * D))
 
 
 def _congruent(R: Array, M: Array) -> Array:
@@ -138,7 +163,7 @@ class SemidefiniteCones(Stacked):
 
     def face(self, s: Array, z: Array, stiffness: Array, margin: Array) -> tuple[_Congruence, Array]:
         """In the eigenvectors of Z - S, the block of Z is held, that of S is free, and between them the face bends."""
-        values, Q = _eigen(*self._matrices(z - stiffness * s))
+        values, Q = _frame(*self._matrices(z - stiffness * s))
         is_active = values > margin[: self.count]
         is_held = is_active & is_active[:, None]
         force = jnp.where(is_active, values, 1)

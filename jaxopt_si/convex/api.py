@@ -12,15 +12,15 @@ from jaxopt_si.convex.degenerate.penalty import solve_penalised
 from jaxopt_si.convex.degenerate.reduction import solve_reduced
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.solve import solve_program
+from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.cone_types import ConeLike, SecondOrder, are_second_order
 from jaxopt_si.core.inputs import as_scalar, check_choice, make_program
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
-from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.types import ArrayLike, ConvexMethod, Degeneracy
 
 
-@standard_settings()
+@public_call
 def solve_lp(
     c: ArrayLike,
     A_ub: ArrayLike | None = None,
@@ -87,7 +87,7 @@ def solve_lp(
     return solve_with_sides(solve_program, program, b_lb, soft, options)
 
 
-@standard_settings()
+@public_call
 def solve_qp(
     P: ArrayLike,
     c: ArrayLike,
@@ -157,7 +157,7 @@ def solve_qp(
     return solve_with_sides(solve_program, program, b_lb, soft, options)
 
 
-@standard_settings()
+@public_call
 def solve_socp(
     c: ArrayLike,
     G: ArrayLike,
@@ -246,7 +246,7 @@ def solve_socp(
     return solve_with_sides(solve, program, b_lb, soft, options)
 
 
-@standard_settings()
+@public_call
 def solve_conic(
     c: ArrayLike,
     G: ArrayLike,

@@ -8,7 +8,7 @@ import functools
 import hashlib
 import pickle
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -49,8 +49,8 @@ def make_params(params: Any, batched: bool) -> Params:
 
 
 def in_working_precision(value: Any) -> Any:
-    array = value if isinstance(value, jax.Array) else np.asarray(value)
-    return array.astype(working_dtype()) if jnp.issubdtype(array.dtype, np.floating) else array
+    array = value if isinstance(value, jax.Array) else np.array(value)
+    return array.astype(working_dtype(), copy=False) if jnp.issubdtype(array.dtype, np.floating) else array
 
 
 @dataclass(frozen=True)
@@ -66,15 +66,19 @@ class _Code:
 
 
 class _Stored:
-    """An exported function. JAX's part is unpickled only when it is called, so the data around it always opens."""
+    """An exported function. JAX's part is read only when it is called, so the data around it always opens."""
 
     def __init__(self, code: _Code) -> None:
         with jax.enable_x64(any(leaf.dtype.itemsize == 8 for leaf in jax.tree.leaves(code.takes))):
             exported = jax.export.export(jax.jit(code.run), platforms=("cpu", "cuda"))(*code.takes)
-        self._pickled = pickle.dumps(replace(exported, _get_vjp=None))
+        self._serialised = bytes(exported.serialize())
 
     def __call__(self, *arguments: Any) -> Array:
-        return jax.custom_batching.sequential_vmap(pickle.loads(self._pickled).call)(*arguments)
+        if hasattr(self, "_pickled"):  # as 0.2 stored it
+            exported = pickle.loads(self._pickled)
+        else:
+            exported = jax.export.deserialize(bytearray(self._serialised))
+        return jax.custom_batching.sequential_vmap(exported.call)(*arguments)
 
 
 @jax.tree_util.register_dataclass
@@ -124,7 +128,7 @@ def stage(name: str, fn: Callable[..., Any], shapes: tuple[tuple[int, ...], ...]
     def run(inputs: list[Array], *arguments: Array) -> Array:
         return jaxpr_as_fun(ClosedJaxpr(steady(), inputs[:closed_over]))(*inputs[closed_over:], *arguments)[0]
 
-    consts = [const if isinstance(const, jax.Array) else np.asarray(const) for const in traced.consts]
+    consts = [const if isinstance(const, jax.Array) else np.array(const) for const in traced.consts]
     digest = hashlib.sha256(f"{closed_over} {jaxpr}".encode())
     for number in _numbers_in(jaxpr):
         digest.update(np.asarray(number).tobytes())
@@ -149,21 +153,22 @@ def _is_no_sequence(value: Any) -> bool:
     return not isinstance(value, list | tuple)
 
 
+def derived(fn: Function, label: str, compute: Callable[..., Array], shape: tuple[int, ...], *data: Any) -> Function:
+    """x -> compute(fn, x, *data), for a function of one array. The `label` stands for `compute` in the digest."""
+    own = len(fn.inputs)
+    code = fn.code
+
+    def run(inputs: list[Array], x: Array) -> Array:
+        return compute(Function(code, inputs[:own]), x, *inputs[own:])
+
+    return Function(_Code(code.digest + label.encode(), shape, run), [*fn.inputs, *data])
+
+
 def after_affine_map(fn: Function, origin: np.ndarray, size: np.ndarray) -> Function:
-    """y -> fn(origin + size * y), for a function of one array."""
-
-    def run(inputs: list[Array], y: Array) -> Array:
-        *own, origin, size = inputs
-        return fn.code.run(own, origin + size * y)
-
-    return Function(_Code(fn.code.digest + b" after an affine map", fn.shape, run), [*fn.inputs, origin, size])
+    """y -> fn(origin + size * y)."""
+    return derived(fn, "after an affine map", lambda fn, y, origin, size: fn(origin + size * y), fn.shape, origin, size)
 
 
 def times_factor(fn: Function, factor: np.ndarray) -> Function:
     """x -> factor * fn(x)."""
-
-    def run(inputs: list[Array], x: Array) -> Array:
-        *own, factor = inputs
-        return factor * fn.code.run(own, x)
-
-    return Function(_Code(fn.code.digest + b" times a factor", fn.shape, run), [*fn.inputs, factor])
+    return derived(fn, "times a factor", lambda fn, x, factor: factor * fn(x), fn.shape, factor)

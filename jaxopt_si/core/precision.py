@@ -57,44 +57,60 @@ def with_changes(values: tuple[Any, ...], changes: Callable[..., tuple[Any, ...]
     return tuple(jnp.asarray(value, jnp.float32) + change for value, change in zip(values, moved, strict=True))
 
 
-@standard_settings()
 def _push(*operands: Any, fn: Callable, avals: tuple) -> list[Any]:
     """The operands are a point and then a direction."""
-    with jax.enable_x64(True):
-        at = operands[: len(operands) // 2]
-        # The user's `jit` narrows a direction on its way here.
-        along = tuple(jnp.asarray(v, point.dtype) for point, v in zip(at, operands[len(at) :], strict=True))
-        return list(jax.jvp(fn, at, along)[1])
+    at = operands[: len(operands) // 2]
+    # The user's `jit` narrows a direction on its way here.
+    along = tuple(jnp.asarray(v, point.dtype) for point, v in zip(at, operands[len(at) :], strict=True))
+    return list(jax.jvp(fn, at, along)[1])
 
 
-@standard_settings()
-def _pull(cotangents: list[Any], *operands: Any, fn: Callable, avals: tuple) -> list[Any]:
+def _pull(*operands: Any, fn: Callable, avals: tuple) -> list[Any]:
+    """The operands are a point and then the cotangents."""
+    at = (jnp.asarray(v, aval.dtype) for v, aval in zip(operands, avals, strict=False))
+    return list(jax.vjp(fn, *at)[1](operands[len(avals) :]))
+
+
+def _transpose(cotangents: list[Any], *operands: Any, fn: Callable, avals: tuple) -> list[Any]:
     at = operands[: len(operands) // 2]
     along = operands[len(operands) // 2 :]
     with jax.enable_x64(True):
-        pulled = jax.vjp(fn, *at)[1](tuple(map(ad.instantiate_zeros, cotangents)))
+        own_avals = tuple(map(jax.typeof, at))
+        pulled = _cotangent_p.bind(*at, *map(ad.instantiate_zeros, cotangents), fn=fn, avals=own_avals)
     return [None] * len(at) + [own if ad.is_undefined_primal(v) else None for v, own in zip(along, pulled, strict=True)]
-
-
-def _push_many(operands: list[Any], axes: list[int | None], **params: Any) -> tuple[list[Any], list[int]]:
-    with jax.enable_x64(True):
-        return jax.vmap(functools.partial(_push, **params), tuple(axes))(*operands), [0] * len(params["avals"])
-
-
-def _lower_push(context: Any, *operands: Any, **params: Any) -> Any:
-    with jax.enable_x64(True):
-        return mlir.lower_fun(_push, multiple_results=True)(context, *operands, **params)
 
 
 def _refuse_second_derivatives(*_: Any, **__: Any) -> None:
     raise TypeError("second derivatives of this solver need float64: call jax.config.update('jax_enable_x64', True)")
 
 
-_tangent_p = Primitive("float64_tangent")
-_tangent_p.multiple_results = True
-_tangent_p.def_impl(_push)
-_tangent_p.def_abstract_eval(lambda *_, fn, avals: list(avals))
-ad.primitive_transposes[_tangent_p] = _pull
-ad.primitive_jvps[_tangent_p] = _refuse_second_derivatives
-batching.primitive_batchers[_tangent_p] = _push_many
-mlir.register_lowering(_tangent_p, _lower_push)
+def _scoped_primitive(name: str, compute: Callable[..., list[Any]]) -> Primitive:
+    """It opens the scope whenever it is run, mapped or lowered. Its parameter `avals` describes its results."""
+
+    @standard_settings()
+    def run(*operands: Any, **params: Any) -> list[Any]:
+        with jax.enable_x64(True):
+            return compute(*operands, **params)
+
+    def run_many(operands: list[Any], axes: list[int | None], **params: Any) -> tuple[list[Any], list[int]]:
+        with jax.enable_x64(True):
+            mapped = jax.vmap(functools.partial(run, **params), tuple(axes))
+            return mapped(*operands), [0] * len(params["avals"])
+
+    def lower(context: Any, *operands: Any, **params: Any) -> Any:
+        with jax.enable_x64(True):
+            return mlir.lower_fun(run, multiple_results=True)(context, *operands, **params)
+
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(run)
+    primitive.def_abstract_eval(lambda *_, fn, avals: list(avals))
+    ad.primitive_jvps[primitive] = _refuse_second_derivatives
+    batching.primitive_batchers[primitive] = run_many
+    mlir.register_lowering(primitive, lower)
+    return primitive
+
+
+_tangent_p = _scoped_primitive("float64_tangent", _push)
+_cotangent_p = _scoped_primitive("float64_cotangent", _pull)
+ad.primitive_transposes[_tangent_p] = _transpose

@@ -24,6 +24,8 @@ from jaxopt_si.enclosures.intervals import (
 
 Derivatives = Iterator[Interval]
 
+_THROUGH_LOG1P = 1024  # ulps. XLA builds these functions on a log1p that is off by over a hundred
+
 
 @dataclass(frozen=True, eq=False)
 class Elementary:
@@ -61,7 +63,10 @@ def _x_log_x(x: Interval) -> Derivatives:
 
 
 def _power(exponent: float, x: Interval) -> Derivatives:
-    yield x**exponent
+    value = x**exponent
+    if exponent < 0 and exponent % 2 == 1:  # at zero itself, 1 / x is plus infinity
+        value = select(x.upper == 0, EVERYTHING, value)
+    yield value
     factor = exponent
     for k in (1, 2, 3):
         yield x ** (exponent - k) * factor if factor else ZERO
@@ -111,7 +116,7 @@ def _hyperbolic(first: int, x: Interval) -> Derivatives:
 
 
 def _arcsinh(x: Interval) -> Derivatives:
-    yield x.rising("arcsinh")
+    yield x.rising("arcsinh", _THROUGH_LOG1P)
     yield (slope := (1 + x**2) ** -0.5)
     yield -x * slope**3
     yield slope**3 * (2 - 3 * slope**2)
@@ -132,7 +137,7 @@ def _logistic(x: Interval) -> Derivatives:
 
 
 def _softplus(x: Interval) -> Derivatives:
-    yield x.rising(lambda v: x.xp.logaddexp(v, 0.0))
+    yield x.rising(lambda v: x.xp.logaddexp(v, 0.0), _THROUGH_LOG1P)
     yield from _logistic(x)
 
 
@@ -173,12 +178,13 @@ COS = Elementary(functools.partial(_waves, 1))
 TAN = Elementary(_tan)
 ARCSIN = Elementary(_arcsin, Interval(-1.0, 1.0))
 ARCTAN = Elementary(_arctan)
-SINH = Elementary(functools.partial(_hyperbolic, 0), inverse=lambda value, x: value.rising("arcsinh"))
+SINH = Elementary(functools.partial(_hyperbolic, 0), inverse=lambda value, x: value.rising("arcsinh", _THROUGH_LOG1P))
 COSH = Elementary(
-    functools.partial(_hyperbolic, 1), inverse=lambda value, x: _either_sign(value.rising("arccosh") & NONNEGATIVE, x)
+    functools.partial(_hyperbolic, 1),
+    inverse=lambda value, x: _either_sign(value.rising("arccosh", _THROUGH_LOG1P) & NONNEGATIVE, x),
 )
 ARCSINH = Elementary(_arcsinh)
-TANH = Elementary(_tanh, inverse=lambda value, x: value.rising("arctanh"))
+TANH = Elementary(_tanh, inverse=lambda value, x: value.rising("arctanh", _THROUGH_LOG1P))
 LOGISTIC = Elementary(_logistic)
 SOFTPLUS = Elementary(_softplus)
 ERFC = Elementary(_erfc)

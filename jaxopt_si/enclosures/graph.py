@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_si.enclosures.expressions import ONE, Scalar, Tape
+from jaxopt_si.enclosures.expressions import JUMPS, ONE, Scalar, Tape
 from jaxopt_si.enclosures.intervals import EPS, Interval, Numbers
 from jaxopt_si.enclosures.operations import Operation
 from jaxopt_si.enclosures.reading import Known, Reader
@@ -67,6 +67,10 @@ class Graph:
         return all(layer.operation.is_smooth for layer in self.layers)
 
     @property
+    def has_jumps(self) -> bool:
+        return any(layer.operation in JUMPS for layer in self.layers)
+
+    @property
     def suits_compiling(self) -> bool:
         return len(self.layers) <= _MOST_COMPILED_LAYERS
 
@@ -75,14 +79,15 @@ class Graph:
         return jax.tree.map(lambda leaf: leaf if leaf.shape[-1] == 1 else leaf[..., member], self)
 
 
-def graph_of(fn: Callable[[Any, Any], Any], family: Any, variables: int) -> Graph:
+def graph_of(fn: Callable[[Any, Any], Any], family: Any, variables: int, is_integer: Any = False) -> Graph:
     """Of x -> fn(member, x), flattened. The leaves of `family` have a first axis of members, or of length one.
 
-    `fn` is known by its identity, so it must not close over data. Raises `CannotEnclose`.
+    `fn` is known by its identity, so it must not close over data. The graph holds only where the variables
+    that `is_integer` marks are whole. Raises `CannotEnclose`.
     """
     leaves, structure = jax.tree.flatten(family)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves)
-    tape = Tape(variables)
+    tape = Tape(np.broadcast_to(is_integer, variables))
     reader = Reader(tape)
     inputs = [Known(leaf, True) if len(leaf) > 1 else Known(leaf[0]) for leaf in leaves]
     with np.errstate(all="ignore"):

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxopt_si.enclosures.intervals import EPS, TINY, Interval, Numbers, around, folded, library, stored
 
-DEFINED, PERHAPS_UNDEFINED, UNDEFINED = (np.int8(k) for k in range(3))
-"""Whether a function has a value throughout the box and a little beyond, or nowhere in it."""
+DEFINED, AT_EDGE, PERHAPS_UNDEFINED, UNDEFINED = (np.int8(k) for k in range(4))
+"""Where a function has a value: in the box and a little beyond; up to a pole or its domain's edge; maybe; nowhere."""
 
 
 class Enclosure(NamedTuple):
@@ -23,6 +23,7 @@ class Enclosure(NamedTuple):
     error: Numbers
     size: Numbers  # the sum of the terms' sizes
     doubt: Numbers
+    summands: Numbers = None  # of a linear combination: the sum of their sizes, which tells its round-off
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxopt_si.enclosures.elementary import Elementary
 from jaxopt_si.enclosures.intervals import (
+    EPS,
     EVERYTHING,
     ZERO,
     Interval,
@@ -20,7 +21,9 @@ from jaxopt_si.enclosures.intervals import (
     select,
     stored,
 )
-from jaxopt_si.enclosures.models import DEFINED, PERHAPS_UNDEFINED, UNDEFINED, Enclosure, Polynomials
+from jaxopt_si.enclosures.models import AT_EDGE, DEFINED, PERHAPS_UNDEFINED, UNDEFINED, Enclosure, Polynomials
+
+_EDGE_ULPS = 128  # of its summands: by so little, rounding alone carries an argument past its domain's edge
 
 Intervals = Sequence[Interval | None]
 """One for each argument; None where there is nothing to say."""
@@ -53,13 +56,19 @@ class Unary:
             return x
         return Interval(*(x.xp.clip(end, domain.lower, domain.upper) for end in (x.lower, x.upper)))
 
-    def _doubt(self, u: Enclosure) -> Numbers:
+    def _doubt(self, u: Enclosure, value: Interval) -> Numbers:
         domain = self.rule.domain
-        if domain is EVERYTHING:
-            return u.doubt
         xp = u.range.xp
-        at_edge = xp.where(u.range.holds(domain.lower) | u.range.holds(domain.upper), PERHAPS_UNDEFINED, DEFINED)
-        return xp.maximum(u.doubt, xp.where((u.range & domain).is_empty, UNDEFINED, at_edge))
+        doubt = xp.maximum(u.doubt, xp.where(value.magnitude < np.inf, DEFINED, AT_EDGE))
+        if domain is EVERYTHING:
+            return doubt
+        overshoot = domain.lower - u.range.lower
+        if domain.upper < np.inf:
+            overshoot = xp.maximum(overshoot, u.range.upper - domain.upper)
+        is_round_off = (overshoot <= _EDGE_ULPS * EPS * u.summands) & (overshoot < np.inf)
+        touches = u.range.holds(domain.lower) | u.range.holds(domain.upper)
+        at_edge = xp.where(touches, xp.where(is_round_off, AT_EDGE, PERHAPS_UNDEFINED), DEFINED)
+        return xp.maximum(doubt, xp.where((u.range & domain).is_empty, UNDEFINED, at_edge))
 
     def enclose(self, polynomials: Polynomials, arguments: Sequence[Enclosure]) -> Enclosure:
         (u,) = arguments
@@ -67,8 +76,9 @@ class Unary:
         derivatives = stored(
             [one.like(x.lower) for one in itertools.islice(self.rule.derivatives(x), polynomials.order + 2)]
         )
+        value = derivatives[0]
         model = self._chord if polynomials.order == 1 else self._taylor
-        return polynomials.enclosure(derivatives[0], *model(polynomials, u, x, derivatives), self._doubt(u))
+        return polynomials.enclosure(value, *model(polynomials, u, x, derivatives), self._doubt(u, value))
 
     def _chord(
         self, polynomials: Polynomials, u: Enclosure, x: Interval, derivatives: list[Interval]
@@ -129,13 +139,20 @@ class Product:
         terms, dropped = polynomials.product(a.terms, b.terms)
         error = dropped + a.error * b.range.magnitude + b.error * a.size
         error = error + polynomials.round_off(a.size * b.size + error)
-        return polynomials.enclosure(a.range * b.range, terms, error, a.range.xp.maximum(a.doubt, b.doubt))
+        xp = a.range.xp
+        is_zero_times_infinity = _may_vanish_against(a.range, b.range) | _may_vanish_against(b.range, a.range)
+        doubt = xp.maximum(xp.maximum(a.doubt, b.doubt), xp.where(is_zero_times_infinity, PERHAPS_UNDEFINED, DEFINED))
+        return polynomials.enclosure(a.range * b.range, terms, error, doubt)
 
     def partials(self, arguments: Sequence[Enclosure]) -> Intervals:
         return [other.range for other in arguments[::-1]]
 
     def preimages(self, value: Interval, arguments: Sequence[Enclosure]) -> Intervals:
         return [quotient(value, other.range) for other in arguments[::-1]]
+
+
+def _may_vanish_against(factor: Interval, other: Interval) -> Numbers:
+    return factor.holds(0) & (other.magnitude == np.inf)
 
 
 def quotient(value: Interval, factor: Interval) -> Interval:
@@ -228,7 +245,7 @@ class Choice:
         apart = folded("sum", abs(a.terms - b.terms)) / 2
         error = xp.where(only_a | only_b, error, 2 * error + apart)
         bounds = select(only_a, a.range, select(only_b, b.range, a.range | b.range))
-        of_both = xp.where(a.doubt == b.doubt, a.doubt, PERHAPS_UNDEFINED)
+        of_both = xp.where(a.doubt == b.doubt, a.doubt, xp.minimum(xp.maximum(a.doubt, b.doubt), PERHAPS_UNDEFINED))
         return polynomials.enclosure(
             bounds, terms, error, xp.where(may_be_a, xp.where(may_be_b, of_both, a.doubt), b.doubt)
         )

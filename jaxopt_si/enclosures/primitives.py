@@ -21,6 +21,14 @@ class Complex:
     def __mul__(self, other: "Complex") -> "Complex":
         return Complex(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
 
+    def __pow__(self, exponent: int) -> "Complex":
+        if exponent < 0:
+            return (self**-exponent).reciprocal()
+        return _in_pairs(operator.mul, [self] * exponent) if exponent else Complex(self.re.lift(1), self.re.lift(0))
+
+    def reciprocal(self) -> "Complex":
+        return self.conjugate().scaled(self.squared_size() ** -1)
+
     def scaled(self, factor: Scalar) -> "Complex":
         return Complex(self.re * factor, self.im * factor)
 
@@ -77,6 +85,14 @@ def truncated(x: Scalar) -> Scalar:
     return _sign(x) * _floor(_abs(x))
 
 
+def _rounded(x: Scalar, to_even: bool) -> Scalar:
+    if not x.grid:
+        return _floor(x + 0.5)  # the sum's round-off covers both choices at a tie
+    up = _floor(x + 0.5)
+    goes_down = up - 2 * _floor(up / 2) if to_even else (-x).exceeds(0)
+    return up - _equals(up, x + 0.5) * goes_down
+
+
 def _select(which: Scalar, *cases: Any) -> Any:
     if isinstance(cases[0], Complex):
         return Complex(_select(which, *(z.re for z in cases)), _select(which, *(z.im for z in cases)))
@@ -125,7 +141,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "sign": _sign,
     "floor": _floor,
     "ceil": _through(rules.CEIL),
-    "round": lambda x: _floor(x + 0.5),  # the sum's round-off covers both choices at a tie,
+    "round": _rounded,
     "gt": Scalar.exceeds,
     "ge": lambda a, b: a.exceeds(b, True),
     "lt": lambda a, b: b.exceeds(a),
@@ -151,6 +167,8 @@ ON_COMPLEX: dict[str, Callable[..., Any]] = {
         _exp(z.re) if z.re.terms else z.re.lift(1)
     ),
     "abs": lambda z: z.squared_size() ** 0.5,
+    "square": lambda z: z**2,
+    "integer_pow": operator.pow,
     "conj": Complex.conjugate,
     "real": lambda z: z.re,
     "imag": lambda z: z.im,
@@ -159,6 +177,14 @@ ON_COMPLEX: dict[str, Callable[..., Any]] = {
 
 # Primitives that mean something else on whole numbers than on reals or truth values.
 NOT_ON_INTEGERS = {"div", "and", "or", "xor", "not", "reduce_and", "reduce_or"}
+
+
+# Primitives whose result may leave the range of its type, if that holds whole numbers or truth values.
+OVERFLOWING = {"add", "add_any", "sub", "neg", "mul", "abs", "square", "integer_pow", "pow", "dot_general"}
+OVERFLOWING |= {"reduce_sum", "reduce_prod", "cumsum", "cumprod", "scatter-add", "scatter-sub", "scatter-mul"}
+
+# How each kind of scatter combines an entry with an update.
+UPDATES: dict[str, str] = {f"scatter-{name}": name for name in ("add", "sub", "mul", "min", "max")}
 
 
 def _in_pairs(combine: Callable[[Any, Any], Any], values: Sequence[Any]) -> Any:
@@ -206,7 +232,32 @@ def converted(x: Any, old: np.dtype, new: np.dtype) -> Any:
         return Complex(x, x.lift(0))
     if new.kind == "b" and old.kind != "b":
         return 1 - _equals(x, x.lift(0))
-    return truncated(x) if new.kind in "iu" and old.kind not in "iub" else x
+    if new.kind not in "iu" or np.can_cast(old, new):
+        return x
+    if old.kind in "iu":
+        return within_type(x, new)
+    # A real number stops at the ends of the type, and NaN becomes zero.
+    least, largest = (x.lift(float(end)) for end in (np.iinfo(new).min, np.iinfo(new).max))
+    whole = _minimum(truncated(x).maximum(least), largest)
+    return x.exceeds(x, True).chooses(whole, x.lift(0))
+
+
+def within_type(x: Scalar, dtype: np.dtype) -> Scalar:
+    """A sum of truth values is their "or", and whole numbers wrap around."""
+    if dtype.kind == "b":
+        return x.exceeds(0)
+    span = 2.0 ** (8 * dtype.itemsize)
+    return x - span * _floor((x + (0.5 - np.iinfo(dtype).min)) * (1 / span))
+
+
+def log_add_exp(a: Scalar, b: Scalar) -> Scalar:
+    if b.is_constant and not np.isfinite(b.offset).all():
+        a, b = b, a
+    return b + (a - b).through(rules.SOFTPLUS)
+
+
+def hypot(a: Scalar, b: Scalar) -> Scalar:
+    return (a**2 + b**2) ** 0.5
 
 
 def refuse(name: str, where: str = "") -> CannotEnclose:

@@ -10,14 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
 
-from jaxopt_si.enclosures import elementary, primitives
-from jaxopt_si.enclosures.expressions import Scalar, Tape
+from jaxopt_si.core.extrema import with_steady_extrema
+from jaxopt_si.enclosures import primitives
+from jaxopt_si.enclosures.expressions import CannotEnclose, Tape
 from jaxopt_si.enclosures.primitives import Complex, add_up, refuse
 
 _FIRST_LABEL = 2.0**40  # entries are numbered from here, so that no fill value is taken for one
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "closed_call", "core_call")
 _CALLS = ("jit", "pjit", "remat", "remat2", "checkpoint", *_CUSTOM_CALLS)
 _LONGEST_LOOP = 100_000
+_FLOAT32_DIGITS = 23
+# JAX writes these smooth functions with kinks and quotients that cancel, which would loosen their bounds.
+_COMPOSITES = {"custom_jvp_call": (jnp.logaddexp, primitives.log_add_exp), "hypot": (jnp.hypot, primitives.hypot)}
 
 
 Equation = Any
@@ -56,18 +60,24 @@ def _inner(call: Equation) -> Any:
 
 
 @functools.cache
-def _text_of_logaddexp(shapes: tuple[tuple[int, ...], ...]) -> list[tuple[str, str]]:
-    (call,) = jax.make_jaxpr(jnp.logaddexp)(*map(np.zeros, shapes)).eqns
-    while len(_inner(call).eqns) == 1:
-        (call,) = _inner(call).eqns
-    return _text(call)
+def _text_of(fn: Callable[..., Any], operands: tuple) -> list[tuple[str, str]] | None:
+    """Of the call that JAX records for it, or of the one that this only wraps."""
+    try:
+        (call,) = with_steady_extrema(jax.make_jaxpr(fn)(*operands)).eqns
+    except (TypeError, ValueError):  # the operands do not suit it
+        return None
+    last = _inner(call).eqns[-1]
+    return _text(last if last.primitive.name == "custom_jvp_call" else call)
 
 
 def _text(call: Equation) -> list[tuple[str, str]]:
     """Each operation with the places of its operands."""
     jaxpr = getattr(_inner(call), "jaxpr", _inner(call))
     places = {v: k for k, v in enumerate([*jaxpr.invars, *(v for eqn in jaxpr.eqns for v in eqn.outvars)])}
-    operands = ([v.val if isinstance(v, Literal) else places.get(v) for v in eqn.invars] for eqn in jaxpr.eqns)
+    operands = (
+        [np.asarray(v.val).item() if isinstance(v, Literal) else places.get(v) for v in eqn.invars]
+        for eqn in jaxpr.eqns
+    )
     return [(eqn.primitive.name, str(own)) for eqn, own in zip(jaxpr.eqns, operands, strict=True)]
 
 
@@ -104,8 +114,21 @@ class Reader:
             return _computed(functools.partial(eqn.primitive.bind, **eqn.params), *values)
         if name in _CALLS:
             return self._call(eqn, values)
-        if name in primitives.NOT_ON_INTEGERS and eqn.outvars[0].aval.dtype.kind in "iu":
+        dtype = eqn.outvars[0].aval.dtype
+        if name in primitives.NOT_ON_INTEGERS and dtype.kind in "iu":
             raise refuse(name, " on whole numbers")
+        is_coarse = dtype.kind == "V" or dtype == np.float16
+        if is_coarse or eqn.params.get("mantissa_bits", _FLOAT32_DIGITS) < _FLOAT32_DIGITS:
+            raise refuse(name, " in less than single precision")
+        found = self._by_rule(eqn, values)
+        if name in primitives.OVERFLOWING and dtype.kind in "iub":
+            return [_each(lambda x: primitives.within_type(x, dtype), self.scalars(found[0]))]
+        return found
+
+    def _by_rule(self, eqn: Equation, values: list[Any]) -> Sequence[Value]:
+        name = eqn.primitive.name
+        if name in primitives.UPDATES:
+            return [self._updated(eqn, values)]
         if name in primitives.VIEWS:
             return [primitives.VIEWS[name](*values, **eqn.params)]
         if name in primitives.REARRANGING:
@@ -121,21 +144,20 @@ class Reader:
         return [self._elementwise(eqn, values)]
 
     def _call(self, eqn: Equation, values: list[Any]) -> list[Value]:
-        shapes = tuple(v.aval.shape for v in eqn.invars)
-        # JAX writes this smooth function with kinks that cancel, which would loosen its bounds.
-        may_be_it = eqn.primitive.name == "custom_jvp_call" and len(shapes) == 2 and shapes[1] in ((), shapes[0])
-        if may_be_it and _text(eqn) == _text_of_logaddexp(shapes):
-            return [_each(_log_add_exp, *map(self.scalars, values))]
-        return self.run(_inner(eqn), values)
+        operands = tuple(v.aval for v in eqn.invars)
+        name = eqn.params.get("name", "") if eqn.primitive.name not in _CUSTOM_CALLS else ""
+        fn, rule = _COMPOSITES.get(name or eqn.primitive.name, (None, None))
+        is_real = all(operand.dtype.kind != "c" for operand in operands)
+        if rule and len(operands) == 2 and is_real and _text(eqn) == _text_of(fn, operands):
+            return [_each(rule, *map(self.scalars, values))]
+        try:
+            return self.run(_inner(eqn), values)
+        except CannotEnclose as error:  # the user knows the function's name, and not those of its parts
+            raise CannotEnclose(f"{error}, in `{name.strip('_')}`" if name else str(error)) from None
 
     def _elementwise(self, eqn: Equation, values: list[Any]) -> np.ndarray:
-        name = eqn.primitive.name
-        is_complex = any(v.aval.dtype.kind == "c" for v in eqn.invars)
-        rule = (primitives.ON_COMPLEX if is_complex else primitives.ELEMENTWISE).get(name)
-        if rule is None:
-            raise refuse(name, " on complex numbers" if is_complex else "")
-        exponent = [np.array(eqn.params["y"], object)] if name == "integer_pow" else []
-        return _each(rule, *map(self.scalars, values), *exponent)
+        settings = [np.array(eqn.params[key], object) for key in ("y", "rounding_method") if key in eqn.params]
+        return _each(_rule_for(eqn.primitive.name, eqn), *map(self.scalars, values), *settings)
 
     def _on_convert_element_type(self, eqn: Equation, values: list[Any]) -> list[Value]:
         old = eqn.invars[0].aval.dtype
@@ -213,20 +235,21 @@ class Reader:
 
         return self._rearranged("scatter", move, [operand, updates], [indices])
 
-    def _on_scatter_add(self, eqn: Equation, values: list[Any]) -> list[Value]:
-        """Its transpose in the updates gathers the place of each."""
+    def _updated(self, eqn: Equation, values: list[Any]) -> np.ndarray:
+        """A scatter that combines. The transpose of one that adds gathers the place of each update."""
         operand, indices, updates = values
         if not isinstance(indices, Known) or indices.varies:
-            raise refuse("scatter-add", " at an index that depends on the variables or the member")
-        sums = self.scalars(operand).copy()
+            raise refuse(eqn.primitive.name, " at an index that depends on the variables or the member")
+        combine = _rule_for(primitives.UPDATES[eqn.primitive.name], eqn)
+        result = self.scalars(operand).copy()
         updates = self.scalars(updates)
-        scatter = functools.partial(jax.lax.scatter_add, np.zeros(sums.shape), indices.array, mode=eqn.params["mode"])
+        scatter = functools.partial(jax.lax.scatter_add, np.zeros(result.shape), indices.array, mode=eqn.params["mode"])
         _, gather = jax.vjp(lambda u: scatter(u, eqn.params["dimension_numbers"]), np.zeros(updates.shape))
-        (places,) = gather(np.arange(1.0, sums.size + 1).reshape(sums.shape))
+        (places,) = gather(np.arange(1.0, result.size + 1).reshape(result.shape))
         for place, update in zip(np.asarray(places, int).flat, updates.flat, strict=True):
             if place:
-                sums.flat[place - 1] = add_up([sums.flat[place - 1], update])
-        return [sums]
+                result.flat[place - 1] = combine(result.flat[place - 1], update)
+        return result
 
     def _on_scan(self, eqn: Equation, values: list[Any]) -> list[Value]:
         body = eqn.params["jaxpr"]
@@ -273,6 +296,14 @@ class Reader:
         return [_each(primitives.ELEMENTWISE["select_n"], *map(self.scalars, (which, *case))) for case in cases]
 
 
+def _rule_for(name: str, eqn: Equation) -> Callable[..., Any]:
+    is_complex = any(v.aval.dtype.kind == "c" for v in eqn.invars)
+    rule = (primitives.ON_COMPLEX if is_complex else primitives.ELEMENTWISE).get(name)
+    if rule is None:
+        raise refuse(name, " on complex numbers" if is_complex else "")
+    return rule
+
+
 def _zeros(variable: Any) -> Known:
     return Known(np.zeros(variable.aval.shape, variable.aval.dtype))
 
@@ -281,9 +312,3 @@ def _at(value: Value, k: int) -> Value:
     if not isinstance(value, Known):
         return value[k, ...]
     return Known(value.array[:, k] if value.varies else value.array[k], value.varies)
-
-
-def _log_add_exp(a: Scalar, b: Scalar) -> Scalar:
-    if b.is_constant and not np.isfinite(b.offset).all():
-        a, b = b, a
-    return b + (a - b).through(elementary.SOFTPLUS)

@@ -9,12 +9,13 @@ from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.enclosures.graph import Graph
 from jaxopt_si.enclosures.intervals import Interval, Numbers
-from jaxopt_si.enclosures.models import DEFINED, UNDEFINED
+from jaxopt_si.enclosures.models import AT_EDGE, UNDEFINED
 from jaxopt_si.enclosures.sweeps import enclose
 from jaxopt_si.execution.compiling import compiled
 from jaxopt_si.execution.target import current_target
 
 _MOST_HALVINGS = 110  # of one variable
+_RESOLVED_HALVINGS = 52  # after which a doubt about NaN concerns single numbers, and not a stretch
 _CHUNK_ENTRIES = 2**14  # boxes times nodes of the graph, on a CPU
 _WORTH_COMPILING = 2**20  # boxes times nodes
 _BOXES_A_MEMBER = 256  # that a proof takes at least
@@ -38,13 +39,14 @@ class Findings(NamedTuple):
     value: np.ndarray  # NaN where the function has none
 
 
-def _bounds(order: int, graph: Graph, member: Numbers, box: Interval) -> tuple[Numbers, Numbers]:
-    """The least value in each box, and the largest that the value at its centre can be."""
+def _bounds(order: int, graph: Graph, member: Numbers, box: Interval) -> tuple[Numbers, Numbers, Numbers]:
+    """The least value in each box, the largest that the value at its centre can be, and whether there may be NaN."""
     found = enclose(graph.for_members(member), box, order).outputs
     where = box.xp.where
-    at_centre = where(found.doubt == DEFINED, box.xp.minimum(found.terms[0] + found.error, found.range.upper), np.inf)
+    may_be_nan = found.doubt > AT_EDGE
+    at_centre = where(may_be_nan, np.inf, box.xp.minimum(found.terms[0] + found.error, found.range.upper))
     is_undefined = found.doubt == UNDEFINED
-    return where(is_undefined, -np.inf, found.range.lower), where(is_undefined, np.nan, at_centre)
+    return where(is_undefined, -np.inf, found.range.lower), where(is_undefined, np.nan, at_centre), may_be_nan
 
 
 _compiled_bounds = compiled(static=1)(_bounds)
@@ -79,7 +81,7 @@ def find_negative(graph: Graph, box: Interval, effort: Effort, monitor: Monitor,
     found = []
     halvings = 0
     for wave in range(effort.waves):
-        least, at_centre = _in_chunks(graph, effort.order, members, member, box)
+        least, at_centre, may_be_nan = _in_chunks(graph, effort.order, members, member, box)
         room -= np.bincount(member, minlength=members)
         entry = np.argmin(at_centre[:, :entries], axis=1)
         value = at_centre[np.arange(len(member)), entry]
@@ -88,7 +90,10 @@ def find_negative(graph: Graph, box: Interval, effort: Effort, monitor: Monitor,
         is_proved[member[is_found]] = False
 
         bound = least[:, :entries].min(axis=1)
-        is_open = (bound < 0) & np.all(least[:, entries:] <= 0, axis=1) & ~np.isin(member, member[is_found])
+        is_in_doubt = may_be_nan[:, :entries].any(axis=1) & (halvings < _RESOLVED_HALVINGS * len(axes))
+        is_open = (
+            ((bound < 0) | is_in_doubt) & np.all(least[:, entries:] <= 0, axis=1) & ~np.isin(member, member[is_found])
+        )
         splits = int(np.clip(np.log2(_SMALL_WAVE / max(is_open.sum(), 1)), 1, 4))
         # A member that cannot afford all its boxes goes on with the lowest, where a point is likeliest.
         needed = np.bincount(member[is_open], minlength=members) << splits

@@ -74,7 +74,8 @@ def _combined(polynomials: Polynomials, sums: Combinations, nodes: Enclosure) ->
 
     doubt = folded("max", xp.where(weight > 0, nodes.doubt[index], DEFINED))
     doubt = xp.where(sums.is_nan, UNDEFINED, doubt)
-    return polynomials.enclosure(bounds & polynomials.range(terms, error), terms, error, doubt)
+    found = polynomials.enclosure(bounds & polynomials.range(terms, error), terms, error, doubt)
+    return found._replace(summands=folded("sum", parts.magnitude) + sums.constant.magnitude)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -3,10 +3,19 @@
 XLA runs each fused loop as a kernel of its own, and a solver's step is dozens of them, each too short to pay for its
 dispatch. It can instead compile a whole call, control flow included, into one function, as long as the call holds
 nothing that it hands to a library.
+
+So `in_few_kernels` traces a function and rewrites its jaxpr:
+
+1. The equations are cut into stretches of plain operations, and of others, such as calls of LAPACK.
+2. Each plain stretch becomes a jaxpr of its own, from the values that it reads to those that later stretches read. It
+   is run as a call with the attribute `xla_cpu_small_call`, which asks XLA for one kernel.
+3. A loop or branch that is not plain throughout has its bodies rewritten in the same way.
 """
 
 import functools
 import itertools
+import os
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -31,6 +40,7 @@ _PLAIN = _CONTROL_FLOW | set(
 _FEWEST_OPERATIONS = 12  # fewer are one fused loop anyway
 _MOST_ENTRIES = 2**19  # larger work pays for its dispatch, and may be split among threads
 _FIRST_UNTESTED_JAX = (0, 13)  # XLA ends the process if it dislikes a kernel, so later releases do without
+_SWITCH = "JAXOPT_SI_MERGE_KERNELS"
 
 
 def _call_with(fn: Callable[..., Output], **attributes: str) -> Callable[..., Output]:
@@ -71,7 +81,7 @@ def rounded_once(array: Any) -> Any:
 
 def in_few_kernels(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """`fn`, with each stretch of plain operations as one kernel. The result must not be mapped or transposed."""
-    if not current_target().arranges_kernels or jax.__version_info__ >= _FIRST_UNTESTED_JAX:
+    if not current_target().arranges_kernels or not _may_merge():
         return fn
 
     def merged(argument: Any) -> Any:
@@ -79,6 +89,21 @@ def in_few_kernels(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(traced, *jax.tree.leaves(argument)))
 
     return merged
+
+
+@functools.cache
+def _may_merge() -> bool:
+    if _SWITCH in os.environ:
+        return os.environ[_SWITCH] != "0"
+    if jax.__version_info__ < _FIRST_UNTESTED_JAX:
+        return True
+    warnings.warn(
+        f"jaxopt-si has not been tested with JAX {jax.__version__}, so it does not merge kernels, and small families "
+        f"run 2 to 6 times slower on a CPU. Install 'jax<{'.'.join(map(str, _FIRST_UNTESTED_JAX))}' or a newer "
+        f"jaxopt-si. Or set {_SWITCH}=1 to try merging, which may end the process; {_SWITCH}=0 silences this.",
+        stacklevel=1,
+    )
+    return False
 
 
 def _is_plain(equation: JaxprEqn) -> bool:

@@ -8,6 +8,7 @@ from jaxopt_si.formats.problem import Problem
 from jaxopt_si.formats.text import Source, as_limit
 
 _OPERATORS = ("+", "-", "*", "^", "compare")
+_FURTHEST_LOOK = 1000  # words
 
 
 def read_lp(source: Source) -> Problem:
@@ -70,14 +71,27 @@ class _LpReader:
             return False
         if self.section != "constraints":
             return self.section == "unsupported" and self.tokens[2].line == self.tokens[0].line
-        first, second, third = (self.tokens[k] for k in (2, 3, 4))
-        if section == "bounds" and first.line > self.tokens[0].line:
-            is_bound = second.kind == "compare" or second.text.lower() == "free"
-            if is_bound or (first.kind in ("+", "-") and second.kind == "number" and third.kind == "compare"):
-                self.source.line = self.tokens[0].line
-                self.source.note(f"{self.tokens[0].text + ':'!r} is read as a section, though it could label a row")
-                return False
+        first, second = self.tokens[2], self.tokens[3]
+        if section == "bounds" and first.line > self.tokens[0].line and self._looks_like_bounds():
+            self.source.line = self.tokens[0].line
+            self.source.note(f"{self.tokens[0].text + ':'!r} is read as a section, though it could label a row")
+            return False
         return first.kind in ("+", "-", "number") or (first.kind == "name" and second.kind in _OPERATORS)
+
+    def _looks_like_bounds(self) -> bool:
+        """Of what follows a word and its colon. Bounds have no labels, and no section of bounds follows them."""
+        first, second, third = (self.tokens[k] for k in (2, 3, 4))
+        is_signed_limit = first.kind in ("+", "-") and second.kind == "number" and third.kind == "compare"
+        if not (second.kind == "compare" or second.text.lower() == "free" or is_signed_limit):
+            return False
+        for k in range(2, _FURTHEST_LOOK):
+            token = self.tokens[k]
+            if token.kind == "finish" or token.section:
+                return token.section != "bounds"
+            is_sum = token.kind == "name" and self._kind(k + 1) in ("+", "-") and self.tokens[k + 1].line == token.line
+            if token.kind == ":" or is_sum:
+                return False
+        return True
 
     def _objective(self) -> None:
         if self.has_objective:

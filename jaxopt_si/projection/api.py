@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.inputs import as_real, as_scalar, as_vector, check_count, common_batch, to_working
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.program import with_rank
 from jaxopt_si.core.result import Answer
-from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.core.types import ArrayLike
@@ -126,7 +126,7 @@ def project_zonotope(
     return _project("zonotope", "generators", (generators, point, lower, upper), tol, max_iter, warm_start)
 
 
-@standard_settings()
+@public_call
 def _project(
     kind: Kind,
     name: str,

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.functions import make_params
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.precision import in_float64
-from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.types import ArrayLike, CuttingMethod, InnerMethod, PyTree, UserFunction
 from jaxopt_si.search.nonconvex.oracles import Quadratic
 from jaxopt_si.semi_infinite.constraints import ForAll, make_constraints
@@ -18,7 +18,7 @@ from jaxopt_si.semi_infinite.result import SemiInfiniteResult
 from jaxopt_si.semi_infinite.rounds import RoundProgress
 
 
-@standard_settings()
+@public_call
 def solve_lsip(
     c: ArrayLike,
     constraints: ForAll | Sequence[ForAll],
@@ -88,7 +88,7 @@ def solve_lsip(
         return solve_by_cuts(program, make_constraints(constraints, program.variables, own), own.batch, options)
 
 
-@standard_settings()
+@public_call
 def solve_sip(
     f: UserFunction | Quadratic,
     constraints: ForAll | Sequence[ForAll],

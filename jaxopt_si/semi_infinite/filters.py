@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.functions import Params, make_params, stage
 from jaxopt_si.core.inputs import (
     check_choice,
@@ -22,7 +23,6 @@ from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.members import unflatten
 from jaxopt_si.core.precision import in_float64
 from jaxopt_si.core.program import Program
-from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.tracing import is_traced, library_for
 from jaxopt_si.core.types import ArrayLike, ByBand, CuttingMethod, FilterType, InnerMethod
 from jaxopt_si.execution.batching import map_members, plan_for_any_function
@@ -42,7 +42,7 @@ from jaxopt_si.semi_infinite.rounds import RoundProgress
 _NEGLIGIBLE_RIPPLE = 1e-11  # of the largest weighted gain; below it, the minimax filter is decided by round-off
 
 
-@standard_settings()
+@public_call
 def design_fir(
     numtaps: int,
     bands: ArrayLike,
@@ -50,7 +50,7 @@ def design_fir(
     *,
     weight: ByBand | None = None,
     type: FilterType = "bandpass",
-    fs: ArrayLike = 1.0,
+    fs: ArrayLike | None = 1.0,
     A_ub: ArrayLike | None = None,
     b_ub: ArrayLike | None = None,
     A_eq: ArrayLike | None = None,
@@ -102,7 +102,7 @@ def design_fir(
     check_choice("type", type, get_args(FilterType))
     numtaps = check_count("numtaps", numtaps, 1 if type == "bandpass" else 2)
     with in_float64():
-        batch, design, spec = specification(numtaps, type, bands, desired, weight, fs)
+        batch, design, spec = specification(numtaps, type, bands, desired, weight, 1.0 if fs is None else fs)
         n = len(design.delays)
         check_size(n, 8 * n * spec.gain.shape[1])
         program = make_program(

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.functions import Function, Params, in_working_precision, make_params, stage
 from jaxopt_si.core.inputs import as_real, check_count, make_program, working_dtype
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.members import unflatten
 from jaxopt_si.core.precision import in_float64
-from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.core.types import ArrayLike, CuttingMethod, Data, InnerMethod, OfParams, PyTree, UserFunction
 from jaxopt_si.execution.batching import vmap_members
@@ -42,7 +42,7 @@ class Approximation(SemiInfiniteResult):
     upper: Array
     model: ChebyshevSeries | Function
 
-    @standard_settings()
+    @public_call
     def __call__(self, t: ArrayLike) -> Data:
         """The fit at `t`, whose last axis is the variables' if the box's ends are vectors; batch axes come first."""
         with in_float64():
@@ -61,7 +61,7 @@ class Approximation(SemiInfiniteResult):
             return values if is_traced(values) else np.asarray(values)
 
 
-@standard_settings()
+@public_call
 def minimax(
     f: UserFunction,
     degree: int | None,

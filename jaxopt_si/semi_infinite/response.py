@@ -13,7 +13,7 @@ from jaxopt_si.core.tracing import library_for
 from jaxopt_si.core.types import FilterType
 from jaxopt_si.semi_infinite.chebyshev import clenshaw
 
-_LEAST_SLOPE = 1e-4  # as in `scipy.signal.remez`: a differentiator's band with less is a stopband
+_LEAST_SLOPE = 1e-4  # as in `scipy.signal.remez`: a differentiator's band with less, of either sign, is a stopband
 _NEAR_ZERO = 1e-9  # the frequency that stands for zero in a relative error
 
 Shapes = tuple[Callable[[Array], Any] | None, ...]
@@ -131,5 +131,5 @@ def specification(
         if not weighted[0]:
             raise ValueError(f"weight is {weights[0]}; expected numbers above 0")
     gain = library.where((ordered & weighted)[:, None], gain, np.nan)
-    spec = Bands(edges[:, ::2] / rate, edges[:, 1::2] / rate, gain, weights, gain >= _LEAST_SLOPE, rate)
+    spec = Bands(edges[:, ::2] / rate, edges[:, 1::2] / rate, gain, weights, abs(gain) >= _LEAST_SLOPE, rate)
     return batch, Filter(numtaps, kind, gain_shapes, weight_shapes), spec

@@ -50,7 +50,7 @@ def test_a_letter_of_a_legacy_code_page_is_not_syntax(tmp_path, encoding, name):
 
 
 def test_an_oversized_lp_file_is_refused_before_its_rest_is_read(tmp_path):
-    objective = "\n + ".join(f"v{k}" for k in range(20_000))
+    objective = "\n + ".join(f"v{k}" for k in range(220_000))
     with pytest.raises(ValueError, match="too large"):
         read(tmp_path, "lp", f"Minimize\n {objective}\nSubject To\n this >= is = no row\n")
 

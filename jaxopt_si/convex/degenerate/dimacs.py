@@ -3,18 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
+from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.cone_types import are_second_order
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.precision import in_float64
 from jaxopt_si.core.program import cone_heads
 from jaxopt_si.core.result import Result
-from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.tracing import library_for
 from jaxopt_si.core.types import Data
 from jaxopt_si.formats.problem import Problem
 
 
-@standard_settings()
+@public_call
 def dimacs_errors(problem: Problem | Mapping[str, Any], result: Result) -> Data:
     """The six error measures of the seventh DIMACS challenge (Mittelmann, 2003). Slacks are recomputed from x.
 

@@ -11,9 +11,9 @@ from jaxopt_si.convex.methods.driver import Task
 from jaxopt_si.convex.methods.lp_newton import LP_NEWTON
 from jaxopt_si.convex.options import make_stopping
 from jaxopt_si.convex.stepping import steps
+from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.precision import in_float64
-from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.types import ArrayLike
 
 
@@ -24,7 +24,7 @@ class Path(NamedTuple):
     x: np.ndarray
 
 
-@standard_settings()
+@public_call
 def lp_newton_path(
     c: ArrayLike,
     A_ub: ArrayLike | None = None,

@@ -107,10 +107,11 @@ _SINGLE = Tolerances(
 )
 
 
-# Float32 data in float64 arithmetic: what judges the data stays as loose as in float32.
+# Float32 data in float64 arithmetic: what judges the data stays as loose as in float32. The steps aim as far
+# as in float64, or else a weak multiplier could not be told from a small slack, and gradients would be wrong.
 _OF_THE_DATA = ("data_eps", "optimal", "inaccurate", "certificate", "gain", "resolution", "cancellation", "least_pivot")
 _WIDENED = _DOUBLE._replace(**{name: getattr(_SINGLE, name) for name in _OF_THE_DATA})._replace(
-    lean_aim=0.01, careful_aim=0.01, small_shift=1e-6, row_shift=1e-5, backward_error=1e-10, null=4e-7
+    lean_aim=1e-4, careful_aim=1e-4, small_shift=1e-6, row_shift=1e-5, backward_error=1e-10, null=4e-7
 )
 
 

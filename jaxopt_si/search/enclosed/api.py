@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.inputs import as_real
 from jaxopt_si.core.precision import in_float64
-from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.types import ArrayLike, PyTree, UserFunction
 from jaxopt_si.search.driver import Progress, SearchResult
 from jaxopt_si.search.enclosed.pipeline import solve_enclosed
@@ -19,7 +19,7 @@ from jaxopt_si.search.options import make_settings
 _MOST_VARIABLES = 200
 
 
-@standard_settings()
+@public_call
 def minimize_global(
     f: UserFunction | Quadratic,
     A_ub: ArrayLike | None = None,

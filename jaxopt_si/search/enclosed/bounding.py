@@ -28,6 +28,7 @@ from jaxopt_si.search.enclosed.problem import Rows, evaluate
 from jaxopt_si.search.nonconvex.statement import UserProblem
 
 _STOPPING = Stopping(tol=np.array([1e-9]), max_iter=np.array([METHOD_DEFAULT], np.int32))
+_FLAT = 0.1  # a model whose error is a smaller share of the range has about the function's own slopes
 _LEAST_WEIGHT = 0.1  # in the choice of a variable, of a constraint that the relaxation's point breaks
 
 
@@ -45,6 +46,7 @@ class Bounded(NamedTuple):
     relaxed: Numbers  # the relaxation's point
     x: Numbers  # that point with its integers rounded,
     values: Numbers  # and the user's values there
+    terms: Numbers  # the size of each value's terms, as far as the linear models show it
     nonlinearity: Numbers  # how much of the relaxation's error each variable causes
 
 
@@ -92,7 +94,10 @@ def bound_wave(rows: Rows, given: UserProblem, graph: Graph, wave: Wave) -> Boun
 
     is_empty |= folded("max", smaller.is_empty)
     bound = xp.where(is_empty, np.inf, xp.maximum(bound, sweep.outputs.range.lower[0]))
-    return Bounded(bound, smaller, relaxed, x, values.T, slopes.upper - slopes.lower)
+    reach = xp.where(box.radius > 0, abs(x) / box.radius, 0)
+    is_flat = sweep.outputs.error < _FLAT * sweep.outputs.range.radius
+    terms = xp.where(is_flat, folded("sum", abs(sweep.outputs.terms[1:]) * reach[:, None]), 0)
+    return Bounded(bound, smaller, relaxed, x, values.T, terms, slopes.upper - slopes.lower)
 
 
 bound_wave_compiled = compiled(static=1)(bound_wave)

@@ -118,7 +118,7 @@ def _solve_models(rows: Rows, starts: Starts, state: _State) -> Solution:
 
 @compiled(static=1)
 def descend(rows: Rows, given: UserProblem, starts: Starts) -> tuple[Array, Array, Array]:
-    """The last points, their values, and the size of each value's terms."""
+    """The last points, their values, and their Jacobians in the variables' units."""
     differentiate = jax.jacfwd if has_forward_mode(given) else jax.jacrev
     given = of_members(given, starts.member)
     count, n = starts.x.shape
@@ -166,4 +166,4 @@ def descend(rows: Rows, given: UserProblem, starts: Starts) -> tuple[Array, Arra
     is_fixed = starts.lower == starts.upper
     first = _State(jnp.int32(0), model, starts.x, values[:, 1:], is_fixed, starts.radius, jnp.ones(count), yes, yes)
     model = lax.while_loop(lambda state: (state.steps < _MOST_STEPS) & state.is_moving.any(), step, first).model
-    return model.x, model.values, jnp.sum(jnp.abs(model.jacobian * (model.x / starts.unit)[:, None]), axis=2)
+    return model.x, model.values, model.jacobian

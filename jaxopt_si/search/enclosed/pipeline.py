@@ -15,8 +15,9 @@ from jaxopt_si.enclosures.graph import Graph, graph_of
 from jaxopt_si.enclosures.intervals import Interval
 from jaxopt_si.search.driver import SearchResult, conclude, search
 from jaxopt_si.search.enclosed.descent import has_forward_mode
+from jaxopt_si.search.enclosed.edges import is_on_edge, with_edges_held
 from jaxopt_si.search.enclosed.points import Points
-from jaxopt_si.search.enclosed.problem import evaluate, values_at
+from jaxopt_si.search.enclosed.problem import values_at
 from jaxopt_si.search.enclosed.root import settle_root
 from jaxopt_si.search.enclosed.tree import EnclosedBoxes
 from jaxopt_si.search.incumbents import Incumbents
@@ -36,7 +37,7 @@ def solve_enclosed(
     incumbents.gap *= _SEARCH_SHARE
     with settings.running():
         values = _screened(values_of(given), incumbents)
-        graph = _graph(values)
+        graph = _graph(values, is_integer)
         everyone = np.arange(len(incumbents.status))
         root = Interval(*(copy_for_members(side, everyone) for side in box(values.program)))
         points = Points(jax.device_put(values), incumbents, is_integer, root)
@@ -45,12 +46,27 @@ def solve_enclosed(
         _polish(points, values, graph)
         result = conclude(incumbents, history)
         if is_traced(given):
-            units, y, centre = _in_units(points, values)
-            at = (not graph.is_smooth, units, y, centre, np.asarray(result.success))
-            held = _with_integers_held(given, points)
-            x, objective = with_changes((result.x, result.objective), functools.partial(changes, *at), held)
-            result = replace(result, x=x, objective=objective)
+            result = _with_derivatives(result, given, values, points, graph)
     return unflatten(result, batch)
+
+
+def _with_derivatives(
+    result: SearchResult, given: UserProblem, values: UserProblem, points: Points, graph: Graph
+) -> SearchResult:
+    """Slopes from both sides describe a kink, but not a step. So members on an edge are differentiated apart."""
+    x = points.incumbents.x
+    at = _in_units(points, values)
+    held = _with_integers_held(given, points)
+    on_edge = result.success & is_on_edge(graph, x, points.is_integer, points.root)
+    moving = with_changes(
+        (result.x, result.objective),
+        functools.partial(changes, not graph.is_smooth, *at, result.success & ~on_edge),
+        held,
+    )
+    if on_edge.any():
+        held = with_edges_held(held, values, x, points.is_integer)
+        moving = with_changes(moving, functools.partial(changes, False, *at, on_edge), held)
+    return replace(result, x=moving[0], objective=moving[1])
 
 
 def _screened(given: UserProblem, incumbents: Incumbents) -> UserProblem:
@@ -62,9 +78,9 @@ def _screened(given: UserProblem, incumbents: Incumbents) -> UserProblem:
     return given._replace(program=normalised(given.program, incumbents))
 
 
-def _graph(given: UserProblem) -> Graph:
+def _graph(given: UserProblem, is_integer: np.ndarray) -> Graph:
     try:
-        return graph_of(values_at, given, given.program.variables)
+        return graph_of(values_at, given, given.program.variables, is_integer)
     except CannotEnclose as error:
         raise ValueError(f"minimize_global cannot bound this problem: {error}") from None
 
@@ -109,4 +125,4 @@ def _polish(points: Points, given: UserProblem, graph: Graph) -> None:
         moved = polished["quick"](True, _with_integers_held(given, points).in_units(units), y, tolerance)
         x = np.where(points.is_integer, incumbents.x, units.origin + units.size * np.asarray(moved))
         x = np.clip(x, points.root.lower, points.root.upper)[member]
-        take(x, points.checked(member, np.asarray(evaluate["quick"](given, member, x))))
+        take(x, points.value_at(member, x))

@@ -18,6 +18,7 @@ _FINEST = 1e-30  # of the first box's width
 _BY_WIDTH = 0.05  # a variable's claim to be split for its width alone
 _AFTER_SPLIT = 1 / 3  # what is left of its claim
 _SEARCH_GROWTH = 2  # a member gets a local search whenever its nodes have grown so many times
+_MOST_DIGITS = 10
 _PATIENCE = 20_000  # nodes after a proof has become impossible
 
 
@@ -50,11 +51,16 @@ class EnclosedBoxes:
         found = self._bounded(nodes, cutoff)
         incumbents.close(nodes.member, cutoff)  # what was cut from the boxes is no better than this
         widths = nodes.data["upper"] - nodes.data["lower"]
-        nodes = nodes.updated(found.bound, lower=found.box.lower, upper=found.box.upper)
-        self._find_points(nodes, found, widths)
+        value = self._points.checked(nodes.member, found.values, found.terms)
+        # A point needs no enclosure, whose rounding could blur a step.
+        bound = np.where(widths.any(axis=1), found.bound, value)
+        nodes = nodes.updated(bound, lower=found.box.lower, upper=found.box.upper)
+        self._find_points(nodes, found, value, widths)
 
         claims = self._claims(nodes, found)
-        stays = incumbents.keep(nodes, claims.max(axis=1) > 0)
+        # A box that cannot be split is bounded once more, if its bound is that of a larger one.
+        has_shrunk = (found.box.upper - found.box.lower < widths / 2).any(axis=1)
+        stays = incumbents.keep(nodes, (claims.max(axis=1) > 0) | has_shrunk)
         self._give_up_where_stuck()
         nodes = nodes[stays].updated(claims=claims[stays], relaxed=found.relaxed[stays])
         for _ in range(_MOST_SPLITS):
@@ -76,11 +82,11 @@ class EnclosedBoxes:
             parts.append(bound(points.rows, points.given, self._graph, wave))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1).T[: len(nodes)], *parts)
 
-    def _find_points(self, nodes: Nodes, found: Bounded, widths: np.ndarray) -> None:
+    def _find_points(self, nodes: Nodes, found: Bounded, value: np.ndarray, widths: np.ndarray) -> None:
         """A local search starts from each new incumbent, and now and then from the most promising boxes."""
         points = self._points
         incumbents = self._incumbents
-        improved = incumbents.offer(nodes.member, found.x, points.checked(nodes.member, found.values))
+        improved = incumbents.offer(nodes.member, found.x, value)
         is_due = incumbents.nodes >= self._next_search
         open_ = np.flatnonzero(is_due[nodes.member] & (nodes.bound < incumbents.cutoff[nodes.member]))
         members = np.unique(nodes.member[open_])
@@ -88,6 +94,22 @@ class EnclosedBoxes:
         each = max((points.width - 1) // max(len(members), 1), 1)
         starts = np.union1d(improved, open_[rank_within(nodes.member[open_], nodes.bound[open_]) < each])
         points.search(nodes.member[starts], found.x[starts], widths[starts])
+        if self._graph.has_jumps:
+            self._try_steps(nodes, found, widths, starts)
+
+    def _try_steps(self, nodes: Nodes, found: Bounded, widths: np.ndarray, starts: np.ndarray) -> None:
+        """A fixed charge or a step may be least at one number alone, which no slope leads to."""
+        points = self._points
+        is_open = nodes.bound < self._incumbents.cutoff[nodes.member]
+        on_step = np.isinf(found.nonlinearity) & ~points.is_integer & is_open[:, None]
+        k = np.flatnonzero(on_step.any(axis=1))
+        if not len(k):
+            return
+        member = nodes.member[k]
+        x = np.where(on_step[k], _likeliest(found.box[k], points.root[member]), found.x[k])
+        improved = self._incumbents.offer(member, x, points.value_at(member, x))
+        chosen = np.union1d(improved, np.flatnonzero(np.isin(k, starts)))
+        points.search(member[chosen], x[chosen], widths[k][chosen], is_held=on_step[k][chosen])
 
     def _claims(self, nodes: Nodes, found: Bounded) -> np.ndarray:
         """How much each variable deserves to be split; zero where that is impossible or cannot help."""
@@ -115,9 +137,11 @@ class EnclosedBoxes:
         is_integer = self._points.is_integer[at[1]]
         is_fractional = is_integer & (lower < relaxed) & (relaxed < upper) & (abs(relaxed - np.round(relaxed)) > 1e-6)
         middle = np.where(is_fractional & (upper - lower < 8), relaxed, lower / 2 + upper / 2)
-        data["claims"][at] *= np.where(upper > lower, _AFTER_SPLIT, 0)
+        is_halved = (upper > lower) & (data["claims"][at] > 0)
+        middle = np.where(is_halved, middle, upper)
+        data["claims"][at] *= np.where(is_halved, _AFTER_SPLIT, 0)
 
-        halved = np.flatnonzero(upper > lower)
+        halved = np.flatnonzero(is_halved)
         children = nodes.children(np.r_[at[0], halved])
         children.data["upper"][at] = np.where(is_integer, np.floor(middle), middle)
         second = (len(nodes) + np.arange(len(halved)), at[1][halved])
@@ -133,3 +157,13 @@ class EnclosedBoxes:
         has_point = np.isfinite(incumbents.objective)
         incumbents.end(np.flatnonzero(is_over & has_point), Status.INACCURATE)
         incumbents.end(np.flatnonzero(is_over & ~has_point), Status.NUMERICAL_ERROR)
+
+
+def _likeliest(box: Interval, root: Interval) -> np.ndarray:
+    """In each range, the place where a user would have put a step: a bound, or else the shortest decimal."""
+    x = box.centre
+    for digits in range(_MOST_DIGITS, -_MOST_DIGITS, -1):
+        rounded = np.round(box.centre, digits) + 0.0
+        x = np.where(box.holds(rounded), rounded, x)
+    at_bound = np.where(box.lower == root.lower, root.lower, np.where(box.upper == root.upper, root.upper, x))
+    return np.where(x == 0, 0, at_bound)

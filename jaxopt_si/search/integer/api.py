@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.solve import solve_program
+from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.cone_types import ConeLike
 from jaxopt_si.core.inputs import as_real, check_choice, make_program
 from jaxopt_si.core.members import flatten_program, unflatten
@@ -33,7 +34,7 @@ from jaxopt_si.search.units import choose_units, cost_unit, in_units, with_tiny_
 _EPOCHS = 20  # of annealing alone, when no limit is given
 
 
-@standard_settings()
+@public_call
 def solve_mip(
     c: ArrayLike,
     integrality: ArrayLike,

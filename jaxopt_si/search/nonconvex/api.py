@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import get_args
 
+from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.inputs import check_choice
 from jaxopt_si.core.precision import in_float64
-from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.types import ArrayLike, GlobalMethod, PyTree, ReverseMethod, SplittingRule, UserFunction
 from jaxopt_si.search.driver import Progress, SearchResult
 from jaxopt_si.search.nonconvex.oracles import Quadratic
@@ -16,7 +16,7 @@ from jaxopt_si.search.nonconvex.statement import UserProblem, by_name, make_fami
 from jaxopt_si.search.options import make_settings
 
 
-@standard_settings()
+@public_call
 def minimize_concave(
     f: UserFunction | Quadratic,
     A_ub: ArrayLike | None = None,
@@ -77,7 +77,7 @@ def minimize_concave(
         return solve_nonconvex(UserProblem(program, plus=tuple(functions)), batch, settings, method, rule)
 
 
-@standard_settings()
+@public_call
 def solve_reverse_convex(
     c: ArrayLike,
     g: UserFunction | Quadratic,
@@ -143,7 +143,7 @@ def solve_reverse_convex(
         return solve_nonconvex(given, batch, settings, method, rule, lagrangian_bound)
 
 
-@standard_settings()
+@public_call
 def minimize_dc(
     g: UserFunction | Quadratic,
     h: UserFunction | Quadratic,

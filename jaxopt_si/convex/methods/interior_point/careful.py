@@ -48,11 +48,12 @@ _AFFINE_TO_BOUNDARY = 2 / 3  # with no centring, longer steps jam against the bo
 _WARM_SHARE = 0.99  # the rest is the cold start, which keeps the point inside the cones
 _PATIENCE = 30  # steps without progress before giving up
 _PATIENCE_WHEN_CLOSE = 6
-_POLISHING_ROUNDS = 3  # the first may misjudge a constraint or two, and on cones each round doubles the digits
+_POLISHING_ROUNDS = 4  # the first may misjudge a constraint or two, and on cones each round doubles the digits
 _CLEANING_ROUNDS = 6  # each may also drop some rows
 _EXACT = 100  # in units of eps: an error that polishing cannot lessen
 _REFINEMENT_PASSES = 10
 _INEXACTNESS = 1e-3  # a direction's error, as a share of the residual that it is to remove
+_MOST_RELIEF = 1e-5  # of the rows' regularisation, which dependent equalities still need
 _MORE_INFLATION = 30  # after a factorisation has failed
 _MOST_INFLATION = 1e-3  # of the diagonal
 
@@ -202,6 +203,7 @@ def _judged(form: StandardForm, stopping: Stopping, state: CarefulState, residua
         has_ray=state.has_ray | found_ray,
         idle=idle,
         kappa_record=jnp.where(found_ray, 1, jnp.where(progresses, at.kappa, state.kappa_record)),
+        inflation=jnp.where(stage == state.stage, state.inflation, 1),  # each stage has its own matrix
         status=status,
     )
 
@@ -261,7 +263,9 @@ def _step_equations(form: StandardForm, newton: Newton, residuals: Residuals) ->
     damping = 1 / jnp.maximum(at.kappa, 1)
     if form.layout.cones:  # and so it would the multipliers, which grow without end if there is no interior
         damping = jnp.minimum(damping, 1 / inf_norm(at.z * newton.softness))
-    shifts = Shifts(damping * limits.step_primal, damping * limits.step_dual)
+    # A row is met only to its shift times its multiplier's move, and an unstable plant's multipliers are huge.
+    dual_damping = jnp.minimum(damping, jnp.maximum(1 / inf_norm(at.z), _MOST_RELIEF))
+    shifts = Shifts(damping * limits.step_primal, dual_damping * limits.step_dual)
 
     # A residual that is already far ahead of the gap needs no such accuracy.
     floor = _INEXACTNESS * jnp.minimum(newton.complementarity / (form.cone.degree + 1), 1)
@@ -289,7 +293,10 @@ def _face_equations(form: StandardForm, state: CarefulState) -> tuple[Complement
     primal_rhs = jnp.where(is_farkas, 0, face.M.apply(point.primal_residual))
 
     dual, primal = (eps * (jnp.where(is_polishing, inf_norm(v), 1) + eps) for v in (point.z, point.x))
-    shifts = Shifts(*(jnp.full_like(dual, shift) for shift in face_shifts(dual)))
+    # A barrier's curvature falls with the square of the distance, and the shift must stay below it.
+    primal_shift, dual_shift = face_shifts(dual)
+    size = jnp.where(is_polishing, jnp.clip(inf_norm(point.x), 1, _MOST_RELIEF**-1), 1)
+    shifts = Shifts(primal_shift / size, jnp.full_like(dual, dual_shift))
     return point, face, _Equations(face.system, face.softness, shifts, (dual_rhs, primal_rhs), (dual, primal))
 
 
