@@ -19,12 +19,13 @@ from jax import Array, lax
 from jaxopt_si.cones import RowMap
 from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.execution.kernels import own_loop
-from jaxopt_si.execution.lanes import choose, inf_norm
+from jaxopt_si.execution.lanes import choose, dot, inf_norm
 
 LEAST_INFLATION = 8
 """In units of eps: a pivot grows by so much of its terms, so that round-off cannot turn its sign."""
 
-_SLOWEST_REFINEMENT = 0.7  # a pass that shrinks the residual less than this is the last
+_SLOWEST_REFINEMENT = 0.95  # a pass that shrinks the residual less than this is dropped, and is the last
+_LONGEST_STRETCH = 1e4
 _on_each_column = own_loop(lambda block, columns: jax.vmap(block.apply)(columns))
 
 
@@ -187,32 +188,55 @@ def regularised(
     return system.factor(softness + shifts.dual * norms, shifts.primal, inflation), norms
 
 
+class _Move(NamedTuple):
+    v: Array  # (x, w)
+    image: Array  # the KKT matrix times v, in units of the allowance
+
+
 class _Refinement(NamedTuple):
-    x: Array
-    w: Array
-    dual_residual: Array
-    primal_residual: Array
-    error: Array  # the larger residual, in units of its allowance
+    passes: Array
+    is_open: Array
+    v: Array
+    residual: Array  # in units of the allowance
+    last: _Move
 
 
 def refining(system: System, softness: Array, rough: Solve, allowance: tuple[Array, Array], passes: int) -> Solve:
-    """Refines until each residual is within its `allowance` (dual, primal), or they stop shrinking."""
+    """Refines until each residual is within its `allowance` (dual, primal), or they stop shrinking.
 
-    def refine(state: tuple[Array, Array, _Refinement]) -> tuple[Array, Array, _Refinement]:
-        count, wanted, old = state
-        dx, dw = rough(old.dual_residual, old.primal_residual)
-        dual = old.dual_residual - system.adjoint(dw) - system.curvature(dx)
-        primal = old.primal_residual - system.times(dx) + softness * dw
-        error = inf_norm(jnp.concatenate([dual / allowance[0], primal / allowance[1]]))
-        is_better = wanted & ((count == 0) | (error < old.error))
-        wanted &= (error > 1) & (error < _SLOWEST_REFINEMENT * old.error)
-        return count + 1, wanted, choose(is_better, _Refinement(old.x + dx, old.w + dw, dual, primal, error), old)
+    Where regularisation swamps the curvature, plain refinement crawls. So each correction after the first is made
+    orthogonal to the last, and is stretched to leave the least residual: Orthomin(1) of Vinsome (1976).
+    """
 
     def solve(dual_rhs: Array, primal_rhs: Array) -> tuple[Array, Array]:
-        unknown = jnp.full_like(dual_rhs[0], jnp.inf)
-        nothing = _Refinement(jnp.zeros_like(dual_rhs), jnp.zeros_like(primal_rhs), dual_rhs, primal_rhs, unknown)
-        start = jnp.int32(0), jnp.ones_like(unknown, bool), nothing
-        _, _, found = lax.while_loop(lambda state: (state[0] < passes) & jnp.any(state[1]), refine, start)
-        return found.x, found.w
+        n = len(dual_rhs)
+        unit = jnp.concatenate(
+            [jnp.broadcast_to(own, rhs.shape) for own, rhs in zip(allowance, (dual_rhs, primal_rhs), strict=True)]
+        )
+
+        def refine(old: _Refinement) -> _Refinement:
+            dx, dw = rough(*jnp.split(old.residual * unit, [n]))
+            image = jnp.concatenate([system.curvature(dx) + system.adjoint(dw), system.times(dx) - softness * dw])
+            move = _Move(jnp.concatenate([dx, dw]), image / unit)
+            overlap = jnp.where(old.passes > 1, _projection(move.image, old.last.image), 0)
+            move = _Move(move.v - overlap * old.last.v, move.image - overlap * old.last.image)
+            length = jnp.where(old.passes > 0, _projection(old.residual, move.image), 1)
+            residual = old.residual - length * move.image
+
+            shrinks = dot(residual, residual) < _SLOWEST_REFINEMENT**2 * dot(old.residual, old.residual)
+            is_taken = old.is_open & (shrinks | (old.passes == 0))
+            v, residual = choose(is_taken, (old.v + length * move.v, residual), (old.v, old.residual))
+            return _Refinement(old.passes + 1, is_taken & (inf_norm(residual) > 1), v, residual, move)
+
+        residual = jnp.concatenate([dual_rhs, primal_rhs]) / unit
+        zero = jnp.zeros_like(residual)
+        start = _Refinement(jnp.int32(0), jnp.ones_like(zero[0], bool), zero, residual, _Move(zero, zero))
+        found = lax.while_loop(lambda state: (state.passes < passes) & jnp.any(state.is_open), refine, start)
+        return found.v[:n], found.v[n:]
 
     return solve
+
+
+def _projection(v: Array, onto: Array) -> Array:
+    """The multiple of `onto` that is nearest to v. A singular system must not send it off along a null vector."""
+    return jnp.clip(dot(v, onto) / (dot(onto, onto) + jnp.finfo(v.dtype).tiny), -_LONGEST_STRETCH, _LONGEST_STRETCH)
