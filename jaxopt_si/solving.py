@@ -18,7 +18,7 @@ from jaxopt_si.convex.routes import methods_for, stored
 from jaxopt_si.convex.solve import as_result
 from jaxopt_si.convex.stepping import solve_monitored
 from jaxopt_si.core.calls import public_call
-from jaxopt_si.core.inputs import check_choice, make_program
+from jaxopt_si.core.inputs import check_choice, make_program_keeping_sparsity
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.padding import padded
 from jaxopt_si.core.precision import in_float64
@@ -136,7 +136,7 @@ def _with_constant(problem: Problem) -> dict[str, Any]:
 
 def _solve_convex(problem: Problem, options: ConvexOptions, monitor: Monitor) -> Result:
     with in_float64(), monitor.active("steps"):
-        given = make_program(keeps_sparse=True, **stored_arrays(problem))
+        given = make_program_keeping_sparsity(**stored_arrays(problem))
         program = given = stored(options.method, given, is_family=False, is_warm=options.warm_start is not None)[0]
         if options.verbose:
             print_sizes(given)

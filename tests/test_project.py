@@ -26,6 +26,7 @@ LAYERS = [
     {"degenerate", "search", "training", "scaling_out"},
     {"semi_infinite", "solving"},
     {"scipy_style", "cvxpy", "plot", "cli"},
+    {"torch"},
     {"__init__", "__main__", "_jax_version"},
 ]
 UNOPTIMISED = "from jaxopt_si.execution.compiling import _CPU_OPTIONS as options; options['full'] = options['quick']"

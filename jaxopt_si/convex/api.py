@@ -14,7 +14,7 @@ from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.cone_types import ConeLike, SecondOrder, are_second_order
-from jaxopt_si.core.inputs import as_scalar, check_choice, make_program
+from jaxopt_si.core.inputs import as_scalar, check_choice, make_program_keeping_sparsity
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.types import ArrayLike, ConvexMethod, Degeneracy
@@ -73,8 +73,7 @@ def solve_lp(
         >>> solve_lp([-1, -2], [[1, 1]], [4], lower=0, upper=3).x.tolist()
         [1.0, 3.0]
     """
-    program = make_program(
-        keeps_sparse=True,
+    program = make_program_keeping_sparsity(
         c=c,
         A_ub=A_ub,
         b_ub=upper_side(A_ub, b_ub, b_lb),
@@ -142,8 +141,7 @@ def solve_qp(
         >>> solve_qp([[1, 0], [0, 1]], [-1, 2], lower=0).x.tolist()
         [1.0, 0.0]
     """
-    program = make_program(
-        keeps_sparse=True,
+    program = make_program_keeping_sparsity(
         P=P,
         c=c,
         A_ub=A_ub,
@@ -225,9 +223,8 @@ def solve_socp(
         -5.0
     """
     check_choice("degeneracy", degeneracy, get_args(Degeneracy))
-    program = make_program(
+    program = make_program_keeping_sparsity(
         cones,
-        keeps_sparse=True,
         P=P,
         c=c,
         G=G,
@@ -309,9 +306,8 @@ def solve_conic(
         >>> round(float(solve_conic([-2, 1], **exp_x_below_t).x[0]), 3)  # the least exp(x) - 2x is at log 2
         0.693
     """
-    program = make_program(
+    program = make_program_keeping_sparsity(
         cones,
-        keeps_sparse=True,
         P=P,
         c=c,
         G=G,

@@ -90,11 +90,17 @@ def common_batch(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
         raise ValueError(f"the batch axes do not broadcast: {listed}") from None
 
 
-def make_program(cones: Iterable[ConeLike] = (), keeps_sparse: bool = False, **given: Any) -> Program:
-    """Checks shapes and size, then converts. `given` has the names of `Program`'s arrays; None means absent.
+def make_program(cones: Iterable[ConeLike] = (), **given: Any) -> Program:
+    """Checks shapes and size, then converts. `given` has the names of `Program`'s arrays; None means absent."""
+    return _program(cones, given, keeps_sparse=False)
 
-    If it `keeps_sparse`, sparse matrices become `Sparse`, and the size limit waits for the analysis of their pattern.
-    """
+
+def make_program_keeping_sparsity(cones: Iterable[ConeLike] = (), **given: Any) -> Program:
+    """Sparse matrices become `Sparse`, and the size limit waits for the analysis of their pattern."""
+    return _program(cones, given, keeps_sparse=True)
+
+
+def _program(cones: Iterable[ConeLike], given: dict[str, Any], keeps_sparse: bool) -> Program:
     arrays = {name: as_real(name, value) for name, value in given.items() if value is not None}
     if "c" not in arrays or arrays["c"].ndim == 0 or arrays["c"].shape[-1] == 0:
         came = f"has shape {arrays['c'].shape}" if "c" in arrays else "is None"

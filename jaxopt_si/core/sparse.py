@@ -131,10 +131,14 @@ def _indices(name: str, given: ArrayLike, size: int) -> np.ndarray:
 
 def _added_up(values: Data, places: np.ndarray, size: int) -> Data:
     shape = (*values.shape[:-1], size)
+    is_unique = len(np.unique(places)) == len(places)
     if isinstance(values, jax.Array):
-        return jnp.zeros(shape, values.dtype).at[..., places].add(values)
+        return jnp.zeros(shape, values.dtype).at[..., places.astype(np.int32)].add(values, unique_indices=is_unique)
     sums = np.zeros(shape, values.dtype)
-    np.add.at(sums, (..., places), values)
+    if is_unique:
+        sums[..., places] = values
+    else:
+        np.add.at(sums.T, places, values.T)
     return sums
 
 

@@ -37,11 +37,12 @@ MODELS = (entropic_transport, logistic_regression, log_optimal_portfolio, neares
 
 def as_arrays(problem, parameter, values):
     """The arguments of `solve_conic`, with a batch axis on those that the parameter changes."""
+    from jaxopt_si.core.inputs import dense
     from jaxopt_si.cvxpy.solver import JaxoptSI, as_problem
 
     each = []
     for parameter.value in values:
         data = problem.get_problem_data(JaxoptSI())[0]
-        each.append({name: v for name, v in as_problem(data, data["dims"]).arrays().items() if v is not None})
+        each.append({name: dense(v) for name, v in as_problem(data, data["dims"]).arrays().items() if v is not None})
     differs = [name for name in each[0].keys() - {"cones"} if not np.array_equal(each[0][name], each[1][name])]
     return each[0] | {name: np.array([one[name] for one in each]) for name in differs}

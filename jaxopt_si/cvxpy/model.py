@@ -1,0 +1,187 @@
+"""A parametrised CVXPY problem, rewritten once into maps from its parameters and to its outputs."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import cvxpy as cp
+import cvxpy.settings as s
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
+from cvxpy.utilities.scopes import quad_form_dpp_scope
+from jax import Array
+
+from jaxopt_si.convex.options import ConvexOptions
+from jaxopt_si.convex.solve import solve_program
+from jaxopt_si.core.cone_types import ConeType
+from jaxopt_si.core.inputs import make_program_keeping_sparsity, working_dtype
+from jaxopt_si.core.precision import in_float64
+from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.core.types import Data
+from jaxopt_si.cvxpy.linear_maps import apply
+from jaxopt_si.cvxpy.outputs import Output, dual_output, primal_output
+from jaxopt_si.cvxpy.parameters import Parameter, checked, column_map
+from jaxopt_si.cvxpy.solver import JaxoptSI, cones_of
+from jaxopt_si.cvxpy.tensors import Affine, affine, read_tensors
+from jaxopt_si.search.integer.api import solve_mip
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """It holds nothing of CVXPY's, whose objects are numbered anew in each process, so it can be pickled."""
+
+    parameters: tuple[Parameter, ...]
+    sources: tuple[tuple[int, bool], ...]  # for each parameter of the convex problem: the user's, and if as a logarithm
+    is_geometric: bool
+    arrays: dict[str, Affine]
+    cones: tuple[ConeType, ...]
+    integrality: np.ndarray
+    to_own_duals: Any  # see `read_tensors`
+    outputs: tuple[Output | tuple[Output, ...], ...]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def solve(self, values: Sequence[Any], options: ConvexOptions) -> tuple[tuple[Any, ...], Array]:
+        """The outputs and the statuses. Outside every transformation, it works in float64."""
+        with contextlib.nullcontext() if is_traced((values, options.tol)) else in_float64():
+            arrays = self._assemble(checked(self.parameters, values))
+            arrays = {name: array(()) for name, array in self.arrays.items() if name not in arrays} | arrays
+            if self.integrality.any():
+                found = solve_mip(**arrays, integrality=self.integrality, cones=self.cones)
+                outputs, status = self._extract(found.x, None), found.status
+            else:
+                result = solve_program(make_program_keeping_sparsity(self.cones, **arrays), options)
+                duals = result.dual_eq, result.dual_lower, result.dual_upper, result.dual_ub, result.dual_cone
+                outputs, status = self._extract(result.x, duals), result.status
+        if not is_traced(outputs) and working_dtype() != np.float64:
+            outputs = jax.tree.map(np.asarray, outputs)
+        return outputs, status
+
+    @functools.cached_property
+    def _assemble(self) -> Callable[[list[Data]], dict[str, Data]]:
+        """The arrays that depend on the parameters."""
+
+        def assemble(values: list[Array]) -> dict[str, Data]:
+            given = list(zip(self.parameters, values, strict=True))
+            entries = [one.entries(value) for one, value in given]
+            entries = [_logarithm(entries[k]) if is_logarithm else entries[k] for k, is_logarithm in self.sources]
+            arrays = {name: array(entries) for name, array in self.arrays.items() if array.maps}
+            checks = [check for one, value in given for check in one.checks(jax.lax.stop_gradient(value))]
+            if checks:  # a cost of NaN makes that member INVALID_INPUT
+                is_valid = functools.reduce(jnp.logical_and, checks)
+                arrays["c"] = jnp.where(is_valid[..., None], self.arrays["c"](entries), jnp.nan)
+            return arrays
+
+        return jax.jit(assemble)
+
+    @functools.cached_property
+    def _extract(self) -> Callable[[Array, tuple[Array, ...] | None], tuple[Any, ...]]:
+        def extract(x: Array, duals: tuple[Array, ...] | None) -> tuple[Any, ...]:
+            z = x[..., :0]
+            if duals is not None:
+                linear = apply(self.to_own_duals, jnp.concatenate(duals[1:-1], axis=-1))
+                z = jnp.concatenate([duals[0], linear, duals[-1]], axis=-1)
+            if self.is_geometric:  # a member without an answer must not put NaN into a gradient
+                x = jnp.where(jnp.isnan(x), jnp.nan, jnp.exp(jnp.where(jnp.isnan(x), 0, x)))
+            return jax.tree.map(lambda output: output(x, z), self.outputs)
+
+        return jax.jit(extract)
+
+
+def _logarithm(v: Array) -> Array:
+    """A value that is not positive fails its parameter's check."""
+    return jnp.log(jnp.where(v > 0, v, 1))
+
+
+def make_model(
+    problem: Any,
+    parameters: Sequence[Any],
+    variables: Sequence[Any],
+    constraints: Sequence[Any] = (),
+    gp: bool = False,
+    **canonicalisation: Any,
+) -> Model:
+    """See `layer`. `canonicalisation` holds further arguments of `get_problem_data`."""
+    owners = {dual.id: (rule, k) for rule in problem.constraints for k, dual in enumerate(rule.dual_variables)}
+    _check_leaves(problem, parameters, variables, constraints, owners)
+    _check_rules(problem, gp)
+    convex, renamed, sources = _in_logarithms(problem, parameters) if gp else _as_it_is(problem, parameters)
+    with quad_form_dpp_scope():
+        data, chain, inverse_data = convex.get_problem_data(JaxoptSI(), enforce_dpp=True, **canonicalisation)
+    stuffed = data[s.PARAM_PROB]
+    dims = data[JaxoptSI.DIMS]
+
+    def dual(rule: Any, part: int | None) -> Output:
+        return dual_output(renamed(rule), part, data, chain, inverse_data)
+
+    outputs: list[Output | tuple[Output, ...]] = [
+        dual(*owners[one.id]) if one.id in owners else primal_output(renamed(one), stuffed, chain) for one in variables
+    ]
+    # The two parts of a second-order cone's dual have shapes that do not stack.
+    outputs += [
+        (dual(rule, 0), dual(rule, 1)) if isinstance(rule, cp.SOC) else dual(rule, None) for rule in constraints
+    ]
+    tensors, to_own_duals = read_tensors(stuffed, dims)
+    column_maps = [column_map(one, chain, stuffed) for one in convex.parameters()]
+    whole = np.r_[np.ravel(stuffed.x.boolean_idx), np.ravel(stuffed.x.integer_idx)]
+    return Model(
+        parameters=tuple(map(Parameter.of, parameters)),
+        sources=tuple(sources[one.id] for one in convex.parameters()),
+        is_geometric=gp,
+        arrays={name: affine(tensor, column_maps) for name, tensor in tensors.items()},
+        cones=cones_of(dims),
+        integrality=np.isin(np.arange(stuffed.x.size), whole),
+        to_own_duals=to_own_duals,
+        outputs=tuple(outputs),
+    )
+
+
+Rewritten = tuple[Any, Callable[[Any], Any], dict[int, tuple[int, bool]]]
+"""The convex problem; its variable or constraint for each of the user's; and `Model.sources`, by parameter."""
+
+
+def _as_it_is(problem: Any, parameters: Sequence[Any]) -> Rewritten:
+    return problem, lambda own: own, {one.id: (k, False) for k, one in enumerate(parameters)}
+
+
+def _in_logarithms(problem: Any, parameters: Sequence[Any]) -> Rewritten:
+    reduction = Dgp2Dcp()
+    convex, inverse_data = reduction.apply(problem)
+    sources = _as_it_is(problem, parameters)[2]  # an exponent stays as it is
+    sources |= {new: (sources[old][0], True) for old, (new,) in reduction.param_id_map.items()}
+    new_ids = {old: new for old, (new,) in reduction.var_id_map.items()} | inverse_data.cons_id_map
+    by_id = {one.id: one for one in (*convex.variables(), *convex.constraints)}
+    return convex, lambda own: by_id[new_ids[own.id]], sources
+
+
+def _check_leaves(
+    problem: Any, parameters: Sequence[Any], variables: Sequence[Any], constraints: Sequence[Any], duals: dict[int, Any]
+) -> None:
+    if any(one.id not in {own.id for own in problem.constraints} for one in constraints):
+        raise ValueError("constraints holds one that is not in the problem")
+    if sorted(one.id for one in parameters) != sorted(one.id for one in problem.parameters()):
+        expected = ", ".join(one.name() for one in problem.parameters())
+        raise ValueError(f"parameters must list each of the problem's parameters once: {expected}")
+    known = {own.id for own in problem.variables()} | duals.keys()
+    if strangers := [one.name() for one in variables if getattr(one, "id", None) not in known]:
+        raise ValueError(f"variables holds {strangers[0]}, which is no variable or dual variable of the problem")
+    if problem.is_mixed_integer() and (constraints or any(one.id in duals for one in variables)):
+        raise ValueError("a problem with integers has no dual values")
+
+
+class _NotDPP(cp.error.DPPError, ValueError):
+    """CVXPY's error for this mistake, and ours for any mistake in a call."""
+
+
+def _check_rules(problem: Any, gp: bool) -> None:
+    if gp and not problem.is_dgp(dpp=True):
+        raise ValueError("gp=True expects a geometric program that follows CVXPY's DGP and DPP rules")
+    if not gp and not problem.is_dpp(quad_form_dpp="qp"):
+        raise _NotDPP("the problem must follow CVXPY's DCP and DPP rules; for a geometric program, pass gp=True")

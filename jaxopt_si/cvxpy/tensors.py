@@ -1,0 +1,158 @@
+"""Reads the arrays of a `Program` off CVXPY's tensors, without ever making them dense.
+
+A tensor has a row for each entry of an array, a column for each entry of the parameters, and a last one for the
+constant. The constraints' tensor holds [-A, b] column by column.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from jaxopt_si.core.inputs import working_dtype
+from jaxopt_si.core.sparse import at_places
+from jaxopt_si.core.types import Data
+from jaxopt_si.cvxpy.linear_maps import apply, selection
+from jaxopt_si.cvxpy.solver import row_blocks
+from jaxopt_si.execution.batching import LANE_SIDE
+
+
+class Tensor(NamedTuple):
+    """Of one array. A matrix has rows only for the entries at `places`, which count row by row."""
+
+    rows: Any
+    shape: tuple[int, ...]
+    places: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Affine:
+    """An array as a constant plus a sparse map of each parameter. What no batched parameter enters stays shared."""
+
+    shape: tuple[int, ...]
+    places: np.ndarray | None  # None if it is dense
+    constant: np.ndarray
+    maps: dict[int, Any]
+
+    def __call__(self, entries: Sequence[Array]) -> Data:
+        """A constant stays in NumPy, where its zeros can be read under `jit` too."""
+        flat: Data = self.constant.astype(working_dtype(), copy=False)
+        for k, matrix in self.maps.items():
+            flat = jnp.asarray(flat) + apply(matrix, entries[k])
+        if self.places is None:
+            return flat.reshape(flat.shape[:-1] + self.shape)
+        return at_places(flat, self.places, (self.shape[0], self.shape[1]))
+
+
+def affine(tensor: Tensor, column_maps: Sequence[Any]) -> Affine:
+    rows, shape, places = tensor
+    if places is not None and (shape[1] <= LANE_SIDE or 2 * len(places) > shape[0] * shape[1]):
+        rows = selection(places, np.ones(len(places)), shape[0] * shape[1]).T @ rows
+        places = None
+    rows = sparse.csr_array(rows)
+    maps = {k: matrix for k, columns in enumerate(column_maps) if (matrix := sparse.csr_array(rows @ columns)).nnz}
+    return Affine(shape, places, _constant(rows), maps)
+
+
+def _constant(rows: Any) -> np.ndarray:
+    return rows[:, [-1]].toarray().ravel()
+
+
+def _used_rows(tensor: Any) -> tuple[np.ndarray, Any]:
+    """The numbers of the rows that hold anything, and those rows."""
+    entries = sparse.coo_array(tensor)
+    kept = entries.data != 0
+    used, row = np.unique(entries.row[kept], return_inverse=True)
+    shape = (len(used), entries.shape[1])
+    return used.astype(np.int64), sparse.csr_array((entries.data[kept], (row, entries.col[kept])), shape=shape)
+
+
+def read_tensors(stuffed: Any, dims: Any) -> tuple[dict[str, Tensor], Any]:
+    """Also gives the matrix from the multipliers of the lower bounds, upper bounds and `A_ub` to CVXPY's own."""
+    n = stuffed.x.size
+    m = stuffed.A.shape[0] // (n + 1)
+    tensors = {"c": Tensor(sparse.csr_array(stuffed.q)[:n], (n,))}
+    if stuffed.P is not None:
+        places, rows = _used_rows(stuffed.P)
+        tensors["P"] = Tensor(rows, (n, n), places)
+
+    used, rows = _used_rows(stuffed.A)
+    column, row = np.divmod(used, max(m, 1))
+    in_b = column == n
+    b = sparse.csr_array(selection(row[in_b], np.ones(in_b.sum()), m).T @ rows[in_b])
+    A = _Entries(row[~in_b], column[~in_b], -rows[~in_b])
+
+    linear = np.arange(m)[row_blocks(dims)["A_ub", "b_ub"]]
+    bounds, stays, to_own_duals = _with_rows_as_bounds(_own_bounds(stuffed), A, b, linear)
+    tensors |= {side: Tensor(bound, (n,)) for side, bound in bounds.items() if not _is_absent(bound).all()}
+    for (matrix, rhs), block in row_blocks(dims).items():
+        own = linear[stays] if matrix == "A_ub" else np.arange(m)[block]
+        if len(own):
+            kept = np.flatnonzero(np.isin(A.row, own))
+            places = np.searchsorted(own, A.row[kept]) * n + A.column[kept]
+            order = np.argsort(places)
+            tensors[matrix] = Tensor(A.tensor[kept[order]], (len(own), n), places[order])
+            tensors[rhs] = Tensor(b[own], (len(own),))
+    return tensors, to_own_duals
+
+
+class _Entries(NamedTuple):
+    row: np.ndarray
+    column: np.ndarray
+    tensor: Any
+
+
+def _own_bounds(stuffed: Any) -> dict[str, Any]:
+    """The tensors of the variables' attributes."""
+    n = stuffed.x.size
+    width = stuffed.A.shape[1]
+
+    def bound(tensor: Any, constant: np.ndarray | None, absent: float, of_booleans: float, tighter: Any) -> Any:
+        if tensor is not None:
+            return sparse.csr_array(tensor)
+        values = np.full(n, absent) if constant is None else np.array(constant, float)
+        booleans = np.ravel(stuffed.x.boolean_idx).astype(int)
+        values[booleans] = tighter(values[booleans], of_booleans)
+        return selection(np.full(n, width - 1), values, width)
+
+    return {
+        "lower": bound(stuffed.lb_tensor, stuffed.lower_bounds, -np.inf, 0, np.maximum),
+        "upper": bound(stuffed.ub_tensor, stuffed.upper_bounds, np.inf, 1, np.minimum),
+    }
+
+
+def _is_absent(bound: Any) -> np.ndarray:
+    return np.isinf(_constant(bound))
+
+
+def _with_rows_as_bounds(
+    bounds: dict[str, Any], A: _Entries, b: Any, linear: np.ndarray
+) -> tuple[dict[str, Any], np.ndarray, Any]:
+    """One of the `linear` rows that has one constant entry becomes that variable's bound, unless it has one.
+
+    Returns the bounds, which rows stay, and the matrix from the multipliers to those of all the `linear` rows.
+    """
+    n = bounds["lower"].shape[0]
+    entry = _constant(A.tensor)
+    is_alone = np.bincount(A.row, minlength=b.shape[0])[A.row] == 1
+    is_bound = is_alone & np.isin(A.row, linear) & (np.diff(A.tensor.indptr) == 1) & (entry != 0)
+    source = np.full(len(linear), -1)
+    factor = np.ones(len(linear))
+    tightened = {}
+    for offset, side, has_sign in (0, "lower", entry < 0), (n, "upper", entry > 0):
+        k = np.flatnonzero(is_bound & has_sign & _is_absent(bounds[side])[A.column])
+        k = k[np.unique(A.column[k], return_index=True)[1]]
+        origin = np.arange(n)
+        origin[A.column[k]] = n + np.arange(len(k))
+        moved = sparse.diags_array(1 / entry[k], shape=(len(k), len(k))) @ b[A.row[k]]
+        tightened[side] = sparse.vstack([bounds[side], moved], "csr")[origin]
+        at = np.searchsorted(linear, A.row[k])
+        source[at] = offset + A.column[k]
+        factor[at] = 1 / abs(entry[k])
+    stays = source < 0
+    source[stays] = 2 * n + np.arange(stays.sum())
+    return tightened, stays, selection(source, factor, 2 * n + stays.sum())

@@ -1,0 +1,189 @@
+"""`CvxpyLayer`: a parametrised CVXPY problem as a PyTorch module."""
+
+from __future__ import annotations
+
+import collections
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from jaxopt_si.convex.methods.method import METHOD_DEFAULT
+from jaxopt_si.convex.options import ConvexOptions
+from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.core.inputs import as_scalar, check_count
+from jaxopt_si.core.settings import standard_settings
+from jaxopt_si.core.status import Status
+from jaxopt_si.core.types import Data
+from jaxopt_si.torch.functions import TorchFunction
+
+if TYPE_CHECKING:
+    from jaxopt_si.cvxpy.model import Model
+
+_SETTINGS = {"eps": "tol", "max_iters": "max_iter"} | {
+    name: name for name in ("tol", "max_iter", "rescue", "smoothing")
+}
+_TIGHTEST = 1e-10  # other solvers are often given an `eps` that float64 cannot meet, to mean "as well as you can"
+_WORTH_COMPILING = 50_000  # idle members, which take about as long to solve as a new shape does to compile
+_HAS_POINT = (Status.OPTIMAL, Status.INACCURATE, Status.ITERATION_LIMIT)
+
+
+class CvxpyLayer(torch.nn.Module):
+    """A parametrised CVXPY problem as a module, with the interface of the class of that name in cvxpylayers.
+
+    It solves in float64, and returns tensors of its inputs' precision.
+
+    Args:
+        problem, parameters, variables, gp: As in `jaxopt_si.cvxpy.layer`.
+        solver: Ignored, as there is only ours.
+        verbose, canon_backend: For CVXPY, while it rewrites the problem.
+        solver_args: `eps` or `tol`, `max_iters` or `max_iter`, `rescue` and `smoothing`, as in `solve_qp`. An `eps`
+            below 1e-10 counts as that. Other solvers' settings are ignored, with one warning.
+
+    Example:
+        >>> import cvxpy as cp
+        >>> x, target = cp.Variable(2, nonneg=True), cp.Parameter(2)
+        >>> nearest = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 - target @ x)), [target], [x])
+        >>> nearest(torch.tensor([1.0, -2.0]))[0].round().abs().tolist()
+        [1.0, 0.0]
+    """
+
+    def __init__(
+        self,
+        problem: Any,
+        parameters: Sequence[Any],
+        variables: Sequence[Any],
+        solver: Any = None,
+        gp: bool = False,
+        verbose: bool = False,
+        canon_backend: str | None = None,
+        solver_args: dict[str, Any] | None = None,
+    ) -> None:
+        from jaxopt_si.cvxpy.model import make_model  # `as_torch` needs no CVXPY
+
+        super().__init__()
+        for name, given in ("parameters", parameters), ("variables", variables):
+            if not isinstance(given, list | tuple):
+                raise ValueError(f"{name} is a {type(given).__name__}; expected a list or tuple")
+        self._model = make_model(problem, parameters, variables, (), gp, verbose=verbose, canon_backend=canon_backend)
+        self._solve = TorchFunction(functools.partial(_solve, self._model), is_always_float64=True)
+        self._sizes = _CompiledSizes()
+        self._has_warned = False
+        self._settings = self._understood(solver_args)
+
+    def forward(
+        self,
+        *params: torch.Tensor,
+        solver_args: dict[str, Any] | None = None,
+        warm_start: bool = False,
+        return_status: bool = False,
+    ) -> Any:
+        """A tuple of the variables' values. Each of `params` may have a first axis of members, all of one length.
+
+        `solver_args` overrides the layer's own. `warm_start` changes nothing, since our fastest methods need none.
+        A member with no answer raises `cvxpy.SolverError`, and one with a rough answer warns. With
+        `return_status=True` neither happens: the call returns that tuple and the statuses.
+        """
+        tensors = [torch.as_tensor(value) for value in params]
+        is_batched, count = self._batch(tensors)
+        settings = self._settings | self._understood(solver_args)
+        size = count
+        if count and not self._model.integrality.any():
+            needs_gradient = tuple(torch.is_grad_enabled() and one.requires_grad for one in tensors)
+            static = (settings.get("rescue"), settings.get("smoothing"))
+            size = self._sizes.size_for(count, (is_batched, needs_gradient, static))
+        if size != count:
+            members = torch.arange(size).clamp(max=count - 1)
+            tensors = [one[members] if own else one for one, own in zip(tensors, is_batched, strict=True)]
+
+        tol = np.array(settings.get("tol", tolerances(np.zeros(0)).optimal))
+        max_iter = np.array(settings.get("max_iter", METHOD_DEFAULT), np.int32)
+        outputs, status = self._solve(tensors, tol, max_iter, settings.get("rescue", True), settings.get("smoothing"))
+        if size != count:
+            outputs, status = tuple(output[:count] for output in outputs), status[:count]
+        if return_status:
+            return outputs, status
+        _report(status.cpu().numpy(), outputs)
+        return outputs
+
+    def _batch(self, tensors: list[torch.Tensor]) -> tuple[tuple[bool, ...], int]:
+        """Which tensors have an axis of members, and its length, which is zero if none has."""
+        parameters = self._model.parameters
+        if len(tensors) != len(parameters):
+            raise ValueError(
+                f"the layer got {len(tensors)} tensors; expected {len(parameters)}, one for each parameter"
+            )
+        batches = {one.name: one.batch_of(tensor) for one, tensor in zip(parameters, tensors, strict=True)}
+        lengths = set(batches.values()) - {()}
+        if len(lengths) > 1 or any(len(batch) > 1 for batch in lengths):
+            listed = ", ".join(f"{name} has {batch}" for name, batch in batches.items() if batch)
+            raise ValueError(f"expected at most one batch axis, of the same size in each tensor, but {listed}")
+        is_batched = tuple(tensor.ndim > len(one.shape) for one, tensor in zip(parameters, tensors, strict=True))
+        return is_batched, lengths.pop()[0] if lengths else 0
+
+    def _understood(self, solver_args: dict[str, Any] | None) -> dict[str, Any]:
+        given = solver_args or {}
+        if (ignored := sorted(given.keys() - _SETTINGS.keys())) and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(f"jaxopt-si ignores these settings of other solvers: {', '.join(ignored)}", stacklevel=3)
+        settings = {_SETTINGS[name]: value for name, value in given.items() if name in _SETTINGS}
+        if "tol" in settings:
+            as_scalar("eps", settings["tol"])
+            settings["tol"] = max(float(settings["tol"]), _TIGHTEST)
+        if "max_iter" in settings:
+            settings["max_iter"] = min(check_count("max_iters", int(settings["max_iter"])), np.iinfo(np.int32).max)
+        if "smoothing" in settings:
+            settings["smoothing"] = float(settings["smoothing"]) or None
+        return settings
+
+
+@standard_settings()
+def _solve(
+    model: Model, values: list[Data], tol: Data, max_iter: Data, rescue: bool, smoothing: Data | None
+) -> tuple[tuple[Data, ...], Data]:
+    weight = 0.0 if smoothing is None else smoothing
+    return model.solve(values, ConvexOptions(tol=tol, max_iter=max_iter, smoothing=weight, rescue=rescue))
+
+
+class _CompiledSizes:
+    """A smaller batch is padded to a size that has been compiled, until that has cost as much as compiling would."""
+
+    def __init__(self) -> None:
+        self._compiled: dict[tuple, set[int]] = collections.defaultdict(set)
+        self._idle: collections.Counter[int] = collections.Counter()
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return _CompiledSizes, ()
+
+    def __deepcopy__(self, memo: dict) -> _CompiledSizes:
+        return self
+
+    def size_for(self, count: int, kind_of_call: tuple) -> int:
+        known = self._compiled[kind_of_call]
+        size = min((size for size in known if size >= count), default=count)
+        self._idle[count] += size - count
+        if self._idle[count] > _WORTH_COMPILING:
+            size = count
+        known.add(size)
+        return size
+
+
+def _report(status: np.ndarray, outputs: tuple[torch.Tensor, ...]) -> None:
+    from cvxpy import SolverError
+
+    unproved = np.flatnonzero(status != Status.OPTIMAL)
+    if not len(unproved):
+        return
+
+    def described(member: int) -> str:
+        own = Status(status.flat[member])
+        return f"{f'member {member}' if status.ndim else 'the problem'} is {own.name}. {own.advice}"
+
+    for member in unproved:
+        is_finite = all(output.reshape(status.size, -1)[member].isfinite().all() for output in outputs)
+        if status.flat[member] not in _HAS_POINT or not is_finite:
+            raise SolverError(f"{described(member)} To get the other members, pass return_status=True.")
+    warnings.warn(described(unproved[0]), stacklevel=2)
