@@ -60,7 +60,8 @@ class Problem:
     @staticmethod
     def of(**arrays: Any) -> "Problem":
         """A nameless problem to minimise, from all its arrays."""
-        return Problem(name="", variables=(), maximize=False, **{"constant": 0.0} | arrays)
+        arrays.setdefault("constant", 0.0)
+        return Problem(name="", variables=(), maximize=False, **arrays)
 
     def relaxation(self) -> "Problem":
         """The same problem with every variable continuous."""

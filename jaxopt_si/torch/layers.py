@@ -174,8 +174,8 @@ class _CompiledSizes:
 def _report(status: np.ndarray, outputs: tuple[torch.Tensor, ...]) -> None:
     from cvxpy import SolverError
 
-    unproved = np.flatnonzero(status != Status.OPTIMAL)
-    if not len(unproved):
+    unproved = np.flatnonzero(status != Status.OPTIMAL).tolist()
+    if not unproved:
         return
 
     def described(member: int) -> str:

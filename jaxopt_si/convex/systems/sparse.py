@@ -19,6 +19,7 @@ from jaxopt_si.convex.analysis.tables import CONSTANTS, Table
 from jaxopt_si.convex.systems.dense import BlockCholesky
 from jaxopt_si.convex.systems.system import Factorisation, System
 from jaxopt_si.core.program import Program
+from jaxopt_si.core.types import Data
 from jaxopt_si.execution.kernels import own_loop
 from jaxopt_si.execution.lanes import any_entry, for_all_lanes, rows_at
 from jaxopt_si.execution.linalg import inflated_cholesky
@@ -162,7 +163,7 @@ def _swept(table: Table, entries: Array, values: Array) -> Array:
     return lax.scan(step, values.ravel(), _rows_of(table))[0].reshape(values.shape)
 
 
-def _rows_of(table: Table) -> tuple[np.ndarray, np.ndarray]:
+def _rows_of(table: Table) -> tuple[Data, Data]:
     steps, depth, _, width = table.operands.shape
     return table.start, table.operands.reshape(steps, 2 * depth * width)
 

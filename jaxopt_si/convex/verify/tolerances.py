@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
+from jaxopt_si.core.types import Data
 from jaxopt_si.execution.widening import is_widened
 
 
@@ -115,7 +115,7 @@ _WIDENED = _DOUBLE._replace(**{name: getattr(_SINGLE, name) for name in _OF_THE_
 )
 
 
-def tolerances(like: Array) -> Tolerances:
+def tolerances(like: Data) -> Tolerances:
     if like.dtype != np.float64:
         return _SINGLE
     return _WIDENED if is_widened() else _DOUBLE

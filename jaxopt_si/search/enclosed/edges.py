@@ -34,7 +34,8 @@ def is_on_edge(graph: Graph, x: np.ndarray, is_integer: np.ndarray, root: Interv
     nearby = around(x, np.where(is_integer, 0, _NEAR * (1 + abs(x)))) & root
     sweep = enclose(graph, nearby.transposed(), order=1)
     steps = [sweep.nodes[layer.start : layer.stop] for layer in graph.layers if layer.operation in JUMPS]
-    return np.concatenate([sweep.outputs.doubt > AT_EDGE, *(step.lower < step.upper for step in steps)]).any(axis=0)
+    signs = [sweep.outputs.doubt > AT_EDGE, *(step.lower < step.upper for step in steps)]
+    return np.asarray(np.concatenate(signs).any(axis=0))
 
 
 def with_edges_held(given: UserProblem, values: UserProblem, x: np.ndarray, is_integer: np.ndarray) -> UserProblem:

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxopt_si.core.functions import Function
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.settings import standard_settings
+from jaxopt_si.core.types import Data
 from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.execution.compiling import compiled
 from jaxopt_si.execution.lanes import choose
@@ -169,7 +170,7 @@ def _solution_changes(
 
 @standard_settings()
 def changes(
-    may_kink: bool, units: Units, y: np.ndarray, centre: np.ndarray, solved: np.ndarray, given: UserProblem
+    may_kink: bool, units: Units, y: np.ndarray, centre: np.ndarray, solved: Data, given: UserProblem
 ) -> tuple[Array, Array]:
     """Zeros that have the derivatives of the user's x and objective."""
     dy, change = _solution_changes(may_kink, given.in_units(units), y, centre, solved)
