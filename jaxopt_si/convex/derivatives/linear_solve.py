@@ -32,10 +32,11 @@ from jaxopt_si.execution.batching import (
     width_for_shared_work,
 )
 from jaxopt_si.execution.chunks import count_of, from_lanes, in_lanes
-from jaxopt_si.execution.lanes import positions
+from jaxopt_si.execution.lanes import largest, positions
 from jaxopt_si.execution.target import current_target
 from jaxopt_si.execution.widening import narrowed, widened, with_float64
 
+_CANCELLED_DIGITS = 3 / 4  # a row that has lost this share of its digits is zero
 _LP_SHIFT = 1e-4  # its square is the root of eps: that is both the rate of refinement and the noise at a tie
 
 
@@ -105,7 +106,14 @@ def _on_face(system: Linearised) -> tuple[System, Array]:
     unit = system.unit
     if matrices.P is not None:
         unit = jnp.where(matrices.diagonal() * unit**2 > 1, lax.rsqrt(matrices.diagonal()), unit)
-    return matrices.scaled(column=unit).mapped(system.M), unit
+    matrices = matrices.scaled(column=unit)
+    on_face = matrices.mapped(system.M)
+    if not matrices.layout.cones:
+        return on_face, unit
+    # A cone's face mixes its rows. Where they cancel, as in a Hermitian matrix, round-off must not become a constraint.
+    noise = tolerances(unit).data_eps ** _CANCELLED_DIGITS
+    is_noise = on_face.squared_norms() < noise**2 * matrices.layout.cone.pool(matrices.squared_norms(), largest)
+    return on_face.scaled(row=jnp.where(is_noise & (system.softness == 0), 0, 1).astype(unit.dtype)), unit
 
 
 def _by_factoring(member: Member) -> tuple[Array, Array]:
