@@ -31,11 +31,11 @@ Output = TypeVar("Output")
 
 _CONTROL_FLOW = {"jit", "while", "scan", "cond"}
 _PLAIN = _CONTROL_FLOW | set(
-    """abs add and bitcast_convert_type broadcast_in_dim clamp concatenate convert_element_type copy custom_jvp_call
-    div dynamic_slice dynamic_update_slice eq gather ge gt integer_pow iota is_finite le le_to lt lt_to max min mul ne
-    neg not optimization_barrier or pad reduce reduce_and reduce_or rem reshape rev round rsqrt select_n shift_left
-    shift_right_arithmetic sign slice split sqrt square squeeze stack stop_gradient sub tile transpose unstack
-    xor""".split()  # noqa: SIM905
+    """abs add and bitcast_convert_type broadcast_in_dim ceil clamp concatenate convert_element_type copy
+    custom_jvp_call div dynamic_slice dynamic_update_slice eq floor gather ge gt integer_pow iota is_finite le
+    le_to lt lt_to max min mul ne neg not optimization_barrier or pad reduce reduce_and reduce_or rem reshape
+    rev round rsqrt select_n shift_left shift_right_arithmetic sign slice split sqrt square squeeze stack
+    stop_gradient sub tile transpose unstack xor""".split()  # noqa: SIM905
 )
 _FEWEST_OPERATIONS = 12  # fewer are one fused loop anyway
 _MOST_ENTRIES = 2**19  # larger work pays for its dispatch, and may be split among threads

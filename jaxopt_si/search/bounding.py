@@ -73,16 +73,38 @@ def bounder(method: Method) -> Callable[[Task], NodeBound]:
     return bound
 
 
-def _certified(program: Program, solution: Solution) -> NodeBound:
-    """A bound that holds for any multipliers z in the dual cone (Neumaier and Shcherbina, 2004).
+class Lagrangian(NamedTuple):
+    """The cost plus z'(Ay - b) for any multipliers z in the dual cone, made linear in y at the point x."""
 
-    The Lagrangian, made linear at x, is minimised over the box:
+    x: Array
+    slope: Array  # c + Px + A'z
+    slope_terms: Array  # the sizes that were added up in it
+    offset: Array  # -b'z - x'Px/2
+    offset_terms: Array
 
-        bound = min r'y - b'z - x'Px/2   over lower <= y <= upper,      r = c + Px + A'z.
 
-    Without the cost, a positive value proves infeasibility. The box cannot limit a variable whose range is all but
-    endless: its reduced cost r must be the solver's residual, and is charged over the variable's own size.
+def least_over_box(lagrangian: Lagrangian, lower: Array, upper: Array, is_ray: Array) -> tuple[Array, Array]:
+    """A bound that holds whatever the multipliers (Neumaier and Shcherbina, 2004), and the reduced costs.
+
+    If it `is_ray`, the Lagrangian has no cost, and a positive value proves infeasibility. The box cannot limit a
+    variable whose range is all but endless: its slope must be the solver's residual, and is charged over its own size.
     """
+    x, slope, terms, offset, offset_terms = lagrangian
+    y = jnp.where(slope > 0, lower, upper)
+    size = 1 + jnp.abs(x)
+    is_residual = jnp.abs(slope) <= _NOISE * (terms + _NOISE * inf_norm(terms))
+    is_noise = is_residual & (jnp.abs(y - x) > _FAR * size)
+    y = jnp.where(is_noise, x - jnp.sign(slope) * size, jnp.where(slope == 0, 0, y))
+    bound = dot(slope, y) + offset
+
+    is_box_empty = largest(lower - upper) > 0
+    is_proved = is_box_empty | (bound > _CERTAIN * (offset_terms + dot(terms, jnp.abs(y))))
+    bound = jnp.where(is_ray, jnp.where(is_proved, jnp.inf, -jnp.inf), bound)
+    bound = jnp.where(jnp.isnan(bound), -jnp.inf, bound)
+    return bound, jnp.where(is_noise | ~jnp.isfinite(bound), 0, slope)
+
+
+def _certified(program: Program, solution: Solution) -> NodeBound:
     assert program.lower is not None and program.upper is not None
     form = stack(program)
     infeasible = solution.status == Status.INFEASIBLE
@@ -92,19 +114,13 @@ def _certified(program: Program, solution: Solution) -> NodeBound:
     z = form.cone.project_dual(solution.z)[bounds:]
     b = jnp.where(z == 0, 0, form.b[bounds:])
     Px = form.system.curvature(x)
-    reduced = c + Px + matvec(form.system.rows, z)
-    terms = jnp.abs(c) + jnp.abs(Px) + matvec(jnp.abs(form.system.rows), jnp.abs(z))
-
-    y = jnp.where(reduced > 0, program.lower, program.upper)
-    size = 1 + jnp.abs(x)
-    is_residual = jnp.abs(reduced) <= _NOISE * (terms + _NOISE * inf_norm(terms))
-    is_noise = is_residual & (jnp.abs(y - x) > _FAR * size)
-    y = jnp.where(is_noise, x - jnp.sign(reduced) * size, jnp.where(reduced == 0, 0, y))
-    bound = dot(reduced, y) - dot(b, z) - dot(x, Px) / 2
-
-    is_box_empty = largest(program.lower - program.upper) > 0
-    is_proved = is_box_empty | (bound > _CERTAIN * (total(jnp.abs(b * z)) + total(terms * jnp.abs(y))))
-    bound = jnp.where(infeasible, jnp.where(is_proved, jnp.inf, -jnp.inf), bound)
-    bound = jnp.where(jnp.isnan(bound), -jnp.inf, bound)
-    status = jnp.where(infeasible & ~is_proved, jnp.int32(Status.NUMERICAL_ERROR), solution.status)
-    return NodeBound(solution.x, solution.z, bound, jnp.where(is_noise | ~jnp.isfinite(bound), 0, reduced), status)
+    lagrangian = Lagrangian(
+        x,
+        slope=c + Px + matvec(form.system.rows, z),
+        slope_terms=jnp.abs(c) + jnp.abs(Px) + matvec(jnp.abs(form.system.rows), jnp.abs(z)),
+        offset=-dot(b, z) - dot(x, Px) / 2,
+        offset_terms=total(jnp.abs(b * z)),
+    )
+    bound, reduced = least_over_box(lagrangian, program.lower, program.upper, infeasible)
+    status = jnp.where(infeasible & (bound < jnp.inf), jnp.int32(Status.NUMERICAL_ERROR), solution.status)
+    return NodeBound(solution.x, solution.z, bound, reduced, status)

@@ -118,7 +118,7 @@ def _solve(
         values = with_tiny_rows_enlarged(in_units(values, units), integer)
         incumbents.cost_unit[:] = cost_unit(_cost_size(values))
         problem = IntegerProblem(values, integer, incumbents)
-        strategy: Strategy = Tree(problem, heuristics) if method == "auto" else AnnealingAlone(problem)
+        strategy: Strategy = Tree(problem, heuristics, max_nodes) if method == "auto" else AnnealingAlone(problem)
         result = search(strategy, incumbents, max_nodes)
     result = replace(result, x=result.x * units.size)
     if is_traced(program):

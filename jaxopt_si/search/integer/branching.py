@@ -40,7 +40,7 @@ class PseudoCosts:
         `moves` is how far each branch, down and up, forces each variable.
         """
         proved = np.full(moves.shape, -np.inf)
-        scores = _scores(self._rates(nodes.member) * moves)
+        scores = _scores(self.rates(nodes.member) * moves)
         unreliable = (self._count.sum(axis=0).min(axis=0) < _RELIABLE) & (self._probed < 2 * _RELIABLE)
         node, column = np.nonzero(fractional & unreliable)
         kept = np.flatnonzero(rank_within(node, -scores[node, column]) < _PROBES_A_NODE)
@@ -62,11 +62,20 @@ class PseudoCosts:
             )
             np.add.at(self._probed, column[side == 0], 1)
             gains = np.minimum(proved - np.nan_to_num(bound, neginf=0)[:, None, None], 1e30)
-            scores = _scores(np.where(proved > -np.inf, gains, self._rates(nodes.member) * moves))
+            scores = _scores(np.where(proved > -np.inf, gains, self.rates(nodes.member) * moves))
         column = np.argmax(np.where(fractional, scores * (1 + 1e-3 * moves.min(axis=1)), -1), axis=1)
         return column, proved[np.arange(len(nodes)), :, column]
 
-    def _rates(self, member: np.ndarray) -> np.ndarray:
+    def add(self, member: np.ndarray, sums: np.ndarray, counts: np.ndarray) -> None:
+        """Takes observations that were gathered elsewhere, by side and column."""
+        np.add.at(self._sum, member, sums)
+        np.add.at(self._count, member, counts)
+
+    def weights(self, member: np.ndarray) -> np.ndarray:
+        """How many observations each of the `rates` stands for."""
+        return self._count[member] + 1
+
+    def rates(self, member: np.ndarray) -> np.ndarray:
         total = self._sum.sum(axis=0)
         count = self._count.sum(axis=0)
         typical = total.sum() / count.sum() if total.any() else 1.0

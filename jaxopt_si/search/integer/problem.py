@@ -79,7 +79,7 @@ class IntegerProblem:
         lower, upper = box(self.program)
         return lower[member][:, self.columns], upper[member][:, self.columns]
 
-    def _whole_box(self, member: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def whole_box(self, member: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         low, high = (side[member] for side in box(self.program))
         low[:, self.columns] = lower
         high[:, self.columns] = upper
@@ -89,7 +89,7 @@ class IntegerProblem:
         self, member: np.ndarray, lower: np.ndarray, upper: np.ndarray, x: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Given `x`, the continuous variables are held there, give or take a solver's error."""
-        low, high = self._whole_box(member, lower, upper)
+        low, high = self.whole_box(member, lower, upper)
         if x is not None:
             low, high = (
                 np.where(self.integer, side, x + sign * 1e-9 * (1 + abs(x))) for side, sign in ((low, -1), (high, 1))
@@ -101,7 +101,7 @@ class IntegerProblem:
         self, member: np.ndarray, lower: np.ndarray, upper: np.ndarray, guess: np.ndarray | None = None
     ) -> Relaxations:
         """Solves the nodes with these boxes in the integer variables."""
-        lower, upper = self._whole_box(member, lower, upper)
+        lower, upper = self.whole_box(member, lower, upper)
         nodes = select(self.program, member).updated(lower=lower, upper=upper)
         if self._switches:
             if self._switches.has_continuous_factor:
@@ -110,8 +110,15 @@ class IntegerProblem:
         matrices = self.program.arrays()
         shared = tuple(name for name in ("P", "A_ub", "A_eq", "G") if len(matrices.get(name, ())) == 1)
         found = self.relaxations.solve(nodes, guess, shared)
-        constant = remaining_cost(for_members(self._reduction.constant, member), self.incumbents.has_ray[member])
-        return found._replace(bound=found.bound + constant)
+        return found._replace(bound=found.bound + self.constant(member))
+
+    def constant(self, member: np.ndarray) -> np.ndarray:
+        """The cost of the variables that presolving took out."""
+        return remaining_cost(for_members(self._reduction.constant, member), self.incumbents.has_ray[member])
+
+    def least_improvement(self) -> np.ndarray:
+        """Every member's feasible costs are further apart than this."""
+        return self._step * (1 - 1e3 * _STEP_MARGIN) * ~self.incumbents.has_ray
 
     def rounded_up(self, member: np.ndarray, bound: np.ndarray) -> np.ndarray:
         """To the next cost that a feasible point can have."""
@@ -122,7 +129,7 @@ class IntegerProblem:
 
     def ceiling(self) -> np.ndarray:
         """The highest cost that would still be an improvement."""
-        return self.incumbents.objective - self._step * (1 - 1e3 * _STEP_MARGIN) * ~self.incumbents.has_ray
+        return self.incumbents.objective - self.least_improvement()
 
     def drop_cost(self, member: np.ndarray) -> None:
         """Their relaxations are unbounded, so they are unbounded if they are feasible."""

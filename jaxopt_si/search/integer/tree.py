@@ -4,18 +4,22 @@ from collections.abc import Collection
 
 import numpy as np
 
+from jaxopt_si.convex.routes import FEWEST_MEMBERS
 from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.integer.annealing import Annealer
 from jaxopt_si.search.integer.branching import PseudoCosts, split
 from jaxopt_si.search.integer.cuts import with_root_cuts
 from jaxopt_si.search.integer.heuristics import dive, round_off
+from jaxopt_si.search.integer.plunger import Plunger
 from jaxopt_si.search.integer.problem import IntegerProblem
 from jaxopt_si.search.nodes import Nodes, joined
 from jaxopt_si.search.propagation import by_reduced_costs, rounded_in
 from jaxopt_si.search.region import box
 
 _FIRST_ANNEALING = 300  # nodes for each member: a smaller tree is over before the chains have compiled
+_LEARNING = 200  # nodes of a lone problem, whose strong branching gives plunges their pseudo-costs
+_LARGE_TREE = 5000  # nodes for each member, past which the heuristics are worth compiling
 _LEAST_MOVE = 1e-3  # as a share of the distance, for a branch that the parent's point can follow at no cost
 _EFFORT_GROWTH = 2  # heuristics run again when the tree has grown by this factor
 
@@ -34,6 +38,7 @@ def _first_nodes(problem: IntegerProblem) -> Nodes:
         side=none,
         moved=zero,
         before=zero,
+        is_hard=np.zeros(len(member), bool),
     )
 
 
@@ -49,7 +54,7 @@ def _settle_roots(problem: IntegerProblem, nodes: Nodes, status: np.ndarray) -> 
 class Tree:
     plunge = 0.25
 
-    def __init__(self, problem: IntegerProblem, heuristics: Collection[str]) -> None:
+    def __init__(self, problem: IntegerProblem, heuristics: Collection[str], max_nodes: float) -> None:
         self._problem = problem
         self._incumbents = problem.incumbents
         self._heuristics = heuristics
@@ -58,6 +63,8 @@ class Tree:
             with_root_cuts(problem)
         self.wave = problem.relaxations.width
         self._costs = PseudoCosts(problem)
+        self._plunger = Plunger.for_problem(problem, self._costs, max_nodes)
+        self._next_careful_wave = 0.0
         self._annealer: Annealer | None = None
         self._next_dive = 0.0
         self._next_annealing = float(_FIRST_ANNEALING)
@@ -66,6 +73,24 @@ class Tree:
         return _first_nodes(self._problem)
 
     def expand(self, nodes: Nodes) -> Nodes:
+        """Plunges do the bulk of the work. Careful waves add strong branching and heuristics, and take hard nodes."""
+        size = self._incumbents.nodes.mean()
+        is_family = len(self._incumbents.nodes) >= FEWEST_MEMBERS
+        if self._plunger is None or (size < _LEARNING and not is_family):
+            return self._expand_carefully(nodes)
+        if size >= max(self._next_careful_wave, _LARGE_TREE):
+            self._next_careful_wave = _EFFORT_GROWTH * size
+            return self._expand_carefully(nodes)
+        is_hard = nodes.data["is_hard"]
+        children = [self._plunger.expand(nodes[~is_hard])]
+        if is_hard.any():
+            children.append(self._expand_carefully(nodes[is_hard]))
+        self.wave = self._problem.relaxations.width if is_hard.mean() > 0.5 else self._plunger.width
+        return joined(*children)
+
+    def _expand_carefully(self, nodes: Nodes) -> Nodes:
+        """One level: propagates, solves the relaxations, looks for incumbents and branches."""
+        nodes = nodes.updated(is_hard=np.zeros(len(nodes), bool))
         problem = self._problem
         incumbents = self._incumbents
         columns = self._problem.columns

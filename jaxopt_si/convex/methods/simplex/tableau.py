@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.execution.kernels import computed_once
-from jaxopt_si.execution.lanes import argmax, choose, inf_norm, pick, positions, put
+from jaxopt_si.execution.lanes import argmax, choose, dot, inf_norm, pick, positions, put
 
 _LARGE = 2048  # entries
 
@@ -64,20 +64,25 @@ class _Choice(NamedTuple):
     moves: Array
 
 
-def optimised(tableau: Tableau, max_steps: Array, is_sparse: bool) -> tuple[Tableau, Array]:
-    """The last tableau, and the steps taken. If there is no optimum, it simply stops."""
+def optimised(
+    tableau: Tableau, max_steps: Array, is_sparse: bool, ceiling: Array | None = None
+) -> tuple[Tableau, Array]:
+    """The last tableau, and the steps taken. If there is no optimum, it simply stops.
+
+    So it does once the cost is known to exceed the `ceiling`. That needs a tableau whose equalities stayed rows.
+    """
     limits = tolerances(tableau.cost)
     others = tableau.others
     size = jnp.maximum(inf_norm(tableau.basic.value), inf_norm(others.value))
-    size = jnp.maximum(size, inf_norm(jnp.maximum(_violation(tableau.basic), 0)))
+    size = jnp.maximum(size, inf_norm(jnp.maximum(violation(tableau.basic), 0)))
     value_noise = limits.pivot_feasible * size + jnp.finfo(size.dtype).tiny ** 0.5
     cost_noise = limits.pivot_feasible * inf_norm(tableau.cost) + jnp.finfo(size.dtype).tiny ** 0.5
     is_free = (others.value > others.low) & (others.value < others.high)
     shifted_cost = jnp.where(is_free, 0, jnp.where(others.value > others.low, -1, 1) * jnp.abs(tableau.cost))
 
     def step(state: _Simplex) -> _Simplex:
-        violation = _violation(state.tableau.basic)
-        leaving, is_infeasible = argmax(jnp.where(violation > value_noise, violation, 0))
+        excess = violation(state.tableau.basic)
+        leaving, is_infeasible = argmax(jnp.where(excess > value_noise, excess, 0))
         choice = lax.cond(
             is_infeasible,
             lambda: _dual_choice(state.tableau, state.shifted_cost, leaving, cost_noise),
@@ -85,12 +90,18 @@ def optimised(tableau: Tableau, max_steps: Array, is_sparse: bool) -> tuple[Tabl
         )
         return _pivoted(state, choice, is_sparse)
 
-    start = _Simplex(tableau, shifted_cost, jnp.int32(0), jnp.array(True))
-    end = lax.while_loop(lambda state: state.is_running & (state.steps < max_steps), step, start)
+    def goes_on(state: _Simplex) -> Array:
+        is_running = state.is_running & (state.steps < max_steps)
+        if ceiling is None:
+            return is_running
+        return is_running & ~(is_dual_feasible & (dot(state.tableau.cost, state.tableau.others.value) > ceiling))
+
+    is_dual_feasible = ~jnp.any(_can_move(others, -tableau.cost) & (jnp.abs(tableau.cost) > cost_noise))
+    end = lax.while_loop(goes_on, step, _Simplex(tableau, shifted_cost, jnp.int32(0), jnp.array(True)))
     return end.tableau, end.steps
 
 
-def _violation(variables: Variables) -> Array:
+def violation(variables: Variables) -> Array:
     return jnp.maximum(variables.value - variables.high, variables.low - variables.value)
 
 
@@ -132,7 +143,7 @@ def _primal_choice(tableau: Tableau, value_noise: Array, cost_noise: Array) -> _
     )
 
 
-def _minus_outer(T: Array, u: Array, v: Array, is_sparse: bool) -> Array:
+def minus_outer(T: Array, u: Array, v: Array, is_sparse: bool) -> Array:
     """T - u v'. The tableau of a sparse problem is sparse, so a large one changes only where u is not zero."""
     if T.size < _LARGE or not is_sparse:
         return T - u[:, None] * v
@@ -161,7 +172,7 @@ def _pivoted(state: _Simplex, choice: _Choice, is_sparse: bool) -> _Simplex:
     # The exchange as one update of rank one: T - (column + e_leaving)(row - e_entering)' / pivot.
     inverse_pivot = jnp.where(exchanges, 1 / pick(row, entering), 0)
     left, right = computed_once(column + at_leaving, (row - at_entering) * inverse_pivot)
-    T = _minus_outer(tableau.T, *((right, left) if tableau.is_transposed else (left, right)), is_sparse)
+    T = minus_outer(tableau.T, *((right, left) if tableau.is_transposed else (left, right)), is_sparse)
     costs = (tableau.cost, state.shifted_cost)
     entering_costs = computed_once(*(pick(own, entering) for own in costs))
     cost, shifted_cost = (own - first * right for own, first in zip(costs, entering_costs, strict=True))
