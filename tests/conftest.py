@@ -20,34 +20,9 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + OLDER_
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-# Between them, these touch every solver.
-QUICK = (
-    "test_calls.py::test_fallback_inside_jit",
-    "test_conic.py::test_exponents_from_minus_to_plus_twenty",
-    "test_conic.py::test_projection_onto_the_semidefinite_cone_and_its_derivative",
-    "test_conic.py::test_steps_do_not_stall",
-    "test_cones.py::test_nearly_collapsed_cone_and_a_tip[cpu-float64]",
-    "test_reporting.py::test_a_family",
-    "test_enclosures.py::test_functions_of_arrays",
-    "test_enclosures.py::test_softplus",
-    "test_kernels.py",
-    "test_projection.py::test_matches_scipy[cpu-cone-shape0",
-    "test_projection.py::test_matches_scipy[cpu-hull",
-    "test_projection.py::test_matches_scipy[cpu-zonotope",
-    "test_cvxpy.py::test_layer_under_jit",
-    "test_linprog.py::test_marginals_match_scipy",
-    "test_global.py::test_missing_bounds",
-    "test_global.py::test_the_other_solvers_catch",
-    "test_integer.py::test_big_m",
-    "test_traps.py::test_a_maximum_keeps_its_slope",
-    "test_curved.py::test_a_kink_is_solved",
-    "test_proved.py::test_a_fit_with_a_hidden_peak",
-    "test_proved.py::test_antisymmetric_filters_are_scipys[20",
-    "test_stored.py::test_results_have_every_field",
-)
 # The longest files start first, so that the workers end together.
 LONGEST_FIRST = (
-    "test_project.py",
+    "project",
     "convex",
     "semi_infinite",
     "test_invariance.py",
@@ -61,9 +36,6 @@ LONGEST_FIRST = (
 def pytest_collection_modifyitems(items):
     place = {name: k for k, name in enumerate(LONGEST_FIRST)}
     items.sort(key=lambda item: place.get(item.path.name, place.get(item.path.parent.name, len(place))))
-    for item in items:
-        if any(name in item.nodeid for name in QUICK):
-            item.add_marker(pytest.mark.quick)
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -81,7 +53,7 @@ def _shared_compilations(tmp_path_factory):
 @pytest.fixture(autouse=True, scope="session")
 def _unoptimised_code(request):
     """It compiles sooner. The quick tests when run by themselves, and installed copies, get the optimised code."""
-    if request.config.getoption("markexpr") != "quick":
+    if request.config.getoption("markexpr") != "quick and not slow":
         compiling._CPU_OPTIONS["full"] = compiling._CPU_OPTIONS["quick"]
     gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and frees most without the collector
 
@@ -98,7 +70,7 @@ def precision(request):
         yield request.param
 
 
-@pytest.fixture(params=["cpu", "accelerator"], scope="module")
+@pytest.fixture(params=["cpu", pytest.param("accelerator", marks=pytest.mark.slow)], scope="module")
 def target(request):
     """Runs a file's tests on the code of each kind of hardware."""
     from jaxopt_si.execution.target import ACCELERATOR, CPU, targeting
@@ -118,10 +90,9 @@ def ctrl_c():
 @pytest.fixture
 def data_folder():
     """Public test problems, which the project does not contain."""
-    folder = Path(os.environ.get("JAXOPT_SI_DATA") or Path(__file__).parents[2] / "shared" / "data")
-    if not folder.is_dir():
+    if "JAXOPT_SI_DATA" not in os.environ:
         pytest.skip("set JAXOPT_SI_DATA to a folder of test problems")
-    return folder
+    return Path(os.environ["JAXOPT_SI_DATA"])
 
 
 @pytest.fixture

@@ -1,13 +1,9 @@
 """Oracles and generators. Most tests share a few shapes, as each new shape costs a compilation."""
 
-import clarabel
 import jax
 import numpy as np
-from scipy import sparse
-from scipy.optimize import linprog
 
 from jaxopt_si import Status
-from scripts.benchmarks.rivals import clarabel_cone
 from scripts.checks import kkt
 
 N, UB, EQ = 5, 6, 4  # the common shape
@@ -50,30 +46,6 @@ def small_integer_lps(count, seed=0):
     return {"c": integers(N), **rows, "lower": lower, "upper": upper}
 
 
-def highs(problem):
-    """(status, objective) of an LP. Feasibility is settled first, as HiGHS may not tell it from unboundedness."""
-    d = kkt.complete(problem)
-    on = np.isfinite(d["b_ub"])
-    rows = d["A_ub"][on], d["b_ub"][on], d["A_eq"], d["b_eq"], np.c_[d["lower"], d["upper"]]
-    found = linprog(d["c"], *rows)
-    if found.status == 0:
-        return Status.OPTIMAL, found.fun
-    return (Status.UNBOUNDED, -np.inf) if linprog(0 * d["c"], *rows).status == 0 else (Status.INFEASIBLE, np.inf)
-
-
-def by_clarabel(problem, tol=1e-10):
-    d = kkt.complete(problem)
-    identity = np.eye(len(d["c"]))
-    A, b = np.vstack([d["A_ub"], -identity, identity]), np.r_[d["b_ub"], -d["lower"], d["upper"]]
-    on = np.isfinite(b)
-    cones = [clarabel.ZeroConeT(len(d["b_eq"])), clarabel.NonnegativeConeT(on.sum())]
-    cones += map(clarabel_cone, d["cones"])
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.tol_feas, settings.tol_gap_abs, settings.tol_gap_rel = False, tol, tol, tol
-    rows = sparse.csc_matrix(np.vstack([d["A_eq"], A[on], d["G"]])), np.r_[d["b_eq"], b[on], d["h"]]
-    return clarabel.DefaultSolver(sparse.csc_matrix(np.triu(d["P"])), d["c"], *rows, cones, settings).solve()
-
-
 def assert_certified(problem, result, tol=1e-7):
     """The status is one of the three proved ones, and NumPy agrees with its proof."""
     if result.status == Status.OPTIMAL:
@@ -84,6 +56,13 @@ def assert_certified(problem, result, tol=1e-7):
     else:
         assert result.status == Status.UNBOUNDED
         assert kkt.proves_unbounded(problem, result, 10 * tol) and result.objective == -np.inf
+
+
+def assert_proved(result, optimum):
+    size = np.maximum(1, np.abs(optimum))
+    assert np.all(result.success)
+    assert np.all(result.bound <= optimum + 2e-8 * size) and np.all(result.objective - result.bound <= 1e-6 * size)
+    np.testing.assert_allclose(result.objective, optimum, 1e-6, 1e-6)
 
 
 def central_difference(fn, at, direction, step=1e-6):

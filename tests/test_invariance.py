@@ -4,11 +4,11 @@ import pytest
 
 from scripts.checks.invariance import SOLVERS, trial
 
-BY_SEARCH = ("mip", "quadratic", "concave", "reverse", "dc")
+BY_SEARCH = ("mip", "quadratic", "concave", "reverse", "dc", "global", "sip")
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_a_problem_in_disguise_gets_its_answer_or_an_honest_failure(solver):
+def test_a_problem_in_disguise_gets_its_answer(solver):
     counts = trial(solver, 6 if solver in BY_SEARCH else 24).values()
     assert [member for _, _, wrong in counts for member in wrong] == []
-    assert sum(len(failed) for _, failed, _ in counts) <= 0.04 * sum(compared for compared, _, _ in counts)
+    assert [member for _, failed, _ in counts for member in failed] == []

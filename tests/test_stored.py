@@ -1,4 +1,4 @@
-"""What the release b36a66e wrote with `pickle` still opens, whole."""
+"""What earlier releases wrote with `pickle` still opens, whole. Format 1 is that of 0.1.0, and 2 that of 0.2.0."""
 
 import dataclasses
 import pickle
@@ -10,26 +10,53 @@ import pytest
 
 import jaxopt_si as si
 
-OBJECTIVES = {"lp": [-7, -7], "file": 7.75, "search": 7, "penalty": -1, "projection": 1, "lsip": 0.5}
+LINE = np.e - 1  # the slope of the best line through exp on [0, 1]
+LEVEL = (1 - LINE + LINE * np.log(LINE)) / 2
+COMMON = {"lp": [-7, -7], "file": 7.75, "search": 7, "penalty": -1, "lsip": 0.5}
+OBJECTIVES = {
+    1: COMMON | {"projection": 1},
+    2: COMMON | {"projection": 0.5, "fit": LEVEL, "fit with a basis": LEVEL, "global": 2},
+}
 
 
-@pytest.fixture(scope="module")
-def stored():
-    return pickle.loads((Path(__file__).parent / "stored" / "format_1.pickle").read_bytes())
+def stored(version):
+    return pickle.loads((Path(__file__).parent / "stored" / f"format_{version}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("name", [*OBJECTIVES, "fir"])
-def test_results_have_every_field(stored, name):
-    result = stored[name]
-    assert getattr(si, type(result).__name__) is type(result) and np.all(result.success) and "OPTIMAL" in repr(result)
-    assert all(getattr(result, field.name) is not None for field in dataclasses.fields(result))
-    np.testing.assert_allclose(jax.tree.map(np.asarray, result).objective, OBJECTIVES.get(name, result.objective))
+@pytest.mark.quick
+@pytest.mark.parametrize("version", OBJECTIVES)
+def test_results_have_every_field(version):
+    results = stored(version)
+    for name in *OBJECTIVES[version], "fir":
+        result = results[name]
+        assert getattr(si, type(result).__name__) is type(result) and "OPTIMAL" in repr(result)
+        assert all(getattr(result, field.name) is not None for field in dataclasses.fields(result))
+    for name, objective in OBJECTIVES[version].items():
+        np.testing.assert_allclose(jax.tree.map(np.asarray, results[name]).objective, objective)
 
 
-def test_they_can_be_used_again(stored):
-    assert si.solve(stored["problem"]).objective == 7 and stored["problem"].variables == ("x", "y")
-    assert si.minimize_concave(stored["quadratic"], lower=-1, upper=1).objective == 0
-    again = si.solve_lp([[-1, -2], [-2, -1]], [[1, 1]], [4], lower=0, upper=3, warm_start=stored["lp"])
+@pytest.mark.parametrize("version", OBJECTIVES)
+def test_a_filters_taps_have_the_ripple_that_it_states(version):
+    """Zero is in the passband, and half the sampling rate in the stopband. No gain passes one by more."""
+    fir = stored(version)["fir"]
+    gain = abs(np.fft.rfft(fir.x, 2**18))
+    assert gain.max() - 1 == pytest.approx(fir.objective, rel=1e-6) and gain[-1] <= fir.objective * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("version", OBJECTIVES)
+def test_they_can_be_used_again(version):
+    old = stored(version)
+    assert si.solve(old["problem"]).objective == 7 and old["problem"].variables == ("x", "y")
+    assert si.minimize_concave(old["quadratic"], lower=-1, upper=1).objective == 0
+    again = si.solve_lp([[-1, -2], [-2, -1]], [[1, 1]], [4], lower=0, upper=3, warm_start=old["lp"])
     assert again.iterations.tolist() == [0, 0]
-    assert stored["status"] is si.Status.UNBOUNDED and stored["linprog"].fun == -7
-    assert stored["path"].levels[-1] == pytest.approx(-7) and stored["search"].history.objective[-1] == 7
+    assert old["status"] is si.Status.UNBOUNDED and old["linprog"].fun == -7
+    assert old["path"].levels[-1] == pytest.approx(-7) and old["search"].history.objective[-1] == 7
+
+
+@pytest.mark.quick
+def test_fits_can_be_called_and_stored_again():
+    old, t = stored(2), np.linspace(0, 1, 5)
+    assert old["cones"] == (si.SecondOrder(3), si.Exponential(), si.Power(0.3), si.Semidefinite(2))
+    for fit in old["fit"], old["fit with a basis"], pickle.loads(pickle.dumps(old["fit with a basis"])):
+        np.testing.assert_allclose(fit(t), 1 - LEVEL + LINE * t)

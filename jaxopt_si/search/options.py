@@ -8,10 +8,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jaxopt_si.core.functions import Params, make_params
-from jaxopt_si.core.inputs import as_scalar, check_count
+from jaxopt_si.core.inputs import as_real, as_scalar, as_vector, check_count
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.tracing import concrete, is_staging
-from jaxopt_si.core.types import PyTree
+from jaxopt_si.core.types import ArrayLike, PyTree
 from jaxopt_si.search.driver import Progress
 from jaxopt_si.search.incumbents import Incumbents
 
@@ -29,6 +29,18 @@ class Settings(NamedTuple):
     monitor: Monitor
     params: Params
     n: int | None
+    x0: np.ndarray | None
+
+    @property
+    def batch_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"params": self.params.batch, "x0": np.shape(self.x0)[:-1]}
+
+    def starts(self, batch: tuple[int, ...], variables: int) -> tuple[np.ndarray, np.ndarray]:
+        """The members that have a point to try first, and those points. A failed result's NaN is no point."""
+        given = np.full(variables, np.nan) if self.x0 is None else as_vector("x0", self.x0, variables, "variable")
+        x = np.broadcast_to(given, (*batch, variables)).reshape(math.prod(batch), variables)
+        member = np.flatnonzero(np.isfinite(x).all(axis=1))
+        return member, x[member]
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -49,6 +61,7 @@ def make_settings(
     params: PyTree = None,
     batched: bool = False,
     n: int | None = None,
+    x0: ArrayLike | None = None,
 ) -> Settings:
     if is_staging():
         raise TypeError(_NOT_TRACEABLE)
@@ -58,6 +71,7 @@ def make_settings(
         monitor=Monitor(time_limit, progress, callback),
         params=make_params(params, batched),
         n=None if n is None else check_count("n", n, 1),
+        x0=None if x0 is None else np.array(values_of(as_real("x0", x0)), float),
     )
 
 

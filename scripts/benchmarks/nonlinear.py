@@ -2,12 +2,15 @@
 
 import functools
 import time
+from unittest import mock
 
-import maingopy
 import numpy as np
 import pyscipopt
 
+from jaxopt_si.search.enclosed import usage
+from scripts.problems import wider_nonlinear
 from scripts.problems.nonlinear import CASES as PROBLEMS
+from scripts.problems.nonlinear import Case
 
 PEERS_SECONDS = 15
 FAMILIES = {"arm": (0.5, 2.1), "damped_wave": (0, 1.5)}
@@ -28,6 +31,8 @@ def by_scip(case, *params):
 
 
 def by_maingo(case, *params):
+    import maingopy
+
     class Model(maingopy.MAiNGOmodel):
         def get_variables(self):
             kinds = [
@@ -66,14 +71,29 @@ def lone_problems(scale):
         first = time.perf_counter() - started
         size = max(1, abs(case.optimum))
         assert result.success and abs(result.objective - case.optimum) < 2e-6 * size
-        ours = timed(case.solve)[0]
-        line = f"  {name:12} {result.iterations:5} nodes, first call {first:4.1f} s, then {ours:6.3f} s"
+        then = timed(case.solve)[0]
+        with mock.patch.object(usage, "_WAVES_A_COMPILATION", 0):
+            case.solve()
+            ours = timed(case.solve)[0]
+        line = f"  {name:12} {result.iterations:5} nodes, first call {first:4.1f} s, then {then:6.3f} s, compiled {ours:6.3f} s"
         peers = [timed(functools.partial(peer, case)) for peer in (by_scip, by_maingo)]
         for peer, (seconds, value) in zip(("SCIP", "MAiNGO"), peers, strict=True):
             line += f"; {peer} {seconds:6.3f} s{'' if abs(value - case.optimum) < 1e-4 * size else ' (not proved)'}"
         ratios.append([seconds / ours for seconds, _ in peers])
         print(line, flush=True)
     print("  geometric mean: {:.2f}x SCIP, {:.2f}x MAiNGO".format(*np.exp(np.log(ratios).mean(axis=0))))
+
+
+def wider_problems(scale):
+    """From the first call, compilation included."""
+    for model, (lower, upper, integers, optimum) in wider_nonlinear.PROBLEMS.items():
+        case = Case(model, lower, upper, optimum, integers)
+        started = time.perf_counter()
+        result = case.solve(time_limit=60)
+        seconds = time.perf_counter() - started
+        size = max(1, abs(optimum))
+        assert result.bound <= optimum + 1e-7 * size and result.objective >= optimum - 1e-6 * size
+        print(f"  {model.__name__:12} {seconds:4.1f} s: {result.iterations} nodes, gap {result.gap:.0e}", flush=True)
 
 
 def family(name, scale):
@@ -93,5 +113,5 @@ def family(name, scale):
         print(f"  {label:6} {each * 1e3:8.2f} ms a member, worst difference {np.max(errors):.1e}: {each / ours:.1f}x")
 
 
-CASES = {"global: twelve problems": lone_problems}
+CASES = {"global: twelve problems": lone_problems, "global: wider problems": wider_problems}
 CASES |= {f"global: 256 of {name}": functools.partial(family, name) for name in FAMILIES}

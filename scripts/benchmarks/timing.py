@@ -7,6 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+_LONG = 2  # seconds; such a run averages the noise by itself
+
 
 class Entry(NamedTuple):
     """`run()` returns the answers of the family's first members, as many as it solved."""
@@ -30,7 +32,11 @@ def race(entries, reference=None, tol=1e-6, repeats=3, with_ratios=False):
     """
     first, answers = zip(*(timed(entry.run) for entry in entries), strict=True)
     answers = [entry.score(answer) for entry, answer in zip(entries, answers, strict=True)]
-    best = np.min([[timed(entry.run)[0] for entry in entries] for _ in range(repeats)], axis=0)
+    best = np.array(first)
+    for repeat in range(repeats):
+        for k, entry in enumerate(entries):
+            if not repeat or best[k] < _LONG:
+                best[k] = min(best[k], timed(entry.run)[0])
     each = best / [len(answer) for answer in answers]
     reference = np.asarray(answers[0] if reference is None else reference)
     errors = [_errors(np.asarray(answer), reference) for answer in answers]

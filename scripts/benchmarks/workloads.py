@@ -1,9 +1,8 @@
-"""Families shaped like users' own, against every peer that applies, with and without gradients."""
+"""Families shaped like users' own, under transformations and at other sizes."""
 
 import functools
 import importlib.util
 from dataclasses import replace
-from pathlib import Path
 from unittest import mock
 
 import jax
@@ -13,15 +12,15 @@ import jaxopt_si as si
 from jaxopt_si.execution import kernels
 from jaxopt_si.execution.target import CPU, targeting
 from scripts.benchmarks import rivals
-from scripts.benchmarks.timing import Entry, race
+from scripts.benchmarks.timing import Entry, race, timed
 from scripts.checks import kkt
 from scripts.problems import workloads
 
 PEERS_SOLVE = 128  # members; Moreau, which is batched too, solves them all
-_PACKAGES = {"piqp_dense": "piqp", "piqp_sparse": "piqp", "highs": "highspy"}
-_NAMES = {"daqp": "DAQP", "piqp_dense": "dense PIQP", "piqp_sparse": "sparse PIQP", "highs": "HiGHS", "ecos": "ECOS"}
-_NAMES |= {"moreau": "Moreau", "clarabel": "Clarabel"}
-RATIOS = {}
+_TRIAL = 4
+_FAR_BEHIND = 5  # times the second fastest, as the fastest may turn out wrong
+_PACKAGES = {name: name for name in ("daqp", "piqp", "ecos", "moreau", "clarabel")}
+_PACKAGES |= {"highs": "highspy", "scip": "pyscipopt"}
 
 
 def solver_for(data):
@@ -41,12 +40,20 @@ def first(count, data):
 
 
 def peers_on(data, only=rivals.RIVALS):
-    entries = []
-    for rival in only:
-        part = data if rival is rivals.moreau else first(PEERS_SOLVE, data)
-        if importlib.util.find_spec(_PACKAGES.get(rival.__name__, rival.__name__)) and (run := rival(part)):
-            entries.append(Entry(rival.__name__, run, score=functools.partial(rivals.objectives, part)))
-    return entries
+    """A peer that is far behind on the first few members is not given the rest."""
+
+    def entry(rival, part):
+        return Entry(rival.__name__, rival(part), score=functools.partial(rivals.objectives, part))
+
+    installed = [rival for rival in only if importlib.util.find_spec(_PACKAGES[rival.__name__.split("_")[0]])]
+    trials = {rival: trial for rival in installed if (trial := entry(rival, first(_TRIAL, data))).run}
+    seconds = {rival: min(timed(trial.run)[0] for _ in range(2)) for rival, trial in trials.items()}
+    return [
+        trial
+        if seconds[rival] > _FAR_BEHIND * sorted(seconds.values())[:2][-1]
+        else entry(rival, data if rival is rivals.moreau else first(PEERS_SOLVE, data))
+        for rival, trial in trials.items()
+    ]
 
 
 def worst_kkt_error(data, result):
@@ -57,40 +64,12 @@ def worst_kkt_error(data, result):
     )
 
 
-def against_peers(name, data):
-    """Our call takes NumPy arrays, as the peers do."""
+def against_peers(data):
+    """Our ratio to the fastest peer, and its name. Our call takes NumPy arrays, as the peers do."""
     solve = functools.partial(solver_for(data), **arrays_of(data))
     _, ratios = race([Entry("ours", lambda: solve().objective, True), *peers_on(data)], repeats=5, with_ratios=True)
     print(f"  {solve()}, worst KKT error in NumPy {worst_kkt_error(data, solve()):.1e}")
-    RATIOS[name] = ratios["ours"]
-
-
-def one_family(make, scale):
-    against_peers(make.__name__, make(int(workloads.WORKLOADS[make] * scale)))
-
-
-def summary(scale):
-    if RATIOS:
-        ratios = [ratio for ratio, _ in RATIOS.values()]
-        print(f"  geometric mean {np.exp(np.mean(np.log(ratios))):.2f}x over {len(ratios)}, least {min(ratios):.2f}x")
-    if len(RATIOS) == len(workloads.WORKLOADS):
-        draw(RATIOS)
-
-
-def draw(ratios):
-    """The README's figure."""
-    from matplotlib.figure import Figure
-
-    names = sorted(ratios, key=ratios.get)
-    ax = Figure(figsize=(7, 4), layout="constrained").subplots()
-    bars = ax.barh(names, [ratios[name][0] for name in names], color="#3b6fb6")
-    ax.bar_label(bars, [f"{ratios[name][0]:.1f}x {_NAMES[ratios[name][1]]}" for name in names], padding=4)
-    ax.axvline(1, color="0.2", linewidth=1)
-    ax.set(
-        xlabel="our speed as a ratio to the fastest peer's, on one CPU core", xlim=(0, 1.3 * max(ratios.values())[0])
-    )
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.figure.savefig(Path(__file__).parents[2] / "docs" / "speed.png", dpi=110)
+    return ratios["ours"]
 
 
 def under_transformations(make, scale):
@@ -120,10 +99,9 @@ def under_transformations(make, scale):
 def longer(scale):
     for make in workloads.mpc_condensed, workloads.mpc_staged, workloads.mpc_varying:
         print(f"  {make.__name__}, horizon 30")
-        against_peers(make.__name__ + " x3", make(max(8, int(workloads.WORKLOADS[make] * scale) // 2), horizon=30))
+        against_peers(make(max(8, int(workloads.WORKLOADS[make] * scale) // 2), horizon=30))
     print("  shortest_path, 8 x 24")
-    against_peers("shortest_path x3", workloads.shortest_path(int(256 * scale), length=24))
-    RATIOS.clear()
+    against_peers(workloads.shortest_path(int(256 * scale), length=24))
 
 
 def without_merging(scale):
@@ -133,15 +111,14 @@ def without_merging(scale):
         solve = functools.partial(solver_for(data), **arrays_of(data))
 
         def unmerged(solve=solve):
-            with mock.patch.object(kernels, "_FIRST_UNTESTED_JAX", (0,)), targeting(replace(CPU, name="unmerged")):
+            with mock.patch.object(kernels, "_may_merge", bool), targeting(replace(CPU, name="unmerged")):
                 return solve().objective
 
         merged = Entry(make.__name__, lambda solve=solve: solve().objective)
         race([merged, Entry("unmerged", unmerged, True)], repeats=5)
 
 
-CASES = {f"peers: {make.__name__}": functools.partial(one_family, make) for make in workloads.WORKLOADS}
-CASES |= {"peers: all of those": summary, "three times as long": longer, "without merging": without_merging}
+CASES = {"three times as long": longer, "without merging": without_merging}
 CASES |= {
     f"transformed: {make.__name__}": functools.partial(under_transformations, make) for make in workloads.WORKLOADS
 }

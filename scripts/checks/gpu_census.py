@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxopt_si as si
-from scripts.problems import families, workloads
+from scripts.benchmarks.sparse import with_sparse_matrices
+from scripts.problems import families, sparse_workloads, workloads
 
 
 def by_qpax(data):
@@ -27,6 +28,11 @@ def by_qpax(data):
 def control():
     data = workloads.mpc_condensed(4096)
     return (lambda own: si.solve_qp(**data | own).x), {name: data[name] for name in ("c", "b_ub")}
+
+
+def sparse(make):
+    data = with_sparse_matrices(make(256))
+    return (lambda b_eq: si.solve_qp(**data | {"b_eq": b_eq}).x), data["b_eq"]
 
 
 def gradient():
@@ -48,6 +54,8 @@ CASES = {
         families.socp(4096, 12, 4, 3),
     ),
     "mpc_condensed": control,
+    "quadrotor": lambda: sparse(sparse_workloads.quadrotor),
+    "power_flow": lambda: sparse(sparse_workloads.power_flow),
     "gradient of QP 40x120": gradient,
     "project_cone 10x30": lambda: (lambda G: si.project_cone(G, np.ones(10)).x, np.ones((4096, 10, 30))),
     "minimax": fits,

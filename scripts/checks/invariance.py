@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxopt_si as si
+from scripts.checks.kkt import rows_of
 from scripts.problems import disguises
 from scripts.problems.disguises import disguised
 
@@ -59,8 +60,13 @@ def convex(kind, members, rng, **options):
         cones = {"cones": (3,)}
         data |= {"G": rng.standard_normal((members, 3, N)), "h": rng.standard_normal((members, 3)) + np.eye(3)[0] * 3}
 
+    if kind == "conic":
+        cones = {"cones": (si.Exponential(), si.Power(0.4), si.Semidefinite(2))}
+        inside = np.array([-1, 1, 2, 2, 2, 0, 2, 0, 2])
+        data |= {"G": rng.standard_normal((members, 9, N)) / 2, "h": np.outer(rng.uniform(0.5, 2, members), inside)}
+
     def solve(disguise, rng):
-        new, constant = disguised(data, disguise, rng, **cones)
+        new, constant = disguised(data, disguise, rng, [rows_of(cone) for cone in cones.get("cones", ())])
         result = getattr(si, f"solve_{kind}")(**new, **cones, **options)
         return _answers(result, disguise, constant, 1e-2 * np.sum(abs(new["c"] * disguise.origin), axis=1))
 
@@ -80,6 +86,11 @@ def integer(members, rng):
 def _curved(x, p):
     x = (x - p["origin"]) / p["unit"]
     return p["gain"] * (p["M"][0] @ x - jax.nn.logsumexp(p["M"][1:] @ x[:N] * 2) + p["constant"])
+
+
+def _ripples(x, p):
+    x = (x - p["origin"]) / p["unit"]
+    return p["gain"] * (p["M"][0] @ x + jnp.sin(2 * x[0]) + x[0] * x[1] + p["constant"])
 
 
 def _bowl(x, p):
@@ -121,6 +132,8 @@ def nonconvex(kind, members, rng):
             )
         if kind == "concave":
             return _answers(si.minimize_concave(_curved, **new, **own, **limit), disguise, -added * gain)
+        if kind == "global":
+            return _answers(si.minimize_global(_ripples, **new, **own, **limit), disguise, -added * gain)
         if kind == "dc":
             return _answers(si.minimize_dc(_bowl, _saddle, **new, **own, **limit), disguise)
         factor = 10 ** rng.uniform(-disguise.row_spread, disguise.row_spread, members)
@@ -140,8 +153,13 @@ def _above_wave(x, t, p):
     return p["factor"] * (jnp.polyval(x, t) - jnp.sin(p["rate"] * t))
 
 
-def semi_infinite(members, rng):
-    """Costs inside the moment cone have an optimum, and the others a ray."""
+def _cost_and_size(x, p):
+    x = (x - p["origin"]) / p["unit"]
+    return p["gain"] * (p["c"] @ x + x @ x / 2)
+
+
+def semi_infinite(is_curved, members, rng):
+    """Linear costs inside the moment cone have an optimum, and the others a ray."""
     t = rng.random((members, 6, 1))
     c = np.mean(t ** np.arange(N)[::-1], axis=1) - (rng.random((members, 1)) < 0.2) * np.eye(N)[0]
     rate = rng.uniform(2, 9, members)
@@ -150,6 +168,10 @@ def semi_infinite(members, rng):
         new, constant = disguised({"c": c}, disguise, rng)
         factor = 10 ** rng.uniform(-disguise.row_spread, disguise.row_spread, members)
         params = {"origin": disguise.origin, "unit": disguise.unit, "factor": factor, "rate": rate}
+        if is_curved:
+            own = {"params": params | {"gain": disguise.gain, "c": c}, "batched": True}
+            bounds = {side: new[side] for side in ("lower", "upper")}
+            return _answers(si.solve_sip(_cost_and_size, si.ForAll(_above_wave, 0, 1), **bounds, **own), disguise)
         result = si.solve_lsip(**new, constraints=si.ForAll(_above_wave, 0, 1), params=params, batched=True)
         return _answers(result, disguise, constant, 1e-2 * np.sum(abs(new["c"] * disguise.origin), axis=1))
 
@@ -209,9 +231,11 @@ SOLVERS = {
     "lp by interior point": functools.partial(convex, "lp", method="interior_point"),
     "qp": functools.partial(convex, "qp"),
     "socp": functools.partial(convex, "socp"),
+    "conic": functools.partial(convex, "conic"),
     "mip": integer,
-    **{kind: functools.partial(nonconvex, kind) for kind in ("quadratic", "concave", "reverse", "dc")},
-    "lsip": semi_infinite,
+    **{kind: functools.partial(nonconvex, kind) for kind in ("quadratic", "concave", "reverse", "dc", "global")},
+    "lsip": functools.partial(semi_infinite, False),
+    "sip": functools.partial(semi_infinite, True),
     "minimax": fit,
     "fir": fir_filter,
     **{kind: functools.partial(projection, kind) for kind in ("cone", "hull", "zonotope")},

@@ -13,8 +13,9 @@ import jaxopt_si as si
 from jaxopt_si.core import inputs
 from jaxopt_si.execution import compiling
 from jaxopt_si.execution.target import ACCELERATOR, targeting
+from scripts.checks.truth import highs
 from scripts.problems import families
-from tests.helpers import highs, member
+from tests.helpers import member
 
 
 def test_no_constraints_and_blocks_without_rows():
@@ -45,6 +46,7 @@ def test_shared_arrays_are_not_copied_even_under_vmap():
     assert "100000x30x10" not in solve.lower(c).as_text() and "x30x32" in solve.lower(c).as_text()
 
 
+@pytest.mark.quick
 def test_fallback_inside_jit():
     """Pivoting needs a definite P."""
     P = np.array([np.eye(2), np.diag([1.0, 0])])
@@ -116,6 +118,7 @@ def lsip(c):
         (lsip, {"c": np.array([1, 0.5])}),
     ],
 )
+@pytest.mark.slow
 def test_lowers_for_cuda(solve, family):
     with targeting(ACCELERATOR):
         gradient = jax.jit(jax.grad(lambda d: solve(**d).x.sum()))

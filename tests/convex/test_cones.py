@@ -4,8 +4,9 @@ import pytest
 
 import jaxopt_si as si
 from jaxopt_si import Status
+from scripts.checks.truth import by_clarabel
 from scripts.problems import families
-from tests.helpers import assert_certified, by_clarabel, member
+from tests.helpers import assert_certified, member
 
 pytestmark = pytest.mark.usefixtures("target")
 
@@ -37,6 +38,7 @@ def test_mixed_cones_agree_with_clarabel():
             assert result.objective[k] == pytest.approx(by_clarabel(problem).obj_val, rel=1e-7, abs=1e-7)
 
 
+@pytest.mark.quick
 def test_nearly_collapsed_cone_and_a_tip(precision):
     # Over (x, y, t): |(x, y) - (1, 2)| <= radius + slope * t.
     def solve(c, h, slope):

@@ -9,8 +9,9 @@ import jaxopt_si as si
 from jaxopt_si import Status
 from jaxopt_si.execution import kernels
 from scripts.checks import kkt
+from scripts.checks.truth import by_clarabel
 from scripts.problems.conic_models import as_arrays, log_optimal_portfolio
-from tests.helpers import assert_certified, by_clarabel, central_difference, member
+from tests.helpers import assert_certified, central_difference, member
 
 MIXED = (si.Exponential(), si.Power(0.3), 3, si.Semidefinite(3), si.Exponential(), si.Power(0.8))
 INSIDE = np.concatenate([[-1, 1, 1], [1, 1, 0], [1, 0, 0], [1, 0, 1, 0, 0, 1], [-1, 1, 1], [1, 1, 0]])
@@ -100,6 +101,7 @@ def test_softmax_and_sigmoid_with_their_gradients(precision):
     assert 1e-5 < abs(smoothed - expected[1][4:12]).max() < 2e-2
 
 
+@pytest.mark.quick
 def test_exponents_from_minus_to_plus_twenty():
     """The least t with exp(x) <= t, and the largest x with exp(x) <= t."""
     exponents = np.linspace(-20, 20, 41)
@@ -112,6 +114,7 @@ def test_exponents_from_minus_to_plus_twenty():
     np.testing.assert_allclose(result.objective[result.success], expected[result.success], 1e-6, 1e-7)
 
 
+@pytest.mark.quick
 def test_projection_onto_the_semidefinite_cone_and_its_derivative():
     def by_eigenvalues(rows):
         values, vectors = np.linalg.eigh(kkt.as_matrix(rows))
@@ -149,6 +152,7 @@ def test_bad_cones_are_named(cones, message):
         si.solve_conic(np.ones(3), np.eye(3), np.zeros(3), cones())
 
 
+@pytest.mark.quick
 def test_steps_do_not_stall_when_kernels_are_not_merged(monkeypatch):
     """Near the boundary, every loop must see the same rounding of a cone's margin."""
     monkeypatch.setattr(kernels, "_FIRST_UNTESTED_JAX", (0, 0))

@@ -6,8 +6,9 @@ import jaxopt_si as si
 from jaxopt_si.convex.degenerate.lift import lifted
 from jaxopt_si.core.inputs import make_program
 from scripts.checks import kkt
+from scripts.checks.truth import by_clarabel
 from scripts.experiments.cones_without_interior import generate
-from tests.helpers import by_clarabel, member, stacked
+from tests.helpers import member, stacked
 
 
 def family(n, count=6):

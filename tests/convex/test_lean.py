@@ -127,6 +127,7 @@ def test_proposals_in_float32(name):
         assert_agrees(lean_answers(name), careful, 3e-4, 0.98 if FAMILIES[name][1] == Route.INTERIOR else 0.7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["shared LP", "eliminated QP", "slack columns", "linked blocks"])
 def test_an_accelerator_proposes_in_float32_and_finishes_in_float64(name):
     careful = truth(name)[2]
@@ -197,6 +198,8 @@ def test_two_sided_and_soft_rows_against_a_closed_form():
         np.testing.assert_allclose(result.dual_ub - result.dual_lb, target - x, atol=1e-12)
     by_side, by_price = jax.grad(lambda *both: solve(*both, np.eye(2)).objective.sum(), (0, 1))(-np.ones(2), price)
     np.testing.assert_allclose([by_side, by_price], [result.dual_lb.sum(axis=0), broken.sum(axis=0)], atol=1e-10)
+    by_rows = jax.grad(lambda A: solve(-np.ones(2), price, A).objective.sum())(np.eye(2))
+    np.testing.assert_allclose(by_rows, (target - x).T @ x, atol=1e-10)
 
 
 def test_soft_rows_leave_no_member_infeasible_and_bad_prices_are_invalid():
@@ -248,6 +251,7 @@ def test_a_long_call_keeps_its_finished_members_after_ctrl_c(ctrl_c, monkeypatch
     np.testing.assert_array_equal(stopped.x[:COUNT], whole.x[:COUNT])
 
 
+@pytest.mark.slow
 def test_rounds_and_waves_on_an_accelerator():
     with targeting(ACCELERATOR):
         assert si.minimax(jax.numpy.exp, 1, 0, 1).objective == pytest.approx(0.105933, abs=1e-6)

@@ -11,7 +11,8 @@ from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
 from jaxopt_si.convex.methods.simplex.dual_simplex import DUAL_SIMPLEX
 from jaxopt_si.convex.routes import methods_for
 from jaxopt_si.core.inputs import make_program
-from tests.helpers import EQ, UB, N, assert_certified, highs, member, padded, small_integer_lps, stacked
+from scripts.checks.truth import highs
+from tests.helpers import EQ, UB, N, assert_certified, member, padded, small_integer_lps, stacked
 
 pytestmark = pytest.mark.usefixtures("target")
 

@@ -21,6 +21,7 @@ def test_one_problem_prints_every_step_and_gets_the_same_answer(method, capsys):
     np.testing.assert_allclose(result.x, si.solve_lp(**problem, method=method).x, atol=1e-9)
 
 
+@pytest.mark.quick
 def test_a_family_tells_its_structure_and_rescues(capsys):
     def solve(b):
         return si.solve_qp(np.eye(2), [1, 1], [[1, 1], [-1, -1]], b, verbose=True, progress=True)

@@ -1,5 +1,7 @@
 """No sampled value, slope or wanted point may ever lie outside its enclosure."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -133,8 +135,61 @@ def test_each_function_of_two(name):
 
 
 @pytest.mark.parametrize("name", ON_ARRAYS)
+@pytest.mark.quick
 def test_functions_of_arrays(name):
     assert_enclosed(ON_ARRAYS[name], 2)
+
+
+AT_SINGULARITIES = {
+    "clipped pole": lambda x: jnp.clip(1 / x[0], -1, 1) + x[1],
+    "0 / 0": lambda x: jnp.where(jnp.isnan(x[0] / x[1]), -5.0, 1.0),
+    "0 times infinity": lambda x: jnp.where(jnp.isnan(x[0] * jnp.log(x[1])), -5.0, 1.0),
+    "masked": lambda x: jnp.nan_to_num(jnp.where(np.array([True, False]), x, -jnp.inf), neginf=0),
+    "relative entropy": lambda x: x[0] * jnp.log(x[0] / x[1]),
+    "complex powers": lambda x: jnp.abs(lax.complex(x[0], x[1]) ** 2 + lax.complex(x[1], 1.0) ** -3),
+}
+UPDATES = {name: lambda x, name=name: getattr(x.at[np.array([0])], name)(x[1]) for name in ("multiply", "min", "max")}
+
+
+@pytest.mark.parametrize("name", AT_SINGULARITIES | UPDATES)
+def test_singularities_and_updates(name):
+    assert_enclosed((AT_SINGULARITIES | UPDATES)[name], 2)
+
+
+ON_ANY_TYPE = {
+    "cast": lambda v: v,
+    "sum": lambda v: v[0] + v[1],
+    "product": lambda v: v[0] * v[1],
+    "dot": lambda v: v @ v,
+    "total": lambda v: jnp.sum(v, dtype=v.dtype),
+    "largest": lambda v: jnp.maximum(v[0], v[1]),
+    "compared": lambda v: v[0] >= v[1],
+    "narrowed": lambda v: v.astype(jnp.int8),
+    "quotient": lambda v: v[0] // v[1],
+    "bits": lambda v: v[0] & v[1],
+}
+
+
+@pytest.mark.parametrize(
+    "dtype", ["bool", "int8", "uint8", "int16", "uint16", "int32", "uint32", "float16", "bfloat16"]
+)
+def test_every_type_is_modelled_as_jax_computes_it_or_refused(dtype):
+    modelled = []
+    for name, rule in ON_ANY_TYPE.items():
+        if name == "bits" and "float" in dtype:
+            continue
+        with contextlib.suppress(CannotEnclose), jax.numpy_dtype_promotion("standard"):
+            assert_enclosed(lambda x, rule=rule: rule(x.astype(dtype)).astype(float), 2)
+            modelled.append(name)
+    assert modelled == [] if "float" in dtype else len(modelled) >= 8
+
+
+@pytest.mark.parametrize("name", ["arctanh", "arcsinh", "arccosh", "log1p", "expm1", "tanh", "sinh", "cosh"])
+@np.errstate(all="ignore")
+def test_points_enclose_xlas_own_rounding(name):
+    x = np.random.default_rng(0).uniform(-1, 1, (1, 100_000)) + 2 * (name == "arccosh")
+    found = enclose(graph_for(lambda x: UNARY[name](x[0]), 1), point(x), 1).outputs.range
+    assert found.holds(np.asarray(UNARY[name](x))).all()
 
 
 def composition(seed):
@@ -192,6 +247,7 @@ def test_each_member_has_its_own_numbers_indices_and_powers():
     [
         (lambda x: special.gammaln(x[0]), "lgamma"),
         (lambda x: jnp.sort(x)[0], "sort"),
+        (lambda x: jnp.interp(x[0], jnp.arange(3.0), jnp.array([2.0, 0, 1])), "interp"),
         (lambda x: x[x[0].astype(int)], "index that depends on the variables"),
         (lambda x: lax.while_loop(lambda v: v < 1, lambda v: 2 * v, x[0]), "while"),
         (lambda x: jnp.sin(x[0] * np.arange(30_000.0)).sum(), "20,000"),
@@ -202,5 +258,6 @@ def test_what_has_no_rule_is_refused_by_name(fn, message):
         graph_for(fn, 2)
 
 
+@pytest.mark.quick
 def test_softplus_is_seen_to_be_smooth():
     assert graph_for(lambda x: jax.nn.softplus(x) + jnp.logaddexp(x[0], x[1]), 2).is_smooth

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +8,8 @@ from jax import lax
 
 from jaxopt_si.execution import kernels, lanes
 from jaxopt_si.execution.logarithm import log
+
+pytestmark = pytest.mark.quick
 
 
 def churn(v, start):
@@ -65,3 +69,13 @@ def test_the_plain_logarithm_is_numpys():
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(jax.jit(log)(v), np.log(v), rtol=1e-15)
     np.testing.assert_allclose(jax.jit(log)(1 + small, small), np.log1p(small), rtol=1e-15)
+
+
+def test_an_untested_release_of_jax_warns_once_and_can_be_told_to_merge(monkeypatch):
+    monkeypatch.setattr(kernels, "_FIRST_UNTESTED_JAX", (0,))
+    monkeypatch.delenv("JAXOPT_SI_MERGE_KERNELS", raising=False)
+    may_merge = functools.cache(kernels._may_merge.__wrapped__)
+    with pytest.warns(UserWarning, match="JAXOPT_SI_MERGE_KERNELS=1") as caught:
+        assert not may_merge() and not may_merge()
+    monkeypatch.setenv("JAXOPT_SI_MERGE_KERNELS", "1")
+    assert len(caught) == 1 and kernels._may_merge.__wrapped__()

@@ -15,8 +15,9 @@ from jaxopt_si.convex.options import make_stopping
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.execution.batching import Plan, map_members
+from scripts.checks.truth import highs
 from scripts.problems import families
-from tests.helpers import highs, member, small_integer_lps
+from tests.helpers import member, small_integer_lps
 
 ROOT = Path(__file__).parents[2]
 ON_DEVICES = """

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxopt_si as si
-from tests.helpers import by_clarabel
+from scripts.checks.truth import by_clarabel
 
 
 def least_first_entry(cone, second, third, weights=""):

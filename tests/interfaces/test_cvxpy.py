@@ -47,6 +47,7 @@ def test_layer_against_clarabel(name):
             np.testing.assert_allclose(got, wanted, atol=1e-4)
 
 
+@pytest.mark.quick
 def test_layer_under_jit_and_vmap_with_statuses():
     x, target, total = cp.Variable(2, nonneg=True), cp.Parameter(2), cp.Parameter()
     solve = layer(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxopt_si as si
-from jaxopt_si.cvxpy import layer
+from jaxopt_si.cvxpy import JaxoptSI, layer
 from tests.helpers import central_difference
 
 
@@ -68,3 +68,10 @@ def test_a_model_with_integers():
     assert solve([[2, 2, 3], [1, 1, 3]])[0].tolist() == [[1, 1, 0], [0, 0, 1]]
     with pytest.raises(TypeError, match="jit"):
         jax.jit(solve)(jnp.ones(3))
+
+
+def test_the_likeliest_precision_of_nearly_equal_series():
+    covariance, X = np.array([[1, 0.9999], [0.9999, 1]]), cp.Variable((2, 2), symmetric=True)
+    problem = cp.Problem(cp.Minimize(cp.trace(covariance @ X) - cp.log_det(X)))
+    problem.solve(solver=JaxoptSI())
+    assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(2 + np.log(1 - 0.9999**2), abs=1e-6)

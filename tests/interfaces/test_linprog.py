@@ -20,6 +20,7 @@ class TestSciPysOwn(theirs.LinprogCommonTests):
         super().test_integrality_without_highs()
 
 
+@pytest.mark.quick
 def test_marginals_match_scipy():
     rng = np.random.default_rng(0)
     problem = rng.standard_normal(6), rng.standard_normal((4, 6)), rng.uniform(size=4), np.ones((1, 6)), [1], (-0.5, 1)

@@ -9,14 +9,9 @@ from scipy.special import lambertw
 import jaxopt_si as si
 from jaxopt_si import Status
 from jaxopt_si.execution.target import ACCELERATOR, targeting
+from jaxopt_si.search.enclosed import tree, usage
 from scripts.problems.nonlinear import CASES
-
-
-def assert_proved(result, optimum):
-    size = np.maximum(1, np.abs(optimum))
-    assert np.all(result.success)
-    assert np.all(result.bound <= optimum + 2e-8 * size) and np.all(result.objective - result.bound <= 1e-6 * size)
-    np.testing.assert_allclose(result.objective, optimum, 1e-6, 1e-6)
+from tests.helpers import assert_proved
 
 
 @pytest.mark.parametrize("name", ["shubert", "haverly", "vessel"])
@@ -24,6 +19,18 @@ def test_classic_problems(name):
     assert_proved(CASES[name].solve(), CASES[name].optimum)
 
 
+def test_a_problem_is_compiled_once_it_has_earned_that(monkeypatch, compilations):
+    monkeypatch.setattr(usage, "_WAVES_A_COMPILATION", 12)
+    case = CASES["arm"]
+    case.solve(max_nodes=1)
+    assert_proved(case.solve(), case.optimum)
+    compilations.clear()
+    monkeypatch.setattr(tree, "bound_wave", None)  # so a wave in NumPy raises
+    assert_proved(case.solve(), case.optimum)
+    assert not compilations
+
+
+@pytest.mark.slow
 def test_the_accelerators_code():
     with targeting(ACCELERATOR):
         assert_proved(CASES["crescent"].solve(), CASES["crescent"].optimum)
@@ -90,6 +97,7 @@ def test_a_network_with_kinks_beats_a_fine_grid_and_a_kink_has_its_derivative():
     assert slope == pytest.approx(0.5, abs=1e-6)
 
 
+@pytest.mark.quick
 def test_missing_bounds_follow_from_the_rest_and_undefined_points_are_not_feasible():
     """x log x + y^2 has no value for x < 0, and y is bounded by the objective alone."""
     result = si.minimize_global(
@@ -142,6 +150,7 @@ def dip(x):
         (lambda **box: si.solve_reverse_convex([1, 1], lambda x: x @ x - 1.5 + dip(x), **box), "g is not convex"),
     ],
 )
+@pytest.mark.quick
 def test_the_other_solvers_catch_a_narrow_break_of_their_promise(solve, message):
     with pytest.raises(ValueError, match=message):
         solve(A_ub=[[1, 1]], b_ub=[1.9], lower=0, upper=1)

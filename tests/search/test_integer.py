@@ -7,9 +7,12 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 import jaxopt_si as si
 from jaxopt_si import Status
+from jaxopt_si.search.integer.plunger import Plunger
+from scripts.benchmarks import rivals
 from scripts.checks import kkt
-from scripts.problems import families
-from tests.helpers import by_clarabel, central_difference, member
+from scripts.checks.truth import by_clarabel
+from scripts.problems import families, integer_workloads
+from tests.helpers import central_difference, member
 
 INTEGER = np.array([1, 1, 1, 0, 0], bool)
 
@@ -97,6 +100,7 @@ def test_cuts_and_presolve_agree_with_highs():
 
 @pytest.mark.parametrize("big", [1e6, 1e9, 1e12])
 @pytest.mark.parametrize("upper", [5, np.inf])
+@pytest.mark.quick
 def test_big_m(big, upper):
     # Making anything costs 10 to set up, and at least one unit is needed.
     result = si.solve_mip([1, 10], [0, 1], [[1, -big]], [0], lower=[1, 0], upper=[upper, 1])
@@ -189,3 +193,23 @@ def test_sound_vertices_are_not_solved_again(monkeypatch):
         )
         result = si.solve_mip(**data)
         assert result.success and float(result.objective) == pytest.approx(exact.fun, rel=1e-6)
+
+
+@pytest.mark.parametrize("make", integer_workloads.WORKLOADS)
+def test_plunges_agree_with_highs_or_with_a_search_by_levels(make, monkeypatch):
+    data = make(8, seed=3)
+    result = si.solve_mip(**data)
+    stopped = si.solve_mip(**data, max_nodes=9)
+    assert stopped.iterations.max() <= 9 and (stopped.bound <= result.objective + 1e-9).all()
+    if "P" in data:
+        monkeypatch.setattr(Plunger, "for_problem", lambda *_: None)
+        expected = si.solve_mip(**data).objective
+    else:
+        expected = rivals.objectives(data, rivals.highs_integer(data)())
+    assert result.success.all()
+    np.testing.assert_allclose(result.objective, expected, rtol=2e-6)
+
+
+def test_sparse_matrices():
+    A = si.Sparse([[5, 4, 3], [5, 2, 2]], [0, 0, 0], [0, 1, 2], (1, 3))
+    assert si.solve_mip([-6, -5, -4], 1, A, [7], lower=0, upper=1).objective.tolist() == [-9, -11]

@@ -74,6 +74,7 @@ def test_a_function_that_its_own_best_point_shows_not_to_be_concave():
         si.minimize_concave(lambda x: jnp.sum(jnp.log(x) + 2 / x), lower=0.01, upper=1e5, n=2)
 
 
+@pytest.mark.quick
 def test_a_maximum_keeps_its_slope_when_compiled():
     """XLA may round the two copies of an operand differently."""
 

@@ -29,6 +29,7 @@ def test_a_family_of_quadratics_under_jit_with_an_infeasible_member():
     np.testing.assert_allclose([result.points[0, 0], result.multipliers[0].sum()], [np.arctan2(4, 3), 4], atol=1e-6)
 
 
+@pytest.mark.quick
 def test_a_kink_is_solved_but_gives_no_derivative_and_an_endless_fall_is_not_optimal():
     def solve(p):
         above = si.ForAll(lambda x, t, p: x[0] + x[1] * t - t**2, 0, 1)

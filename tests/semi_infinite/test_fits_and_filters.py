@@ -25,6 +25,13 @@ def test_weighted_fit_in_a_given_basis():
     assert fit.objective == pytest.approx(np.tanh(0.5), abs=1e-9) and fit(0.3) == pytest.approx(2 / (1 + np.exp(-1)))
 
 
+def test_a_pullback_can_be_compiled_in_float32():
+    """The best constant through rate * t on [0, 1] is off by half the rate."""
+    with jax.enable_x64(False):
+        pull_back = jax.vjp(lambda rate: si.minimax(lambda t: rate * t, 0, 0, 1).objective, 3.0)[1]
+        assert jax.jit(pull_back)(jnp.float32(1))[0] == pytest.approx(0.5, abs=1e-5)
+
+
 def test_fit_in_two_variables():
     fit = si.minimax(lambda t: jnp.log(t.sum()) * jnp.sin(t[0]), 4, [0, 1], [1, 2.5])
     assert fit.success and fit.objective == pytest.approx(0.0006961855879, abs=2e-8)

@@ -31,6 +31,7 @@ def test_hidden_peaks_are_found_and_nothing_is_proved_wrongly(dimension, width):
         assert effort > 3 or (limited.objective < optima - 1e-3).any()
 
 
+@pytest.mark.quick
 def test_a_fit_with_a_hidden_peak_falls_back_on_cuts():
     def f(t, height):
         return t**2 + height * jnp.exp(-(((t - 0.3137) / 1e-6) ** 2))
@@ -39,6 +40,11 @@ def test_a_fit_with_a_hidden_peak_falls_back_on_cuts():
     assert result.proved.all()
     np.testing.assert_allclose(result.objective, [0.5, (3 + 0.3137**2) / 2, 0.5], rtol=0.04)
     assert abs(result(0.3137)[1] - f(0.3137, 3)) <= result.objective[1] + 1e-8
+
+
+def test_a_stretch_without_values_is_never_proved():
+    hole = si.ForAll(lambda x, t: x[0] - t + jnp.sqrt(jnp.abs(t - 0.6181) - 1e-7) / 10, 0, 1)
+    assert not si.solve_lsip([1], hole).proved
 
 
 def test_what_cannot_be_enclosed_keeps_its_answer_unproved():
@@ -57,10 +63,16 @@ def test_what_cannot_be_enclosed_keeps_its_answer_unproved():
         (12, [0, 0.45], [1], "differentiator"),
     ],
 )
+@pytest.mark.quick
 def test_antisymmetric_filters_are_scipys(numtaps, bands, desired, kind):
     result = si.design_fir(numtaps, bands, desired, type=kind)
     assert result.success and result.proved
     np.testing.assert_allclose(result.x, signal.remez(numtaps, bands, desired, type=kind, grid_density=512), atol=2e-6)
+
+
+def test_a_falling_slope_turns_the_taps_over_and_the_rate_may_be_none():
+    rising, falling = (si.design_fir(21, [0, 0.2, 0.3, 0.5], [s, 0], type="differentiator", fs=None) for s in (2, -2))
+    np.testing.assert_allclose(falling.x, -rising.x, atol=1e-9)
 
 
 def test_gains_and_weights_that_vary_by_either_method():

@@ -32,6 +32,7 @@ def minimize_global(
     inequalities: Sequence[UserFunction | Quadratic] = (),
     equalities: Sequence[UserFunction | Quadratic] = (),
     integrality: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
     gap: float = 1e-6,
     time_limit: float | None = None,
     max_nodes: int | None = None,
@@ -55,6 +56,7 @@ def minimize_global(
         inequalities: Functions of x, each held to fn(x) <= 0 in every entry of its value.
         equalities: Functions of x, each held to fn(x) == 0.
         integrality: (n,). True for the variables that must be whole numbers.
+        x0: (..., n). A point to try as the first incumbent. If it is not feasible, a search starts from it.
         gap: The search ends when objective - bound <= gap * max(1, |objective|).
         time_limit: Seconds for the whole call, compilation included.
         max_nodes: The most nodes for each member.
@@ -84,7 +86,7 @@ def minimize_global(
     mask = np.asarray(as_real("integrality", 0 if integrality is None else integrality))
     with in_float64():
         n = len(mask) if n is None and mask.ndim == 1 and len(mask) > 1 else n
-        settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n)
+        settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n, x0)
         batch, program, (objective, *constraints) = make_family(settings, arrays, named)
         n = program.variables
         if n > _MOST_VARIABLES:

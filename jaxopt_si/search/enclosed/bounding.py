@@ -23,7 +23,7 @@ from jaxopt_si.enclosures.intervals import EPS, Interval, Numbers, folded, libra
 from jaxopt_si.enclosures.models import DEFINED, Enclosure
 from jaxopt_si.enclosures.sweeps import Sweep, contract, enclose, gradient
 from jaxopt_si.execution.batching import map_members
-from jaxopt_si.execution.compiling import compiled
+from jaxopt_si.execution.compiling import Effort, compiled
 from jaxopt_si.search.enclosed.problem import Rows, evaluate
 from jaxopt_si.search.nonconvex.statement import UserProblem
 
@@ -57,7 +57,8 @@ class _Lines(NamedTuple):
     slope: Numbers  # (variables, lines, boxes)
 
 
-def bound_wave(rows: Rows, given: UserProblem, graph: Graph, wave: Wave) -> Bounded:
+def bound_wave(rows: Rows, effort: Effort, given: UserProblem, graph: Graph, wave: Wave) -> Bounded:
+    """In NumPy, only the LPs and the user's functions are compiled, with that `effort`."""
     box = wave.box
     xp = box.xp
     here = jax.device_get if xp is np else lambda tree: tree
@@ -70,7 +71,7 @@ def bound_wave(rows: Rows, given: UserProblem, graph: Graph, wave: Wave) -> Boun
     u_box = select(is_empty[None], Interval(-1.0, 1.0), _in_u(smaller, box))
     lines = _underestimators(rows, sweep.outputs)
     if sum(rows):
-        u, multipliers = here(_solve_relaxations["full"](lines, u_box))
+        u, multipliers = here(_solve_relaxations[effort](lines, u_box))
     else:
         u = xp.where(lines.slope[:, 0] > 0, u_box.lower, u_box.upper) / 2 + u_box.centre / 2
         multipliers = xp.ones_like(lines.constant)
@@ -86,7 +87,7 @@ def bound_wave(rows: Rows, given: UserProblem, graph: Graph, wave: Wave) -> Boun
 
     relaxed = xp.clip(box.centre + box.radius * u, box.lower, box.upper)
     x = xp.where(wave.is_integer, xp.round(relaxed), relaxed)
-    values = here(evaluate["full"](given, wave.member, x.T))
+    values = here(evaluate[effort](given, wave.member, x.T))
     is_slack = _is_slack(rows, sweep.outputs)
     weights = _weights(rows, sweep.outputs, multipliers, is_broken=~(rows.excess(values).T <= 0), is_slack=is_slack)
     slopes = gradient(graph, sweep, point(weights))
@@ -100,7 +101,7 @@ def bound_wave(rows: Rows, given: UserProblem, graph: Graph, wave: Wave) -> Boun
     return Bounded(bound, smaller, relaxed, x, values.T, terms, slopes.upper - slopes.lower)
 
 
-bound_wave_compiled = compiled(static=1)(bound_wave)
+bound_wave_compiled = compiled(static=2)(bound_wave)
 
 
 def _whole(box: Interval, is_integer: Numbers) -> Interval:

@@ -20,6 +20,7 @@ from jaxopt_si.search.enclosed.points import Points
 from jaxopt_si.search.enclosed.problem import values_at
 from jaxopt_si.search.enclosed.root import settle_root
 from jaxopt_si.search.enclosed.tree import EnclosedBoxes
+from jaxopt_si.search.enclosed.usage import Usage
 from jaxopt_si.search.incumbents import Incumbents
 from jaxopt_si.search.nonconvex.local import POLISH_TOLERANCES, changes, polished
 from jaxopt_si.search.nonconvex.statement import UserProblem
@@ -34,14 +35,15 @@ def solve_enclosed(
     given: UserProblem, is_integer: np.ndarray, batch: tuple[int, ...], settings: Settings
 ) -> SearchResult:
     incumbents = settings.incumbents(batch, len(is_integer))
+    starts = settings.starts(batch, len(is_integer))
     incumbents.gap *= _SEARCH_SHARE
     with settings.running():
         values = _screened(values_of(given), incumbents)
         graph = _graph(values, is_integer)
         everyone = np.arange(len(incumbents.status))
         root = Interval(*(copy_for_members(side, everyone) for side in box(values.program)))
-        points = Points(jax.device_put(values), incumbents, is_integer, root)
-        settle_root(points, graph)
+        points = Points(jax.device_put(values), incumbents, is_integer, root, Usage(graph))
+        settle_root(points, graph, *starts)
         history = search(EnclosedBoxes(points, graph), incumbents, settings.max_nodes).history
         _polish(points, values, graph)
         result = conclude(incumbents, history)

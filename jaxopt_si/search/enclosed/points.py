@@ -7,6 +7,7 @@ from jaxopt_si.enclosures.intervals import Interval
 from jaxopt_si.execution.target import current_target
 from jaxopt_si.search.enclosed.descent import Starts, descend
 from jaxopt_si.search.enclosed.problem import Rows, evaluate
+from jaxopt_si.search.enclosed.usage import Usage
 from jaxopt_si.search.incumbents import Incumbents
 from jaxopt_si.search.nonconvex.statement import UserProblem
 from jaxopt_si.search.region import FEASIBILITY, ROUND_OFF
@@ -17,13 +18,16 @@ _LARGEST_UNIT = 1e3  # times a variable's size, where its range says nothing
 
 
 class Points:
-    def __init__(self, given: UserProblem, incumbents: Incumbents, is_integer: np.ndarray, root: Interval) -> None:
+    def __init__(
+        self, given: UserProblem, incumbents: Incumbents, is_integer: np.ndarray, root: Interval, usage: Usage
+    ) -> None:
         """`root` has the shape (members, variables)."""
         self.given = given
         self.rows = Rows.of(given)
         self.incumbents = incumbents
         self.is_integer = is_integer
         self.root = root
+        self.usage = usage
         self.allowance = np.full((len(root.lower), sum(self.rows)), FEASIBILITY)
         self.width = 8 if current_target().host_is_near else 256
 
@@ -36,7 +40,7 @@ class Points:
         return self.checked(member, self._values_at(member, x))
 
     def _values_at(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
-        found = [evaluate["full"](self.given, member[k], x[k]) for k in _chunks(len(x), _EVALUATED_AT_ONCE)]
+        found = [evaluate[self.usage.effort](self.given, member[k], x[k]) for k in _chunks(len(x), _EVALUATED_AT_ONCE)]
         return np.concatenate(jax.device_get(found))[: len(x)]
 
     def descended(
@@ -49,7 +53,9 @@ class Points:
         radius = np.clip(np.max(np.where(upper > lower, reach / unit, 0), axis=1), 1e-6, 0.25)
         starts = Starts(member, x, lower, upper, unit, radius)
         chunks = _chunks(len(x), self.width)
-        found = [descend["full"](self.rows, self.given, Starts(*(part[k] for part in starts))) for k in chunks]
+        found = [
+            descend[self.usage.effort](self.rows, self.given, Starts(*(part[k] for part in starts))) for k in chunks
+        ]
         x, values, jacobian = (np.concatenate(parts)[: len(x)] for parts in zip(*jax.device_get(found), strict=True))
         return self._restored(starts._replace(x=x), values, jacobian)
 

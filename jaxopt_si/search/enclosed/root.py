@@ -15,8 +15,8 @@ _LP_MARGIN = 1e-5  # far more than an LP's error
 _FIRST_STARTS = 8
 
 
-def settle_root(points: Points, graph: Graph) -> None:
-    """Makes `points.root` finite, or ends the member, and sets the tolerances by the sizes of the values."""
+def settle_root(points: Points, graph: Graph, started: np.ndarray, x0: np.ndarray) -> None:
+    """Makes `points.root` finite, or ends the member. Sets the tolerances, and tries the `started` members' points."""
     incumbents = points.incumbents
     is_idle = ~np.any(graph.depends, axis=0) & (points.root.magnitude == np.inf)
     zero = np.clip(0, points.root.lower, points.root.upper)
@@ -34,6 +34,16 @@ def settle_root(points: Points, graph: Graph) -> None:
     values = enclose(graph, points.root.transposed(), order=1).outputs.range
     incumbents.cost_unit[:] = cost_unit(values.magnitude[0])
     points.allowance *= cost_unit(values.magnitude[1:].T)
+    k = np.isin(started, incumbents.running)
+    if k.any():
+        _start_from(points, started[k], x0[k])
+
+
+def _start_from(points: Points, member: np.ndarray, x: np.ndarray) -> None:
+    root = points.root[member]
+    x = np.clip(np.where(points.is_integer, np.round(x), x), root.lower, root.upper)
+    points.incumbents.offer(member, x, points.value_at(member, x))
+    points.search(member, x, np.inf)
 
 
 def _is_endless(points: Points) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The strategy of `minimize_global`: bounds waves of boxes, looks for points in them, and splits what is left."""
 
+import functools
+
 import jax
 import numpy as np
 
@@ -31,13 +33,17 @@ class EnclosedBoxes:
         members = len(points.root.lower)
         self._next_search = np.zeros(members)
         self._last_node = np.full(members, np.inf)
-        self._graph = jax.device_put(graph) if graph.suits_compiling else graph
+        self._graph = graph
         target = current_target()
         self._width = target.widest_wave
         if target.chunks_fit_cache and graph.suits_compiling:
             fitting = 2 ** int(np.log2(max(_WAVE_ENTRIES // graph.nodes, 32)))
             self._width = min(fitting, 64 if members == 1 else self._width)
         self.wave = self._width * (1 if members == 1 else 16)
+
+    @functools.cached_property
+    def _on_device(self) -> Graph:
+        return jax.device_put(self._graph)
 
     def roots(self) -> Nodes:
         member = self._incumbents.running
@@ -72,14 +78,17 @@ class EnclosedBoxes:
     def _bounded(self, nodes: Nodes, cutoff: np.ndarray) -> Bounded:
         """With the boxes along the first axis."""
         points = self._points
-        bound = bound_wave_compiled["full"] if self._graph.suits_compiling else bound_wave
         parts = []
         for k in np.resize(np.arange(len(nodes)), (-(-len(nodes) // self._width), self._width)):
             member = nodes.member[k]
             box = Interval(nodes.data["lower"], nodes.data["upper"])[k].transposed()
             root = points.root[member].transposed()
             wave = Wave(member, box, root, cutoff[k], points.is_integer[:, None])
-            parts.append(bound(points.rows, points.given, self._graph, wave))
+            if points.usage.is_heavy and self._graph.suits_compiling:
+                parts.append(bound_wave_compiled["full"](points.rows, "full", points.given, self._on_device, wave))
+            else:
+                parts.append(bound_wave(points.rows, points.usage.effort, points.given, self._graph, wave))
+            points.usage.count_wave()
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1).T[: len(nodes)], *parts)
 
     def _find_points(self, nodes: Nodes, found: Bounded, value: np.ndarray, widths: np.ndarray) -> None:

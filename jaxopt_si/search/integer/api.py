@@ -16,7 +16,7 @@ from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.cone_types import ConeLike
-from jaxopt_si.core.inputs import as_real, check_choice, make_program
+from jaxopt_si.core.inputs import as_real, check_choice, common_batch, make_program
 from jaxopt_si.core.members import flatten_program, unflatten
 from jaxopt_si.core.precision import in_float64, with_changes
 from jaxopt_si.core.program import Program
@@ -29,6 +29,7 @@ from jaxopt_si.search.driver import Progress, SearchResult, Strategy, search
 from jaxopt_si.search.integer.problem import IntegerProblem
 from jaxopt_si.search.integer.tree import AnnealingAlone, Tree
 from jaxopt_si.search.options import Settings, make_settings, values_of
+from jaxopt_si.search.region import for_members
 from jaxopt_si.search.units import choose_units, cost_unit, in_units, with_tiny_rows_enlarged
 
 _EPOCHS = 20  # of annealing alone, when no limit is given
@@ -51,6 +52,7 @@ def solve_mip(
     cones: Iterable[ConeLike] = (),
     method: IntegerMethod = "auto",
     heuristics: Collection[Heuristic] = ("rounding", "diving"),
+    x0: ArrayLike | None = None,
     gap: float = 1e-6,
     time_limit: float | None = None,
     max_nodes: int | None = None,
@@ -74,6 +76,7 @@ def solve_mip(
         G, h, cones: (..., k, n), (..., k) and cones as in `solve_conic`, in which h - Gx lies.
         method: "annealing" has no tree: it runs `max_nodes` epochs, and never claims optimality.
         heuristics: How the tree looks for incumbents.
+        x0: (..., n). A point to try as the first incumbent. If it is not feasible, a search starts from it.
         gap: The search ends when objective - bound <= gap * max(1, |objective|).
         time_limit: Seconds for the whole call, compilation included.
         max_nodes: The most nodes for each member.
@@ -96,7 +99,7 @@ def solve_mip(
     if params is not None:
         raise TypeError("params was given, but solve_mip has no function to pass them to; give the arrays batch axes")
     with in_float64():
-        settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n)
+        settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n, x0)
         program = make_program(
             cones, P=P, c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper, G=G, h=h
         )
@@ -106,7 +109,8 @@ def solve_mip(
 def _solve(
     program: Program, integer: np.ndarray, settings: Settings, method: str, heuristics: Collection[str]
 ) -> SearchResult:
-    batch = program.batch
+    batch = common_batch({"the arrays": program.batch} | settings.batch_shapes)
+    started, x0 = settings.starts(batch, program.variables)
     program = flatten_program(program, batch)
     incumbents = settings.incumbents(batch, program.variables)
     max_nodes = settings.max_nodes
@@ -118,6 +122,7 @@ def _solve(
         values = with_tiny_rows_enlarged(in_units(values, units), integer)
         incumbents.cost_unit[:] = cost_unit(_cost_size(values))
         problem = IntegerProblem(values, integer, incumbents)
+        problem.start_from(started, x0 / for_members(units.size, started))
         strategy: Strategy = Tree(problem, heuristics, max_nodes) if method == "auto" else AnnealingAlone(problem)
         result = search(strategy, incumbents, max_nodes)
     result = replace(result, x=result.x * units.size)

@@ -10,10 +10,11 @@ from jaxopt_si.core.program import Program
 from jaxopt_si.execution.target import current_target
 from jaxopt_si.search.integer.branching import PseudoCosts
 from jaxopt_si.search.integer.plunge import DEPTH, Aim, Node, Relaxed, Search, plunges
+from jaxopt_si.search.integer.polishing import polished
 from jaxopt_si.search.integer.problem import IntegerProblem
 from jaxopt_si.search.integer.restarts import GramStart, SimplexStart
 from jaxopt_si.search.nodes import Nodes, joined
-from jaxopt_si.search.region import box, copy_for_members, for_members, stacked, widened
+from jaxopt_si.search.region import box, copy_for_members, for_members, select, stacked, widened
 
 _MOST_ENTRIES = 2**19  # of a tableau, and of all the open nodes of a call; larger arrays do not fit one kernel
 _WIDTHS = (16, 64)  # plunges in a call, for few members and for many; between calls they share what they have learnt
@@ -142,7 +143,10 @@ class Plunger:
         member = nodes.member
         has_point = np.isfinite(found.x[:, 0])
         if has_point.any():
-            problem.offer(member[has_point], found.x[has_point, : len(problem.integer)])
+            x = found.x[has_point, : len(problem.integer)]
+            if problem.program.P is not None and not problem.integer.all():
+                x = polished(select(problem.program, member[has_point]), problem.integer, x)
+            problem.offer(member[has_point], x)
         self._costs.add(
             member, *(v.reshape(len(member), 2, -1)[..., problem.columns] for v in (found.gains, found.tries))
         )

@@ -163,6 +163,15 @@ class IntegerProblem:
         self.incumbents.offer(member, x, value)
         return value
 
+    def start_from(self, member: np.ndarray, x: np.ndarray) -> None:
+        """Tries the user's points, in all the variables, and then the best completions of their integers."""
+        k = np.isin(member, self.incumbents.running)
+        if not k.any():
+            return
+        member, x = member[k], np.where(self._original.integer, np.round(x[k]), x[k])
+        self.incumbents.offer(member, *self._original.checked(member, x))
+        self.complete(member, np.clip(x[:, self._reduction.kept][:, self.columns], *self.first_box(member)))
+
     def complete(
         self, member: np.ndarray, values: np.ndarray, guess: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -28,6 +28,7 @@ def minimize_concave(
     upper: ArrayLike | None = None,
     method: GlobalMethod = "auto",
     rule: SplittingRule = "omega",
+    x0: ArrayLike | None = None,
     gap: float = 1e-6,
     time_limit: float | None = None,
     max_nodes: int | None = None,
@@ -48,6 +49,7 @@ def minimize_concave(
         lower, upper: (..., n), or one number for all. Variables are free by default.
         method: Boxes ("rectangular") need a quadratic or separable function, and are taken wherever they can be.
         rule: Where a node is split: at the relaxation's point, on an edge near it, or halfway along the longest.
+        x0: (..., n). A point to try as the first incumbent. If it is not feasible, a search starts from it.
         gap: The search ends when objective - bound <= gap * max(1, |objective|).
         time_limit: Seconds for the whole call, compilation included.
         max_nodes: The most nodes for each member.
@@ -72,7 +74,7 @@ def minimize_concave(
     check_choice("method", method, get_args(GlobalMethod))
     arrays = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
     with in_float64():
-        settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n)
+        settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n, x0)
         batch, program, functions = make_family(settings, arrays, {"f": f})
         return solve_nonconvex(UserProblem(program, plus=tuple(functions)), batch, settings, method, rule)
 
@@ -91,6 +93,7 @@ def solve_reverse_convex(
     method: ReverseMethod = "auto",
     rule: SplittingRule = "omega",
     lagrangian_bound: bool = True,
+    x0: ArrayLike | None = None,
     gap: float = 1e-6,
     time_limit: float | None = None,
     max_nodes: int | None = None,
@@ -113,6 +116,7 @@ def solve_reverse_convex(
         method: Boxes ("rectangular") need a quadratic or separable function, and are taken wherever they can be.
         rule: Where a node is split: at the relaxation's point, on an edge near it, or halfway along the longest.
         lagrangian_bound: Whether the conical method strengthens its bounds as Nagai and Kuno do.
+        x0: (..., n). A point to try as the first incumbent. If it is not feasible, a search starts from it.
         gap: The search ends when objective - bound <= gap * max(1, |objective|).
         time_limit: Seconds for the whole call, compilation included.
         max_nodes: The most nodes for each member.
@@ -137,7 +141,7 @@ def solve_reverse_convex(
     check_choice("method", method, get_args(ReverseMethod))
     arrays = {"c": c, "A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
     with in_float64():
-        settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n)
+        settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n, x0)
         batch, program, functions = make_family(settings, arrays, {"g": g})
         given = UserProblem(program, at_least_zero=tuple(functions))
         return solve_nonconvex(given, batch, settings, method, rule, lagrangian_bound)
@@ -157,6 +161,7 @@ def minimize_dc(
     convex_constraints: Sequence[UserFunction | Quadratic] = (),
     method: GlobalMethod = "auto",
     rule: SplittingRule = "omega",
+    x0: ArrayLike | None = None,
     gap: float = 1e-6,
     time_limit: float | None = None,
     max_nodes: int | None = None,
@@ -178,6 +183,7 @@ def minimize_dc(
         convex_constraints: Convex functions of x, each held to fn(x) <= 0 in every entry of its value.
         method: Boxes ("rectangular") need a quadratic or separable function, and are taken wherever they can be.
         rule: Where a node is split: at the relaxation's point, on an edge near it, or halfway along the longest.
+        x0: (..., n). A point to try as the first incumbent. If it is not feasible, a search starts from it.
         gap: The search ends when objective - bound <= gap * max(1, |objective|).
         time_limit: Seconds for the whole call, compilation included.
         max_nodes: The most nodes for each member.
@@ -203,7 +209,7 @@ def minimize_dc(
     arrays = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
     named = {"g": g, "h": h} | by_name("convex_constraints", convex_constraints)
     with in_float64():
-        settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n)
+        settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n, x0)
         batch, program, (plus, minus, *constraints) = make_family(settings, arrays, named)
         given = UserProblem(program, (plus,), (minus,), tuple(constraints))
         return solve_nonconvex(given, batch, settings, method, rule)

@@ -21,6 +21,7 @@ from jaxopt_si.search.nonconvex.problem import NonconvexProblem
 from jaxopt_si.search.nonconvex.splitting import wrong_curvature
 from jaxopt_si.search.nonconvex.statement import UserProblem
 from jaxopt_si.search.options import Settings, values_of
+from jaxopt_si.search.region import for_members
 from jaxopt_si.search.units import choose_units
 
 
@@ -35,6 +36,7 @@ def solve_nonconvex(
     n = given.program.variables
     incumbents = settings.incumbents(batch, n)
     everyone = np.arange(len(incumbents.status))
+    starts = settings.starts(batch, n)
     with settings.running():
         values = values_of(given)
         units = choose_units(values.program, np.zeros(n, bool), may_shift=True)
@@ -42,6 +44,7 @@ def solve_nonconvex(
         values = values.in_units(units)
         problem, strategy = prepare(values, units, incumbents, method, rule, lagrangian_bound)
         presolve_root(problem)
+        _start_from(problem, *starts)
         result = search(strategy, incumbents, settings.max_nodes)
         check_bend_at_incumbents(problem)
         check_bounds(values, problem)
@@ -56,6 +59,18 @@ def solve_nonconvex(
         x, objective = with_changes((result.x, result.objective), functools.partial(changes, *at), given)
         result = replace(result, x=x, objective=objective)
     return unflatten(result, batch)
+
+
+def _start_from(problem: NonconvexProblem, member: np.ndarray, x: np.ndarray) -> None:
+    """Tries the user's points, and descends from them."""
+    k = np.isin(member, problem.incumbents.running)
+    if not k.any():
+        return
+    member = member[k]
+    origin, size = (for_members(part, member) for part in problem.units)
+    y = problem.lifted(member, (x[k] - origin) / size)
+    problem.offer(member, y)
+    problem.descend(member, y, problem.first_cuts[member], hopeful=True)
 
 
 def _may_be_indefinite(given: UserProblem) -> bool:

@@ -1,4 +1,4 @@
-"""The door of the global solvers: checks the call, and numbers the family's members."""
+"""Checks a call of a global solver, and numbers the family's members."""
 
 from typing import Any, NamedTuple
 
@@ -45,9 +45,9 @@ def make_family(
     settings: Settings, arrays: dict[str, Any], functions: dict[str, Any]
 ) -> tuple[tuple[int, ...], Program, list[Function | Quadratic]]:
     """Only a constraint may return more than one number."""
-    n = count_variables(settings.n, arrays, functions)
+    n = count_variables(settings.n, arrays | {"x0": settings.x0}, functions)
     program = make_program(**{"c": np.zeros(n)} | arrays)
-    shapes = {"the arrays": program.batch, "params": settings.params.batch}
+    shapes = {"the arrays": program.batch} | settings.batch_shapes
     checked: list[Function | Quadratic] = []
     for name, fn in functions.items():
         if isinstance(fn, Quadratic):

@@ -1,0 +1,148 @@
+"""The sparse path against the dense one, and against NumPy's own check of its proofs."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import sparse
+
+import jaxopt_si as si
+from jaxopt_si import Status
+from jaxopt_si.convex import routes
+from jaxopt_si.convex.analysis import symbolic
+from jaxopt_si.convex.options import ConvexOptions
+from jaxopt_si.convex.solve import solve_program
+from jaxopt_si.core.inputs import make_program, make_program_keeping_sparsity
+from jaxopt_si.core.settings import standard_settings
+from scripts.checks import kkt
+from scripts.problems import sparse_workloads
+from tests.helpers import assert_certified, member
+
+COUNT, N = 12, 70
+CONES = {"lp": (), "qp": (), "cones": (4, si.Exponential(), si.Semidefinite(2))}
+MATRICES = ("P", "A_ub", "A_eq", "G")
+
+
+def random_family(kind):
+    """A row and a column are empty, and an equality is repeated. The first members are NaN, infeasible, unbounded."""
+    rng = np.random.default_rng(len(kind))
+
+    def matrix(rows):
+        is_entry = (rng.random((rows, N)) < 2.5 / N) | np.eye(rows, N, rng.integers(1, N - rows), dtype=bool)
+        is_entry[:, 0] = False
+        return (rng.standard_normal((COUNT, rows, N)) * is_entry).round(2)
+
+    point = rng.integers(-2, 3, (COUNT, N, 1)) / 2
+    A, E = matrix(25), matrix(15)
+    A[:, 3] = 0
+    E[:, 5] = E[:, 4]
+    data = {"c": rng.standard_normal((COUNT, N)), "A_ub": A, "b_ub": (A @ point)[..., 0] + rng.random((COUNT, 25))}
+    data |= {"A_eq": E, "b_eq": (E @ point)[..., 0], "lower": point[..., 0] - 1, "upper": point[..., 0] + 2}
+    if kind != "lp":
+        factor = matrix(20)
+        data["P"] = factor.mT @ factor + np.diag(rng.random(N) * (np.arange(N) % 3 > 0))
+    if kind == "cones":
+        data["G"] = matrix(10)
+        data["h"] = (data["G"] @ point)[..., 0] + np.array([1, 0, 0, 0, -1, 1, 1, 1, 0, 1])[None]
+    data["c"][0, 1] = np.nan
+    data["b_eq"][1, 5] += 1
+    data["c"][2, 0], data["upper"][2, 0] = -1, np.inf
+    return data
+
+
+def as_sparse(data):
+    def convert(matrix):
+        rows, columns = np.nonzero(matrix.any(axis=0))
+        return si.Sparse(matrix[:, rows, columns], rows, columns, matrix.shape[1:])
+
+    return data | {name: convert(data[name]) for name in MATRICES if name in data}
+
+
+def with_gradient(solve, data):
+    """Of the objective and of x, in every array."""
+
+    def loss(data):
+        result = solve(data)
+        own = result.objective + result.x @ np.cos(np.arange(N)).astype(result.x.dtype)
+        return jax.numpy.where(result.success, own, 0).sum(), result
+
+    return jax.device_get(jax.grad(loss, has_aux=True)(data))
+
+
+@pytest.fixture(scope="module", params=CONES)
+def dense(request):
+    data, cones = random_family(request.param), CONES[request.param]
+
+    @standard_settings()
+    def solve(data):
+        return solve_program(make_program(cones, **data), ConvexOptions(stays_dense=True))
+
+    return data, cones, *with_gradient(solve, data)
+
+
+def test_values_duals_certificates_and_derivatives(dense, precision, target):
+    data, cones, expected_gradient, expected = dense
+    given = jax.tree.map(lambda array: array.astype(precision), as_sparse(data))
+    with standard_settings():
+        assert routes.stored("auto", make_program_keeping_sparsity(cones, **given), True)[0].is_sparse
+    solve = si.solve_conic if cones else si.solve_qp if "P" in data else si.solve_lp
+    gradient, result = with_gradient(lambda data: solve(**data, **({"cones": cones} if cones else {})), given)
+
+    tol = 1e-7 if precision == "float64" else 1e-3
+    assert result.status.tolist() == [Status.INVALID_INPUT, Status.INFEASIBLE, Status.UNBOUNDED] + [0] * (COUNT - 3)
+    np.testing.assert_allclose(result.objective, expected.objective, rtol=tol)
+    for name in "x", "dual_ub", "dual_cone":
+        np.testing.assert_allclose(getattr(result, name)[3:], getattr(expected, name)[3:], atol=100 * tol)
+    for k in range(1, COUNT):
+        assert_certified(member(data, k) | {"cones": cones}, member(result, k), tol)
+    for name, found in gradient.items():
+        own = expected_gradient[name]
+        if name in MATRICES:
+            found, own = found.values, own[:, found.rows, found.columns]
+        np.testing.assert_allclose(found, own, atol=100 * tol * max(1, abs(own).max()), err_msg=name)
+
+
+def test_a_member_outside_the_others_pattern():
+    data = sparse_workloads.quadrotor(9, steps=6)
+    data["A_eq"][5, 70, 0] = 0.3
+    result = si.solve_qp(**data)
+    assert kkt.kkt_error(data | {name: data[name][5] for name in ("A_eq", "b_eq")}, member(result, 5)) < 1e-7
+
+
+def test_a_large_problem_is_never_dense_and_is_analysed_once(monkeypatch):
+    """A chain of springs between two walls sags to a parabola. Dense, its P alone would take 3 GB."""
+    n = 20_000
+    P = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
+    k = np.arange(1, n + 1)
+    for load in 1e-6, 2e-6:
+        result = si.solve_qp(P, np.full(n, load))
+        np.testing.assert_allclose(result.x, -load * k * (n + 1 - k) / 2, rtol=1e-5)
+        monkeypatch.setattr(symbolic, "minimum_degree", None)  # so a second analysis raises
+
+
+def test_too_much_fill_is_refused_before_compiling(compilations):
+    n, rng = 200_000, np.random.default_rng(0)
+    A = si.Sparse(np.ones(8 * n), np.repeat(np.arange(n), 8), rng.integers(0, n, 8 * n), (n, n))
+    with pytest.raises(ValueError, match="factor"):
+        si.solve_lp(np.ones(n), A, np.ones(n), lower=0)
+    assert not compilations
+
+
+def test_repeats_add_up_and_sides_and_prices_keep_a_matrix_sparse():
+    """As -1 <= x <= 1, where the first variable may leave at a price of 1."""
+    A = si.Sparse([0.25, 1, 0.75], [0, 1, 0], [0, 1, 0], (2, 2))
+    result = si.solve_qp(np.eye(2), [4, -3], A, 1, b_lb=-1, soft=[1, np.inf])
+    np.testing.assert_allclose(result.x, [-3, 1], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        (([1], [2], [0], (2, 2)), ValueError, "rows holds the index 2"),
+        (([1], [0], [-1], (2, 2)), ValueError, "columns holds the index -1"),
+        (([1, 2], [0], [0], (2, 2)), ValueError, "have shapes"),
+        (([1], [0.5], [0], (2, 2)), TypeError, "whole numbers"),
+    ],
+)
+def test_bad_patterns(arguments, error, message):
+    with pytest.raises(error, match=message):
+        si.Sparse(*arguments)
