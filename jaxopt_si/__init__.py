@@ -17,13 +17,13 @@ from jaxopt_si.search.driver import Progress, SearchResult
 from jaxopt_si.search.enclosed.api import minimize_global
 from jaxopt_si.search.integer.api import solve_mip
 from jaxopt_si.search.nonconvex.api import minimize_concave, minimize_dc, solve_reverse_convex
-from jaxopt_si.search.nonconvex.oracles import Quadratic
+from jaxopt_si.search.quadratic import Quadratic
 from jaxopt_si.semi_infinite.api import solve_lsip, solve_sip
 from jaxopt_si.semi_infinite.constraints import ForAll
-from jaxopt_si.semi_infinite.filters import design_fir
+from jaxopt_si.semi_infinite.cutting.rounds import RoundProgress
+from jaxopt_si.semi_infinite.fits.filters import design_fir
 from jaxopt_si.semi_infinite.fitting import Approximation, minimax
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult
-from jaxopt_si.semi_infinite.rounds import RoundProgress
 from jaxopt_si.solving import solve
 
 __version__ = "0.2.0"

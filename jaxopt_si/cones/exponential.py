@@ -62,7 +62,7 @@ class ExponentialCones(Nonsymmetric):
     def moved_inside(self, s: Triple) -> Triple:
         """By the least of three moves: onto the face y = 0, lowering x, or raising z."""
         on_face = Triple(jnp.minimum(s.x, 0), 0 * s.y, jnp.maximum(s.z, 0))
-        to_face = on_face.plus(-1, s).largest()
+        to_face = (on_face - s).largest()
         lowering = jnp.where((s.y > 0) & (s.z > 0), jnp.maximum(-self.margin(s), 0), jnp.inf)
         raising = jnp.where(s.y > 0, jnp.maximum(s.y * jnp.exp(s.x / s.y) - s.z, 0), jnp.inf)
         moved = select(lowering <= raising, s._replace(x=s.x - lowering), s._replace(z=s.z + raising))

@@ -25,6 +25,32 @@ _SMALL_ENTRY = 1e-4  # of a certificate's largest in the cone
 Pair = tuple[Triple, Triple]
 
 
+def _secant_factors(u: Triple, v: Triple, u_shadow: Triple) -> tuple[list[Triple], list[Triple]]:
+    """The rows of B and the columns of its inverse, where H = B'B has H u = v and H du = dv.
+
+    The second pair is u - u_shadow and v - u, made conjugate to the first. With n the unit normal to u and du,
+
+        H = v v' / (u'v) + dv dv' / (du'dv) + n n',
+
+    which is the BFGS update of the identity by both pairs.
+    """
+    du = (u - u_shadow).orthogonal_part(v)
+    dv = (v - u).orthogonal_part(u)
+
+    # On the central path both vanish, and any direction across u will do. The second term is for equal entries.
+    is_central = ~(du.dot(dv) > _NEARLY_CENTRAL)
+    across = Triple(u.y - u.z, u.z - u.x, u.x - u.y) + Triple(u.y, -u.x, 0 * u.z).times(0.1)
+    du, dv = computed_once(select(is_central, across.orthogonal_part(v), du), select(is_central, across, dv))
+
+    first_scale = lax.rsqrt(u.dot(v))
+    second_scale = lax.rsqrt(du.dot(dv))
+    normal = u.cross(du)
+    normal = normal.times(lax.rsqrt(normal.dot(normal)))
+    conormal = v.cross(dv)
+    rows = [v.times(first_scale), dv.times(second_scale), normal]
+    return rows, [u.times(first_scale), du.times(second_scale), conormal.times(1 / conormal.dot(normal))]
+
+
 @dataclass(frozen=True)
 class Nonsymmetric(Stacked, ABC):
     @property
@@ -93,18 +119,7 @@ class Nonsymmetric(Stacked, ABC):
         u, v, u_shadow = computed_once(
             R.times(slack), R.transposed_solve(multiplier).times(root_mu**-2), R.times(shadow).times(root_mu**2)
         )
-        du = u.plus(-1, u_shadow).without(v)
-        dv = v.plus(-1, u).without(u)
-        is_central = ~(du.dot(dv) > _NEARLY_CENTRAL)
-        across = Triple(u.y - u.z, u.z - u.x, u.x - u.y).plus(0.1, Triple(u.y, -u.x, 0 * u.z))
-        du, dv = computed_once(select(is_central, across.without(v), du), select(is_central, across, dv))
-        first = lax.rsqrt(u.dot(v))
-        second = lax.rsqrt(du.dot(dv))
-        normal = u.cross(du)
-        normal = normal.times(lax.rsqrt(normal.dot(normal)))
-        conormal = v.cross(dv)
-        rows = (v.times(first), dv.times(second), normal)
-        columns = (u.times(first), du.times(second), conormal.times(1 / conormal.dot(normal)))
+        rows, columns = _secant_factors(u, v, u_shadow)
         W_inverse, W = computed_once(
             Rows3(*(R.transposed_times(row).times(root_mu) for row in rows)),
             Rows3(*(R.solve(column).times(1 / root_mu) for column in columns)).transposed(),
@@ -116,8 +131,8 @@ class Nonsymmetric(Stacked, ABC):
                 W.times(triple(ds)), R.solve(R.transposed_solve(W_inverse.combined(triple(dz))))
             )
             third = jax.jvp(lambda at: jax.jvp(self.gradient, (at,), (move,))[1], (slack,), (turned,))[1]
-            (aim,) = computed_once(gradient.times(mu).plus(-0.5, third))
-            return point.plus(1, W.combined(aim)).joined()
+            (aim,) = computed_once(gradient.times(mu) - third.times(0.5))
+            return (point + W.combined(aim)).joined()
 
         def inverse_steps(ds: Array, dz: Array) -> tuple[Array, Array]:
             primal = self._inverse_step(slack, W.times(triple(ds)))
@@ -136,7 +151,7 @@ class Nonsymmetric(Stacked, ABC):
         longest = 1 / jnp.maximum(_CAUTION * rate, 0.9)
 
         def margin_at(length: Array) -> Array:
-            return self.margin(s.plus(length, move))
+            return self.margin(s + move.times(length))
 
         def tangent_step(_: Array, length: Array) -> Array:
             value, slope = jax.jvp(margin_at, (length,), (jnp.ones_like(length),))
@@ -148,7 +163,7 @@ class Nonsymmetric(Stacked, ABC):
         return jnp.where(length < longest, _CAUTION, 1) * (1 - jnp.minimum(at_end, 0) / inside) / length
 
     def _distance(self, s: Triple) -> Array:
-        return self.moved_inside(s).plus(-1, s).largest()
+        return (self.moved_inside(s) - s).largest()
 
     def violation(self, s: Array) -> Array:
         return self.for_each_row(self._distance(triple(s)))
@@ -157,14 +172,14 @@ class Nonsymmetric(Stacked, ABC):
         if not dual:
             return self.moved_inside(v)
         image = self.as_primal(v)
-        return v.plus(1, self.as_dual(self.moved_inside(image).plus(-1, image)))
+        return v + self.as_dual(self.moved_inside(image) - image)
 
     def project(self, v: Array, dual: bool) -> Array:
         return self._inside(triple(v), dual).joined()
 
     def _nearest_pair(self, s: Triple, z: Triple) -> tuple[Pair, Array, Array]:
         """The nearest of a few complementary pairs; whether it is on the curved boundary, and if so at which angle."""
-        difference = z.plus(-1, s)
+        difference = z - s
         zero = s.times(0)
 
         def on_boundary(angle: Array) -> Pair:
@@ -173,7 +188,7 @@ class Nonsymmetric(Stacked, ABC):
             return ray.times(length), dual_ray.times(jnp.maximum(difference.dot(dual_ray), 0) / dual_ray.dot(dual_ray))
 
         def error(pair: Pair) -> Array:
-            return pair[1].plus(-1, pair[0]).plus(-1, difference).largest()
+            return ((pair[1] - pair[0]) - difference).largest()
 
         # On a flat face, each row belongs either to s or to z.
         is_slack = [jnp.abs(own) > jnp.abs(other) for own, other in zip(s, z, strict=True)]
@@ -182,7 +197,7 @@ class Nonsymmetric(Stacked, ABC):
             Triple(*(jnp.where(own == 0, other, 0) for own, other in zip(flat_s, z, strict=True))), dual=True
         )
         best: Pair = (flat_s, select(flat_s.dot(flat_z) == 0, flat_z, zero))
-        for pair in ((self.moved_inside(s.plus(-1, z)), zero), (zero, self._inside(difference, dual=True))):
+        for pair in ((self.moved_inside(s - z), zero), (zero, self._inside(difference, dual=True))):
             is_better = error(pair) <= error(best)
             best = (select(is_better, pair[0], best[0]), select(is_better, pair[1], best[1]))
 
@@ -217,7 +232,7 @@ class Nonsymmetric(Stacked, ABC):
             lambda angle: self.rays(angle, slack, multiplier), (angle,), (jnp.ones_like(angle),)
         )
         ratio = (multiplier.dot(normal) / normal.dot(normal)) / (slack.dot(ray) / ray.dot(ray))
-        bend = turn.without(normal).times(jnp.sqrt(jnp.where(is_curved, ratio / -ray_turn.dot(turn), 1)))
+        bend = turn.orthogonal_part(normal).times(jnp.sqrt(jnp.where(is_curved, ratio / -ray_turn.dot(turn), 1)))
         is_rigid = bend.largest() > jnp.finfo(s.dtype).eps ** -0.4
         bend = bend.times(jnp.where(is_rigid, 1 / bend.largest(), jnp.sqrt(stiffness)))
 
@@ -254,4 +269,4 @@ class Nonsymmetric(Stacked, ABC):
         entries = self.as_primal(triple(v)) if dual else triple(v)
         doubt = 4 * triple(noise).largest()
         is_off_flat_faces = jnp.minimum(*self.positive(entries)) > doubt
-        return self.for_each_row(is_off_flat_faces & (self._distance(entries.plus(-doubt, self.centre(doubt))) > 0))
+        return self.for_each_row(is_off_flat_faces & (self._distance(entries - self.centre(doubt).times(doubt)) > 0))

@@ -11,8 +11,11 @@ class Triple(NamedTuple):
     y: Array
     z: Array
 
-    def plus(self, factor: Array | float, other: "Triple") -> "Triple":
-        return Triple(*(own + factor * added for own, added in zip(self, other, strict=True)))
+    def __add__(self, other: "Triple") -> "Triple":  # type: ignore[override]
+        return Triple(self.x + other.x, self.y + other.y, self.z + other.z)
+
+    def __sub__(self, other: "Triple") -> "Triple":
+        return Triple(self.x - other.x, self.y - other.y, self.z - other.z)
 
     def times(self, factor: Array | float) -> "Triple":
         return Triple(*(factor * own for own in self))
@@ -27,9 +30,8 @@ class Triple(NamedTuple):
             self.x * other.y - self.y * other.x,
         )
 
-    def without(self, along: "Triple") -> "Triple":
-        """The part that is orthogonal to `along`."""
-        return self.plus(-self.dot(along) / along.dot(along), along)
+    def orthogonal_part(self, along: "Triple") -> "Triple":
+        return self - along.times(self.dot(along) / along.dot(along))
 
     def largest(self) -> Array:
         return jnp.maximum(jnp.maximum(jnp.abs(self.x), jnp.abs(self.y)), jnp.abs(self.z))
@@ -58,7 +60,7 @@ class Rows3(NamedTuple):
 
     def combined(self, weights: Triple) -> Triple:
         """The transpose times the weights."""
-        return self.first.times(weights.x).plus(weights.y, self.second).plus(weights.z, self.third)
+        return (self.first.times(weights.x) + self.second.times(weights.y)) + self.third.times(weights.z)
 
     def transposed(self) -> "Rows3":
         return Rows3(*(Triple(*column) for column in zip(*self, strict=True)))

@@ -35,5 +35,5 @@ _ADVICE = {
     Status.TIME_LIMIT: "Time ran out and the best point so far is returned: raise `time_limit`.",
     Status.INTERRUPTED: "The solve was interrupted and the best point so far is returned: run it again to finish.",
     Status.NUMERICAL_ERROR: "Round-off stopped progress: use float64, rescale the data, or try another `method`.",
-    Status.INVALID_INPUT: "Look for NaN, a misplaced infinity, an indefinite `P`, or a function that bends wrongly.",
+    Status.INVALID_INPUT: "Look for NaN, a misplaced infinity, an indefinite `P`, or the wrong convexity.",
 }

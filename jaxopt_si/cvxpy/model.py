@@ -28,7 +28,7 @@ from jaxopt_si.cvxpy.linear_maps import apply
 from jaxopt_si.cvxpy.outputs import Output, dual_output, primal_output
 from jaxopt_si.cvxpy.parameters import Parameter, checked, column_map
 from jaxopt_si.cvxpy.solver import JaxoptSI, cones_of
-from jaxopt_si.cvxpy.tensors import Affine, affine, read_tensors
+from jaxopt_si.cvxpy.tensors import AffineArray, affine, read_tensors
 from jaxopt_si.search.integer.api import solve_mip
 
 
@@ -39,7 +39,7 @@ class Model:
     parameters: tuple[Parameter, ...]
     sources: tuple[tuple[int, bool], ...]  # for each parameter of the convex problem: the user's, and if as a logarithm
     is_geometric: bool
-    arrays: dict[str, Affine]
+    arrays: dict[str, AffineArray]
     cones: tuple[ConeType, ...]
     integrality: np.ndarray
     to_own_duals: Any  # see `read_tensors`

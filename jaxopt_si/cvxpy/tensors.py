@@ -30,7 +30,7 @@ class Tensor(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Affine:
+class AffineArray:
     """An array as a constant plus a sparse map of each parameter. What no batched parameter enters stays shared."""
 
     shape: tuple[int, ...]
@@ -48,14 +48,14 @@ class Affine:
         return at_places(flat, self.places, (self.shape[0], self.shape[1]))
 
 
-def affine(tensor: Tensor, column_maps: Sequence[Any]) -> Affine:
+def affine(tensor: Tensor, column_maps: Sequence[Any]) -> AffineArray:
     rows, shape, places = tensor
     if places is not None and (shape[1] <= LANE_SIDE or 2 * len(places) > shape[0] * shape[1]):
         rows = selection(places, np.ones(len(places)), shape[0] * shape[1]).T @ rows
         places = None
     rows = sparse.csr_array(rows)
     maps = {k: matrix for k, columns in enumerate(column_maps) if (matrix := sparse.csr_array(rows @ columns)).nnz}
-    return Affine(shape, places, _constant(rows), maps)
+    return AffineArray(shape, places, _constant(rows), maps)
 
 
 def _constant(rows: Any) -> np.ndarray:

@@ -15,12 +15,12 @@ from jaxopt_si.core.types import ArrayLike, GlobalMethod, SplittingRule, UserFun
 from jaxopt_si.plot.canvas import axes, grid, sampled
 from jaxopt_si.search.driver import search
 from jaxopt_si.search.nodes import Nodes
-from jaxopt_si.search.nonconvex.oracles import Quadratic
 from jaxopt_si.search.nonconvex.planning import prepare
 from jaxopt_si.search.nonconvex.presolve import presolve_root
-from jaxopt_si.search.nonconvex.statement import UserProblem, make_family
 from jaxopt_si.search.options import make_settings, values_of
+from jaxopt_si.search.quadratic import Quadratic
 from jaxopt_si.search.region import box
+from jaxopt_si.search.statement import UserProblem, make_family
 from jaxopt_si.search.units import Units
 
 

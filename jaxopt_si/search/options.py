@@ -33,7 +33,7 @@ class Settings(NamedTuple):
 
     @property
     def batch_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {"params": self.params.batch, "x0": np.shape(self.x0)[:-1]}
+        return {"params": self.params.batch, "x0": () if self.x0 is None else self.x0.shape[:-1]}
 
     def starts(self, batch: tuple[int, ...], variables: int) -> tuple[np.ndarray, np.ndarray]:
         """The members that have a point to try first, and those points. A failed result's NaN is no point."""

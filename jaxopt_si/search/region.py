@@ -99,7 +99,7 @@ def cost(program: Program, x: np.ndarray) -> np.ndarray:
 def slack_and_allowance(
     A: np.ndarray, b: np.ndarray, x: np.ndarray, scale: float, exact: np.ndarray | bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """b - Ax, and the violation that passes. Terms in `exact` variables, such as big-M ones, do not loosen that."""
+    """b - Ax, and the violation that passes. Products in `exact` variables, such as big-M ones, do not loosen that."""
     exact_part = np.where(exact, x, 0)
     inexact_part = np.where(exact, 0, x)
     rest = b - times(A, exact_part)

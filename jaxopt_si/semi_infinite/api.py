@@ -9,13 +9,13 @@ from jaxopt_si.core.functions import make_params
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.precision import in_float64
 from jaxopt_si.core.types import ArrayLike, CuttingMethod, InnerMethod, PyTree, UserFunction
-from jaxopt_si.search.nonconvex.oracles import Quadratic
+from jaxopt_si.search.quadratic import Quadratic
 from jaxopt_si.semi_infinite.constraints import ForAll, make_constraints
+from jaxopt_si.semi_infinite.cutting.rounds import RoundProgress
 from jaxopt_si.semi_infinite.epigraph import solve_curved
 from jaxopt_si.semi_infinite.options import CuttingOptions
 from jaxopt_si.semi_infinite.pipeline import solve_by_cuts
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult
-from jaxopt_si.semi_infinite.rounds import RoundProgress
 
 
 @public_call
@@ -132,7 +132,7 @@ def solve_sip(
         tangents cannot prove that. If a function has a kink in x at the solution, the derivatives are NaN.
 
     Raises:
-        ValueError: If a function is seen to bend the wrong way. In a family or under `jit`, that is INVALID_INPUT.
+        ValueError: If a function is seen to curve the wrong way. In a family or under `jit`, that is INVALID_INPUT.
 
     Example:
         >>> import jax.numpy as jnp

@@ -16,9 +16,9 @@ from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.execution.lanes import choose
 from jaxopt_si.execution.linalg import matvec
 from jaxopt_si.semi_infinite.constraints import Constraints
-from jaxopt_si.semi_infinite.contacts import bending, curvature, local_model, whitened
-from jaxopt_si.semi_infinite.start import bounds_as_rows, cost_and_slope, in_basis
-from jaxopt_si.semi_infinite.state import ContactSolution
+from jaxopt_si.semi_infinite.cutting.contacts import bending, curvature, local_model, whitened
+from jaxopt_si.semi_infinite.cutting.start import bounds_as_rows, cost_and_slope, in_basis
+from jaxopt_si.semi_infinite.cutting.state import ContactSolution
 
 
 @standard_settings()

@@ -1,4 +1,4 @@
-"""The door of `solve_sip`: one more variable bounds the objective, and is taken off the result again."""
+"""The epigraph form of `solve_sip`: one more variable bounds the objective, and is taken off the result again."""
 
 import math
 from collections.abc import Sequence
@@ -13,8 +13,8 @@ from jaxopt_si.core.inputs import as_real, as_vector, check_count, common_batch,
 from jaxopt_si.core.members import flatten, flatten_leaves, flatten_program, unflatten
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.tracing import library_for
-from jaxopt_si.search.nonconvex.oracles import Quadratic
-from jaxopt_si.search.nonconvex.statement import checked_quadratic, count_variables
+from jaxopt_si.search.quadratic import Quadratic
+from jaxopt_si.search.statement import checked_quadratic, count_variables
 from jaxopt_si.semi_infinite.constraints import Constraints, ForAll, listed, make_constraints
 from jaxopt_si.semi_infinite.options import CuttingOptions
 from jaxopt_si.semi_infinite.pipeline import solve_by_cuts

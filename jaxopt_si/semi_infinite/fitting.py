@@ -24,13 +24,13 @@ from jaxopt_si.core.types import ArrayLike, CuttingMethod, Data, InnerMethod, Of
 from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.semi_infinite.chebyshev import ChebyshevSeries
 from jaxopt_si.semi_infinite.constraints import Constraints, ForAll, make_box, make_constraints
+from jaxopt_si.semi_infinite.cutting.rounds import RoundProgress
+from jaxopt_si.semi_infinite.fits.proposals import solve_fit
+from jaxopt_si.semi_infinite.fits.remez import WeightedError
 from jaxopt_si.semi_infinite.options import CuttingOptions
 from jaxopt_si.semi_infinite.pipeline import solve_by_cuts
 from jaxopt_si.semi_infinite.proof import Claim
-from jaxopt_si.semi_infinite.proposals import solve_fit
-from jaxopt_si.semi_infinite.remez import WeightedError
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult, without_error_variable
-from jaxopt_si.semi_infinite.rounds import RoundProgress
 
 
 @jax.tree_util.register_dataclass

@@ -9,8 +9,8 @@ from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.inputs import as_scalar, check_choice, check_count
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.types import ArrayLike, CuttingMethod, InnerMethod
-from jaxopt_si.semi_infinite.rounds import RoundProgress
-from jaxopt_si.semi_infinite.state import Limits
+from jaxopt_si.semi_infinite.cutting.rounds import RoundProgress
+from jaxopt_si.semi_infinite.cutting.state import Limits
 
 
 class CuttingOptions(NamedTuple):

@@ -1,4 +1,4 @@
-"""The path of a semi-infinite solve: the door, the sizes of the grids, the rounds, and derivatives."""
+"""The path of a semi-infinite solve: checks, the sizes of the grids, the rounds, and derivatives."""
 
 import math
 from dataclasses import replace
@@ -23,15 +23,15 @@ from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.batching import plan_for_any_function, vmap_members
 from jaxopt_si.execution.compiling import compiled
-from jaxopt_si.semi_infinite import rounds
 from jaxopt_si.semi_infinite.constraints import Constraints
+from jaxopt_si.semi_infinite.cutting import rounds
+from jaxopt_si.semi_infinite.cutting.inexact import stopped_early
+from jaxopt_si.semi_infinite.cutting.scanning import GRID_DIMENSIONS
+from jaxopt_si.semi_infinite.cutting.state import Discretisation, RoundState, SemiInfiniteProblem
 from jaxopt_si.semi_infinite.derivatives import changes
-from jaxopt_si.semi_infinite.inexact import stopped_early
 from jaxopt_si.semi_infinite.options import CuttingOptions
 from jaxopt_si.semi_infinite.proof import Claim, allowed_violation, prove
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult, conclude
-from jaxopt_si.semi_infinite.scanning import GRID_DIMENSIONS
-from jaxopt_si.semi_infinite.state import Discretisation, RoundState, SemiInfiniteProblem
 
 _INNER_METHODS = {"interior_point": INTERIOR_POINT, "affine_scaling": AFFINE_SCALING}
 _MOST_PROOFS = 16

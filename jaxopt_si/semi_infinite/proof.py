@@ -14,7 +14,7 @@ from jaxopt_si.enclosures.graph import graph_of
 from jaxopt_si.enclosures.intervals import Interval
 from jaxopt_si.enclosures.subdivision import Effort, find_negative
 from jaxopt_si.semi_infinite.constraints import Constraint, Constraints, position_of
-from jaxopt_si.semi_infinite.local_search import Minima
+from jaxopt_si.semi_infinite.cutting.local_search import Minima
 
 # The default effort, in boxes. A line needs some for each wave that so many variables can make.
 _ON_A_LINE = 20_000

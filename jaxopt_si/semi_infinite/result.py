@@ -16,7 +16,7 @@ from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import library_for
 from jaxopt_si.execution.lanes import choose
 from jaxopt_si.execution.linalg import matvec
-from jaxopt_si.semi_infinite.state import RoundState, SemiInfiniteProblem
+from jaxopt_si.semi_infinite.cutting.state import RoundState, SemiInfiniteProblem
 
 
 @jax.tree_util.register_dataclass

@@ -75,7 +75,7 @@ def lone_problems(scale):
         with mock.patch.object(usage, "_WAVES_A_COMPILATION", 0):
             case.solve()
             ours = timed(case.solve)[0]
-        line = f"  {name:12} {result.iterations:5} nodes, first call {first:4.1f} s, then {then:6.3f} s, compiled {ours:6.3f} s"
+        line = f"  {name:12} {result.iterations:5} nodes, first {first:4.1f} s, then {then:.3f}, compiled {ours:.3f}"
         peers = [timed(functools.partial(peer, case)) for peer in (by_scip, by_maingo)]
         for peer, (seconds, value) in zip(("SCIP", "MAiNGO"), peers, strict=True):
             line += f"; {peer} {seconds:6.3f} s{'' if abs(value - case.optimum) < 1e-4 * size else ' (not proved)'}"

@@ -46,7 +46,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize(
-    ("kind", "shape"), [("cone", (6, 9)), ("hull", (6, 9)), ("zonotope", (6, 9)), ("cone", (40, 60))]
+    ("kind", "shape"), [*(pytest.param(kind, (6, 9), marks=pytest.mark.quick) for kind in KINDS), ("cone", (40, 60))]
 )
 def test_matches_scipy(kind, shape):
     (project, oracle), (columns, point) = KINDS[kind], sets(*shape)

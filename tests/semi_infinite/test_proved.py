@@ -7,6 +7,8 @@ import pytest
 from scipy import signal
 
 import jaxopt_si as si
+from jaxopt_si.semi_infinite.fits import ripple
+from jaxopt_si.semi_infinite.fits.response import specification
 
 
 def above_peak(x, t, p):
@@ -85,3 +87,25 @@ def test_gains_and_weights_that_vary_by_either_method():
     f = np.r_[np.linspace(0, 2, 20_000), np.linspace(3, 5, 20_000)]
     error = (abs(signal.freqz(result.x, worN=f, fs=10)[1]) - np.where(f < 2.5, 1 + f / 4, 0)) * (1 + f**2)
     assert abs(error).max() == pytest.approx(result.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["bandpass", "hilbert"])
+@pytest.mark.parametrize("numtaps", [3, 14, 41])
+def test_the_bound_on_any_taps_is_their_largest_error(kind, numtaps):
+    rng = np.random.default_rng(numtaps)
+    edges = np.sort(rng.uniform(-0.1, 0.6, (30, 4))).clip(0, 0.5)
+    _, design, bands = specification(numtaps, kind, edges, rng.standard_normal((30, 2)), rng.uniform(1, 5, (30, 2)), 1)
+    taps = rng.standard_normal((30, len(design.delays))) / numtaps
+    wave = np.cos if kind == "bandpass" else np.sin
+
+    def error(frequency):
+        waves = wave(2 * np.pi * frequency[..., None] * design.delays) * np.where(design.delays > 0, 2, 1)
+        return bands.weight * abs(np.sum(waves * taps[None, :, None], axis=-1) - bands.gain)
+
+    grid = np.linspace(bands.start, bands.stop, 2001)
+    for _ in range(2):
+        peak, step = np.take_along_axis(grid, error(grid).argmax(axis=0)[None], 0)[0], grid[1] - grid[0]
+        grid = np.linspace(peak - step, peak + step, 201).clip(bands.start, bands.stop)
+    x = np.c_[taps, error(grid).max(axis=(0, 2))]
+    assert ripple.holds(design, bands, x, np.full(30, 1e-9)).mean() > 0.9
+    assert not ripple.holds(design, bands, x, np.full(30, -1e-12)).any()

@@ -11,8 +11,8 @@ import jaxopt_si as si
 from jaxopt_si import Status
 from jaxopt_si.core.functions import make_params, stage
 from jaxopt_si.core.settings import standard_settings
-from jaxopt_si.semi_infinite.exchange import _exchanged
-from jaxopt_si.semi_infinite.state import Cuts
+from jaxopt_si.semi_infinite.cutting.exchange import _exchanged
+from jaxopt_si.semi_infinite.cutting.state import Cuts
 from scripts.checks.semi_infinite_problems import CASES, cosine_problem
 from tests.helpers import central_difference
 

@@ -34,7 +34,7 @@ class Entries(NamedTuple):
     source: np.ndarray
 
 
-class Elimination(NamedTuple):
+class FactorTables(NamedTuple):
     """The factorisation. Indices into U and L are slots of `table`."""
 
     table: Table
@@ -60,7 +60,7 @@ class Symbolic:
     times: Table
     adjoint: Table
     curvature: Table | None  # None if P is diagonal or absent
-    elimination: Elimination
+    elimination: FactorTables
 
     @property
     def step_work(self) -> float:
@@ -182,7 +182,7 @@ def _heights(row: np.ndarray, column: np.ndarray, count: int) -> np.ndarray:
     return np.array(height)
 
 
-def _elimination(K: Entries, ordering: Ordering, count: int, step_cost: float) -> Elimination:
+def _elimination(K: Entries, ordering: Ordering, count: int, step_cost: float) -> FactorTables:
     """Rows and columns are numbered by their turn, and entries by their place in column-major order."""
     sparse = len(ordering.order)
     dense_nodes = np.setdiff1d(np.arange(count), ordering.order)
@@ -230,7 +230,7 @@ def _elimination(K: Entries, ordering: Ordering, count: int, step_cost: float) -
 
     # The sweeps with L and with its transpose. Their targets are the nodes.
     L = table.slot[entry]
-    return Elimination(
+    return FactorTables(
         table=table,
         source=source,
         pivot=pivot,

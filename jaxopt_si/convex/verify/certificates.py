@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_si.convex.analysis.form import StandardForm
-from jaxopt_si.convex.verify.optimality import Terms
+from jaxopt_si.convex.verify.optimality import Products
 from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.execution.lanes import any_entry, inf_norm, total
 
@@ -36,12 +36,12 @@ def _outside_dual_cone(form: StandardForm, z: Array) -> Array:
     return form.cone.must_vanish(z, _noise(jnp.abs(z)), dual=True)
 
 
-def proves_infeasible(form: StandardForm, z: Array, terms: Terms) -> Array:
+def proves_infeasible(form: StandardForm, z: Array, terms: Products) -> Array:
     is_wrong = jnp.concatenate([jnp.abs(terms.Atz) > _noise(terms.in_columns), _outside_dual_cone(form, z) & (z != 0)])
     return ~any_entry(is_wrong) & _gains(form.b * z, form.cone.on_curved_boundary(z, _noise(jnp.abs(z)), dual=True))
 
 
-def proves_ray(form: StandardForm, ray: Array, terms: Terms) -> Array:
+def proves_ray(form: StandardForm, ray: Array, terms: Products) -> Array:
     slack = -terms.Ax
     noise = _noise(terms.in_rows)
     holds = ~any_entry(form.cone.must_vanish(slack, noise, dual=False) & (jnp.abs(slack) > noise))

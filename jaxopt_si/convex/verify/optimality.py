@@ -43,7 +43,7 @@ class Residuals(NamedTuple):
     candidate: Candidate
     slack: Array  # b - Ax
     stationarity: Array  # Px + c + A'z
-    terms: "Terms"
+    terms: "Products"
     # These two prove nothing. They tell when `certificates` is worth a try.
     resembles_farkas: Array  # of z
     resembles_ray: Array  # of x
@@ -55,7 +55,7 @@ def unchecked(x: Array, z: Array) -> Candidate:
     return Candidate(x, z, unknown, unknown, unknown, unknown)
 
 
-class Terms(NamedTuple):
+class Products(NamedTuple):
     """The products of a point with a problem's matrices, and with the magnitudes of their entries."""
 
     Ax: Array
@@ -66,10 +66,10 @@ class Terms(NamedTuple):
     in_curvature: Array | float  # |P| |x|
 
     @staticmethod
-    def at(matrices: System | Unstacked, x: Array, z: Array) -> "Terms":
+    def at(matrices: System | Unstacked, x: Array, z: Array) -> "Products":
         sizes = matrices.magnitudes()
         Px, in_curvature = (None, 0.0) if matrices.P is None else (matrices.curvature(x), sizes.curvature(jnp.abs(x)))
-        return Terms(
+        return Products(
             matrices.times(x), matrices.adjoint(z), Px, sizes.times(jnp.abs(x)), sizes.adjoint(jnp.abs(z)), in_curvature
         )
 
@@ -85,7 +85,7 @@ class LeastSizes(NamedTuple):
 def check_optimality(problem: ScaledProblem, x: Array, z: Array) -> Residuals:
     """For an equilibrated problem, whose units tell what is tiny."""
     form = problem.form
-    terms = Terms.at(form.system, x, z)
+    terms = Products.at(form.system, x, z)
     own_cost = jnp.abs(form.c) + (0 if form.system.P is None else form.system.diagonal())
     least = LeastSizes(
         row=_least_size(problem.row, x, form.cone.pool(jnp.abs(form.b), largest)),
@@ -98,7 +98,7 @@ def check_optimality(problem: ScaledProblem, x: Array, z: Array) -> Residuals:
 
 
 def measure(
-    matrices: System | Unstacked, c: Array, b: Array, x: Array, z: Array, terms: Terms, least: LeastSizes
+    matrices: System | Unstacked, c: Array, b: Array, x: Array, z: Array, terms: Products, least: LeastSizes
 ) -> tuple[Candidate, Array, Array]:
     """The point with its errors, the slack b - Ax, and the residual of stationarity."""
     limits = tolerances(x)
@@ -147,7 +147,7 @@ def _resembles_farkas(form: StandardForm, z: Array, Atz: Array) -> Array:
     return (gain > 0) & (inf_norm(Atz) <= tolerances(z).certificate * jnp.minimum(gain, inf_norm(z)))
 
 
-def _resembles_ray(form: StandardForm, x: Array, terms: Terms) -> Array:
+def _resembles_ray(form: StandardForm, x: Array, terms: Products) -> Array:
     gain = -dot(form.c, x)
     defect = form.cone.violation(-terms.Ax)
     defect = largest(defect if terms.Px is None else jnp.concatenate([defect, jnp.abs(terms.Px) / _ROOM_FOR_CURVATURE]))

@@ -13,7 +13,7 @@ from jaxopt_si.convex.methods.driver import Solution
 from jaxopt_si.convex.methods.method import grade
 from jaxopt_si.convex.systems.system import System
 from jaxopt_si.convex.systems.unstacked import Unstacked
-from jaxopt_si.convex.verify.optimality import LeastSizes, Terms, measure
+from jaxopt_si.convex.verify.optimality import LeastSizes, Products, measure
 from jaxopt_si.execution.lanes import inf_norm
 
 
@@ -32,7 +32,7 @@ def verified(
     z = layout.cone.project_dual(proposal.z)
     info = jnp.finfo(x.dtype)
     b = jnp.concatenate([jnp.minimum(b[: layout.linear], info.max), b[layout.linear :]])  # so that 0 b is 0
-    terms = Terms.at(matrices, x, z)
+    terms = Products.at(matrices, x, z)
     found, _, _ = measure(matrices, c, b, x, z, terms, LeastSizes(*[float(info.tiny)] * 3))
     return Solution(
         x=x,

@@ -12,9 +12,9 @@ from jaxopt_si.core.precision import in_float64
 from jaxopt_si.core.types import ArrayLike, PyTree, UserFunction
 from jaxopt_si.search.driver import Progress, SearchResult
 from jaxopt_si.search.enclosed.pipeline import solve_enclosed
-from jaxopt_si.search.nonconvex.oracles import Quadratic
-from jaxopt_si.search.nonconvex.statement import UserProblem, by_name, make_family
 from jaxopt_si.search.options import make_settings
+from jaxopt_si.search.quadratic import Quadratic
+from jaxopt_si.search.statement import UserProblem, by_name, make_family
 
 _MOST_VARIABLES = 200
 

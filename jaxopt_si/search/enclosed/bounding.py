@@ -25,7 +25,7 @@ from jaxopt_si.enclosures.sweeps import Sweep, contract, enclose, gradient
 from jaxopt_si.execution.batching import map_members
 from jaxopt_si.execution.compiling import Effort, compiled
 from jaxopt_si.search.enclosed.problem import Rows, evaluate
-from jaxopt_si.search.nonconvex.statement import UserProblem
+from jaxopt_si.search.statement import UserProblem
 
 _STOPPING = Stopping(tol=np.array([1e-9]), max_iter=np.array([METHOD_DEFAULT], np.int32))
 _FLAT = 0.1  # a model whose error is a smaller share of the range has about the function's own slopes

@@ -21,7 +21,7 @@ from jaxopt_si.execution.batching import map_members, vmap_members
 from jaxopt_si.execution.compiling import compiled
 from jaxopt_si.execution.lanes import choose
 from jaxopt_si.search.enclosed.problem import Rows, of_members, values_at
-from jaxopt_si.search.nonconvex.statement import UserProblem
+from jaxopt_si.search.statement import UserProblem
 
 _STOPPING = Stopping(tol=np.array([1e-9]), max_iter=np.array([METHOD_DEFAULT], np.int32))
 _MOST_STEPS = 20

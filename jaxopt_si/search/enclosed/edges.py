@@ -16,7 +16,7 @@ from jaxopt_si.enclosures.intervals import Interval, around
 from jaxopt_si.enclosures.models import AT_EDGE
 from jaxopt_si.enclosures.sweeps import enclose
 from jaxopt_si.execution.batching import vmap_members
-from jaxopt_si.search.nonconvex.statement import UserProblem
+from jaxopt_si.search.statement import UserProblem
 
 _NEAR = 1e-5  # of a variable's size. The gap lets an incumbent stop short of an edge
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}

@@ -22,10 +22,10 @@ from jaxopt_si.search.enclosed.root import settle_root
 from jaxopt_si.search.enclosed.tree import EnclosedBoxes
 from jaxopt_si.search.enclosed.usage import Usage
 from jaxopt_si.search.incumbents import Incumbents
-from jaxopt_si.search.nonconvex.local import POLISH_TOLERANCES, changes, polished
-from jaxopt_si.search.nonconvex.statement import UserProblem
+from jaxopt_si.search.local import POLISH_TOLERANCES, changes, polished
 from jaxopt_si.search.options import Settings, values_of
 from jaxopt_si.search.region import box, copy_for_members, normalised, with_both_bounds
+from jaxopt_si.search.statement import UserProblem
 from jaxopt_si.search.units import Units, choose_units
 
 _SEARCH_SHARE = 0.9  # of the gap; the rest lets an exact point replace one that gained from the rows' tolerance

@@ -9,8 +9,8 @@ from jaxopt_si.search.enclosed.descent import Starts, descend
 from jaxopt_si.search.enclosed.problem import Rows, evaluate
 from jaxopt_si.search.enclosed.usage import Usage
 from jaxopt_si.search.incumbents import Incumbents
-from jaxopt_si.search.nonconvex.statement import UserProblem
 from jaxopt_si.search.region import FEASIBILITY, ROUND_OFF
+from jaxopt_si.search.statement import UserProblem
 
 _EVALUATED_AT_ONCE = 64
 _RESTORING_STEPS = 12

@@ -11,7 +11,7 @@ from jax import Array
 from jaxopt_si.enclosures.intervals import Interval, Numbers, library
 from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.execution.compiling import compiled
-from jaxopt_si.search.nonconvex.statement import UserProblem
+from jaxopt_si.search.statement import UserProblem
 
 
 class Rows(NamedTuple):

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_si.convex.methods.simplex.tableau import Tableau
 from jaxopt_si.core.types import Data, PyTree
 from jaxopt_si.execution.chunks import one_by_one
 from jaxopt_si.execution.compiling import compiled
@@ -20,7 +21,7 @@ from jaxopt_si.execution.kernels import computed_once, in_few_kernels
 from jaxopt_si.execution.lanes import argmax, choose, dot, largest, pick, positions, put, total
 from jaxopt_si.execution.linalg import matvec
 from jaxopt_si.search.bounding import Lagrangian, least_over_box
-from jaxopt_si.search.integer.restarts import GramStart, Proposal, SimplexStart
+from jaxopt_si.search.integer.restarts import GramStart, NodeProposal, SimplexStart
 from jaxopt_si.search.propagation import INTEGRALITY
 
 DEPTH = 64  # the most open nodes
@@ -52,7 +53,7 @@ class Aim(NamedTuple):
         return jnp.where(best < jnp.inf, best - jnp.maximum(self.least_improvement, self.gap * size), jnp.inf)
 
 
-class Node(NamedTuple):
+class OpenNode(NamedTuple):
     lower: Data
     upper: Data
     bound: Data
@@ -64,7 +65,7 @@ class Node(NamedTuple):
 class Search(NamedTuple):
     """What a plunge starts from, and what it returns."""
 
-    open: Node  # a stack of `count` nodes
+    open: OpenNode  # a stack of `count` nodes
     count: Data
     best: Data
     x: Data
@@ -110,10 +111,10 @@ def _plunge(
 
     stack = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (DEPTH, *leaf.shape)), search.open)
     tableau, search = lax.while_loop(goes_on, visit, (start.state(problem.c), search._replace(open=stack)))
-    return search, tableau.basic.number if isinstance(start, SimplexStart) else None
+    return search, tableau.basic.number if isinstance(tableau, Tableau) else None
 
 
-def _lagrangian(problem: Relaxed, proposal: Proposal) -> Lagrangian:
+def _lagrangian(problem: Relaxed, proposal: NodeProposal) -> Lagrangian:
     n = len(problem.c)
     limit = jnp.where(proposal.y[n:] > 0, problem.row_high, problem.row_low)
     z = jnp.where(jnp.isinf(limit), 0, proposal.y[n:])
@@ -133,7 +134,7 @@ def _lagrangian(problem: Relaxed, proposal: Proposal) -> Lagrangian:
     return Lagrangian(x, slope, terms, -total(support) - dot(x, Px) / 2, total(jnp.abs(support)))
 
 
-def _expanded(problem: Relaxed, aim: Aim, search: Search, node: Node, proposal: Proposal) -> Search:
+def _expanded(problem: Relaxed, aim: Aim, search: Search, node: OpenNode, proposal: NodeProposal) -> Search:
     """The search after the last open node has been closed or split, or has proved too hard."""
     lagrangian = _lagrangian(problem, proposal)
     own_bound, reduced = computed_once(*least_over_box(lagrangian, node.lower, node.upper, proposal.is_ray))
@@ -160,7 +161,7 @@ def _expanded(problem: Relaxed, aim: Aim, search: Search, node: Node, proposal: 
         is_stuck=~is_closed & ~splits,
     )
 
-    def split(stack: Node) -> Node:
+    def split(stack: OpenNode) -> OpenNode:
         tighter = _by_reduced_costs(problem, node, reduced, best - aim.least_improvement - own_bound, x)
         column = _column(search, fraction, is_fractional)
         return _with_children(stack, search.count - 1, tighter._replace(bound=bound), column, pick(x, column))
@@ -168,7 +169,7 @@ def _expanded(problem: Relaxed, aim: Aim, search: Search, node: Node, proposal: 
     return search._replace(open=lax.cond(splits, split, lambda stack: stack, search.open), count=search.count + splits)
 
 
-def _observed(search: Search, node: Node, rise: Array) -> Search:
+def _observed(search: Search, node: OpenNode, rise: Array) -> Search:
     is_known = jnp.isfinite(rise) & (node.moved > 0)
     gain = jnp.where(is_known, jnp.maximum(rise, 0) / jnp.maximum(node.moved, 1e-3), 0)
     return search._replace(
@@ -177,7 +178,7 @@ def _observed(search: Search, node: Node, rise: Array) -> Search:
     )
 
 
-def _by_reduced_costs(problem: Relaxed, node: Node, reduced: Array, room: Array, x: Array) -> Node:
+def _by_reduced_costs(problem: Relaxed, node: OpenNode, reduced: Array, room: Array, x: Array) -> OpenNode:
     """As `propagation.by_reduced_costs`, for the integers. The point stays inside, so that both children are boxes."""
     reach = jnp.floor(jnp.maximum(room, 0) / jnp.abs(reduced) + INTEGRALITY)
     lower = jnp.maximum(node.lower, jnp.minimum(node.upper - reach, jnp.floor(x)))
@@ -196,7 +197,7 @@ def _column(search: Search, fraction: Array, is_fractional: Array) -> Array:
     return argmax(jnp.where(is_fractional, jnp.maximum(down, least) * jnp.maximum(up, least), 0))[0]
 
 
-def _with_children(stack: Node, place: Array, parent: Node, column: Array, value: Array) -> Node:
+def _with_children(stack: OpenNode, place: Array, parent: OpenNode, column: Array, value: Array) -> OpenNode:
     """They take the parent's `place`, with the nearer one on top."""
     below = jnp.floor(value)
     at_column = positions(parent.lower) == column

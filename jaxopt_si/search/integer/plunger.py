@@ -9,7 +9,7 @@ from jaxopt_si.core.padding import common_sizes
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.target import current_target
 from jaxopt_si.search.integer.branching import PseudoCosts
-from jaxopt_si.search.integer.plunge import DEPTH, Aim, Node, Relaxed, Search, plunges
+from jaxopt_si.search.integer.plunge import DEPTH, Aim, OpenNode, Relaxed, Search, plunges
 from jaxopt_si.search.integer.polishing import polished
 from jaxopt_si.search.integer.problem import IntegerProblem
 from jaxopt_si.search.integer.restarts import GramStart, SimplexStart
@@ -61,7 +61,7 @@ class Plunger:
         self._is_sparse = np.count_nonzero(A) < _SPARSE * A.size
         self._cost_shift = 0.0 if shift is None else shift / 2
         P = None
-        if shift is not None:
+        if program.P is not None and shift is not None:
             P = np.pad(program.P, ((0, 0), (0, self._spare), (0, self._spare)))
             P = P - widened(shift, self._spare, -1)[..., None] * np.eye(n)
         self._relaxed = Relaxed(
@@ -104,7 +104,7 @@ class Plunger:
         constant = problem.constant(member)
         lower, upper = (widened(side, self._spare) for side in problem.whole_box(member, data["lower"], data["upper"]))
         branch = (data["side"] * lower.shape[1] + problem.columns[data["column"]]).astype(np.int32)
-        first = Node(lower, upper, nodes.bound[slot] - constant, nodes.depth[slot], branch, data["moved"])
+        first = OpenNode(lower, upper, nodes.bound[slot] - constant, nodes.depth[slot], branch, data["moved"])
 
         tries = np.ones((self.width, 2, lower.shape[1]))
         gains = np.zeros_like(tries)
@@ -215,7 +215,7 @@ def _diagonal_shift(program: Program, integer: np.ndarray) -> np.ndarray | None:
     A binary variable has z^2 = z, so its curvature can be traded for cost. Less of it gives higher bounds (Hammer and
     Rubin, 1970), and a little more makes a semidefinite P definite.
     """
-    P = program.P
+    P = np.asarray(program.P)
     lower, upper = box(program)
     is_binary = integer & (lower >= 0).all(axis=0) & (upper <= 1).all(axis=0)
     eigenvalues = np.linalg.eigvalsh(P)

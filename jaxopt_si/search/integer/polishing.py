@@ -11,6 +11,7 @@ _DEPENDENT = 1e-14  # keeps the system regular where active rows repeat each oth
 
 def polished(program: Program, integer: np.ndarray, x: np.ndarray) -> np.ndarray:
     """One Newton step with the integers and the active constraints held. The program has a member for each point."""
+    assert program.P is not None
     lower, upper = box(program)
     reach = _ACTIVE * (1 + abs(x))
     x = np.where(x < lower + reach, lower, np.where(x > upper - reach, upper, x))

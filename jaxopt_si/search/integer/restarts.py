@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxopt_si.convex.methods.simplex.bases import values_and_multipliers
 from jaxopt_si.convex.methods.simplex.tableau import Tableau, Variables, optimised, violation
 from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.core.types import Data
 from jaxopt_si.execution.kernels import computed_once
 from jaxopt_si.execution.lanes import argmax, dot, inf_norm, pick, positions, put, rows_at
 from jaxopt_si.execution.linalg import matvec, vecmat
@@ -23,7 +24,7 @@ _FEASIBLE = 1e-9  # as a share of the largest value
 _DEPENDENT = 1e-11  # the share of a row's squared length that the active rows may leave
 
 
-class Proposal(NamedTuple):
+class NodeProposal(NamedTuple):
     values: Array
     y: Array  # positive where an upper limit holds
     is_feasible: Array
@@ -34,9 +35,9 @@ class Proposal(NamedTuple):
 class SimplexStart(NamedTuple):
     """A basis, with its tableau as `laid_out` has it."""
 
-    T: Array
-    basic: Array
-    others: Array
+    T: Data
+    basic: Data
+    others: Data
 
     def state(self, c: Array) -> Tableau:
         cost = jnp.concatenate([c, jnp.zeros(len(self.basic), c.dtype)])
@@ -48,7 +49,7 @@ class SimplexStart(NamedTuple):
 
     def solve(
         self, tableau: Tableau, low: Array, high: Array, ceiling: Array, is_sparse: bool
-    ) -> tuple[Tableau, Proposal]:
+    ) -> tuple[Tableau, NodeProposal]:
         """The dual simplex method, which stops early once the cost passes the `ceiling`."""
         max_steps = jnp.int32(_STEPS_A_VARIABLE * len(low))
         tableau, steps = optimised(_within(tableau, low, high), max_steps, is_sparse, ceiling)
@@ -63,7 +64,7 @@ class SimplexStart(NamedTuple):
         by_others = jnp.where(is_ray, sign * tableau.row(leaving), tableau.cost)
         values, y = values_and_multipliers(tableau._replace(cost=by_others), len(low))
         y = put(y, pick(basic.number, leaving), sign * is_ray.astype(y.dtype))
-        return tableau, Proposal(values, y, ~is_infeasible, is_ray, steps)
+        return tableau, NodeProposal(values, y, ~is_infeasible, is_ray, steps)
 
 
 def _within(tableau: Tableau, low: Array, high: Array) -> Tableau:
@@ -96,15 +97,17 @@ class _Sweep(NamedTuple):
 class GramStart(NamedTuple):
     """For a definite P. With M = [I; A], forces w shift the values from the unconstrained minimum by K w."""
 
-    K: Array  # M P^-1 M'
-    inverse_length: Array  # of the roots of its diagonal
+    K: Data  # M P^-1 M'
+    inverse_length: Data  # of the roots of its diagonal
 
     def state(self, c: Array) -> _Sweep:
         centre = -vecmat(c, self.K[: len(c)])
         zeros = jnp.zeros_like(centre)
         return _Sweep(self.K, zeros > 0, zeros, zeros, centre, dot(c, centre[: len(c)]) / 2, self.inverse_length)
 
-    def solve(self, sweep: _Sweep, low: Array, high: Array, ceiling: Array, is_sparse: bool) -> tuple[_Sweep, Proposal]:
+    def solve(
+        self, sweep: _Sweep, low: Array, high: Array, ceiling: Array, is_sparse: bool
+    ) -> tuple[_Sweep, NodeProposal]:
         """The dual active-set method of Goldfarb and Idnani (1983), by principal pivots on K."""
         low = low - sweep.centre
         high = high - sweep.centre
@@ -130,7 +133,7 @@ class GramStart(NamedTuple):
         force = jnp.where(is_ray, jnp.sign(move.length) * ray, jnp.where(sweep.is_active, sweep.output, sweep.given))
         shift = jnp.where(sweep.is_active, sweep.given, sweep.output)
         is_feasible = ~jnp.any(jnp.maximum(shift - high, low - shift) > _FEASIBLE * size)
-        return sweep, Proposal(sweep.centre + shift, -force, is_feasible, is_ray, steps)
+        return sweep, NodeProposal(sweep.centre + shift, -force, is_feasible, is_ray, steps)
 
     def _refined(self, sweep: _Sweep) -> _Sweep:
         """T has gathered the round-off of every pivot since the start, but K has none."""

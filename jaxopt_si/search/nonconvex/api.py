@@ -10,10 +10,10 @@ from jaxopt_si.core.inputs import check_choice
 from jaxopt_si.core.precision import in_float64
 from jaxopt_si.core.types import ArrayLike, GlobalMethod, PyTree, ReverseMethod, SplittingRule, UserFunction
 from jaxopt_si.search.driver import Progress, SearchResult
-from jaxopt_si.search.nonconvex.oracles import Quadratic
 from jaxopt_si.search.nonconvex.pipeline import solve_nonconvex
-from jaxopt_si.search.nonconvex.statement import UserProblem, by_name, make_family
 from jaxopt_si.search.options import make_settings
+from jaxopt_si.search.quadratic import Quadratic
+from jaxopt_si.search.statement import UserProblem, by_name, make_family
 
 
 @public_call

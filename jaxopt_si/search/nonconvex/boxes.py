@@ -120,7 +120,7 @@ class Boxes:
         size = (
             abs(at_lower) + abs(at_upper) + abs(problem.f.values(nodes.member, problem.centre[nodes.member]))[:, None]
         )
-        sags = at_lower + share * (at_upper - at_lower) - at_x > problem.bend_noise(nodes.member)[:, None] * size
+        sags = at_lower + share * (at_upper - at_lower) - at_x > problem.chord_noise(nodes.member)[:, None] * size
         if sags.any():
             node, k = np.argwhere(sags)[0]
             point = np.where(np.arange(problem.n) == self._curved[k], x[node], problem.centre[nodes.member[node]])

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.nodes import Nodes, joined
-from jaxopt_si.search.nonconvex.bending import check_bend
+from jaxopt_si.search.nonconvex.convexity import check_convexity
 from jaxopt_si.search.nonconvex.problem import NonconvexProblem
 from jaxopt_si.search.nonconvex.subdivision import (
     SHORTEST_EDGE,
@@ -63,7 +63,7 @@ class Cones:
             member = np.repeat(member, k + 2)
         if problem.f.quadratic is None:
             corners = self._apex[member, None] + unit_length(directions) * self._unit[member, None]
-            check_bend(
+            check_convexity(
                 problem,
                 problem.f,
                 member,
@@ -161,7 +161,7 @@ class Cones:
         ends = np.nan_to_num(reach, posinf=0)[..., None] * steps
         points = self._apex[member] + np.einsum("kg,kgn->kn", weights, ends)
         size = self._incumbents.cost_unit[member] + abs(level) + abs(points[:, -1])
-        if (sags := self._values(member, points) < level - 100 * self._problem.bend_noise(member) * size).any():
+        if (sags := self._values(member, points) < level - 100 * self._problem.chord_noise(member) * size).any():
             at = self._problem.users_point(member[sags][0], self._in_x(points[sags][0]))
             self._incumbents.reject(member[sags], self._problem.f.wrong_bend(at))
 

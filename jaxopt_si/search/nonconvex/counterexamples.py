@@ -15,8 +15,8 @@ from jaxopt_si.enclosures.graph import graph_of
 from jaxopt_si.enclosures.intervals import Interval, select
 from jaxopt_si.enclosures.subdivision import Effort, find_negative
 from jaxopt_si.search.nonconvex.problem import NonconvexProblem
-from jaxopt_si.search.nonconvex.statement import UserProblem
 from jaxopt_si.search.region import box, copy_for_members, for_members, times, with_both_bounds
+from jaxopt_si.search.statement import UserProblem
 
 _WAVES = 32
 _BOXES = 2048  # for each member,

@@ -11,17 +11,17 @@ from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.core.types import Data
 from jaxopt_si.search.driver import SearchResult, conclude, search
-from jaxopt_si.search.nonconvex.bending import check_bend_at_incumbents
+from jaxopt_si.search.local import POLISH_TOLERANCES, changes, polished
+from jaxopt_si.search.nonconvex.convexity import check_convexity_at_incumbents
 from jaxopt_si.search.nonconvex.counterexamples import check_bounds
-from jaxopt_si.search.nonconvex.local import POLISH_TOLERANCES, changes, polished
-from jaxopt_si.search.nonconvex.oracles import Quadratic
 from jaxopt_si.search.nonconvex.planning import prepare
 from jaxopt_si.search.nonconvex.presolve import presolve_root
 from jaxopt_si.search.nonconvex.problem import NonconvexProblem
 from jaxopt_si.search.nonconvex.splitting import wrong_curvature
-from jaxopt_si.search.nonconvex.statement import UserProblem
 from jaxopt_si.search.options import Settings, values_of
+from jaxopt_si.search.quadratic import Quadratic
 from jaxopt_si.search.region import for_members
+from jaxopt_si.search.statement import UserProblem
 from jaxopt_si.search.units import choose_units
 
 
@@ -46,7 +46,7 @@ def solve_nonconvex(
         presolve_root(problem)
         _start_from(problem, *starts)
         result = search(strategy, incumbents, settings.max_nodes)
-        check_bend_at_incumbents(problem)
+        check_convexity_at_incumbents(problem)
         check_bounds(values, problem)
         if not problem.is_reverse and (values.minus or _may_be_indefinite(values)):
             _polish(values, problem)

@@ -14,14 +14,15 @@ from jaxopt_si.search.driver import Strategy
 from jaxopt_si.search.incumbents import Incumbents
 from jaxopt_si.search.nonconvex.boxes import Boxes
 from jaxopt_si.search.nonconvex.cones import Cones
-from jaxopt_si.search.nonconvex.oracles import FamilyFunction, Quadratic
+from jaxopt_si.search.nonconvex.oracles import FamilyFunction
 from jaxopt_si.search.nonconvex.outer import OuterApproximation
 from jaxopt_si.search.nonconvex.problem import NonconvexProblem
 from jaxopt_si.search.nonconvex.reverse_cones import ReverseCones
 from jaxopt_si.search.nonconvex.simplices import Simplices
 from jaxopt_si.search.nonconvex.splitting import split_quadratic, with_free_variables, wrong_curvature
-from jaxopt_si.search.nonconvex.statement import UserProblem
+from jaxopt_si.search.quadratic import Quadratic
 from jaxopt_si.search.region import box, copy_for_members, normalised
+from jaxopt_si.search.statement import UserProblem
 from jaxopt_si.search.units import Units, enlargement, forgiving_shift, with_tiny_rows_enlarged
 
 _SIZE_SAMPLES = 8
@@ -37,7 +38,7 @@ def prepare(
 
 
 def _oracle(
-    name: str, fn: Function | Quadratic, incumbents: Incumbents, sign: int, must_bend: bool = True
+    name: str, fn: Function | Quadratic, incumbents: Incumbents, sign: int, must_be_concave: bool = True
 ) -> FamilyFunction:
     """`sign` times the function should be concave. A quadratic is checked here; others are sampled later."""
     everyone = np.ones(len(incumbents.status), bool)
@@ -45,7 +46,7 @@ def _oracle(
         is_bad = ~np.isfinite(leaf) if isinstance(fn, Quadratic) else np.isnan(leaf) & (len(leaf) > 1)
         incumbents.end(np.flatnonzero(everyone & is_bad.reshape(len(leaf), -1).any(axis=1)), Status.INVALID_INPUT)
     oracle = FamilyFunction(name, fn, incumbents.x.shape[1], len(everyone), sign)
-    if oracle.quadratic is not None and must_bend and (wrong := wrong_curvature(oracle.quadratic.P)).any():
+    if oracle.quadratic is not None and must_be_concave and (wrong := wrong_curvature(oracle.quadratic.P)).any():
         hint = "; only si.Quadratic with method 'auto' or 'rectangular' may be indefinite" if sign > 0 else ""
         evidence = f"its Hessian, in balanced units, has the eigenvalue {sign * wrong.max():.6g}"
         reason = f"{name} is not {oracle.promise}: {evidence}{hint}"
@@ -64,7 +65,7 @@ def _problem(given: UserProblem, units: Units, incumbents: Incumbents, method: s
         f = users_f = _oracle("g", given.at_least_zero[0], incumbents, -1)
     elif not given.minus:
         may_be_indefinite = wants_boxes and isinstance(given.plus[0], Quadratic)
-        f = users_f = _oracle("f", given.plus[0], incumbents, 1, must_bend=not may_be_indefinite)
+        f = users_f = _oracle("f", given.plus[0], incumbents, 1, must_be_concave=not may_be_indefinite)
     else:
         g = _oracle("g", given.plus[0], incumbents, -1)
         f = users_f = _oracle("h", given.minus[0], incumbents, -1)

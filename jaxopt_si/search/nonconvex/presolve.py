@@ -1,11 +1,11 @@
-"""What is learnt before any branching: the region's extent, whether the functions bend as promised, and incumbents."""
+"""What is learnt before any branching: the region's extent, the functions' convexity, and incumbents."""
 
 import numpy as np
 
 from jaxopt_si.convex.verify.rays import remaining_cost
 from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.status import RUNNING, Status
-from jaxopt_si.search.nonconvex.bending import check_bend
+from jaxopt_si.search.nonconvex.convexity import check_convexity
 from jaxopt_si.search.nonconvex.outer import OuterApproximation, exchanged
 from jaxopt_si.search.nonconvex.problem import NonconvexProblem
 from jaxopt_si.search.region import FEASIBILITY, ROUND_OFF, box, copy_for_members, stacked, widened
@@ -38,7 +38,7 @@ def presolve_root(problem: NonconvexProblem) -> None:
         problem.corners = _with_first_cuts(problem, outer, problem.corners)
     for oracle in functions:
         if oracle.quadratic is None:
-            check_bend(problem, oracle, incumbents.running, problem.corners[incumbents.running])
+            check_convexity(problem, oracle, incumbents.running, problem.corners[incumbents.running])
     _look_for_rays(problem, curved)
     _first_incumbents(problem)
     incumbents.end(np.flatnonzero(incumbents.has_ray & np.isfinite(incumbents.objective)), Status.UNBOUNDED)

@@ -32,7 +32,7 @@ _ROW_SCALE = 1e5  # rows with smaller terms are held to an absolute tolerance
 NUDGES = (2e-16, 2e-15, 2e-14, 2e-13)  # towards the centre, from a point that round-off has put outside the domain
 _LEAST_SIZE = 1e-3  # of a variable, among the terms of a reverse constraint
 _SNAP = 1e-13  # of a variable's size; a fixed charge must not be paid for round-off
-_BEND_NOISE = 1e-9
+_CHORD_NOISE = 1e-9
 _WORTH_ANOTHER_PROGRAM = 2
 _DESCENT_STEPS = 20
 _STEEPEST = 1e6  # an infinite slope counts as this many times the steepest finite one
@@ -116,9 +116,9 @@ class NonconvexProblem:
         near = _SNAP * np.minimum(upper - lower, np.maximum(abs(x), 1))
         return np.where(x < lower + near, lower, np.where(x > upper - near, upper, x))
 
-    def bend_noise(self, member: np.ndarray) -> np.ndarray:
+    def chord_noise(self, member: np.ndarray) -> np.ndarray:
         """The share of a function's values by which round-off may put it on the wrong side of a chord."""
-        return _BEND_NOISE + 1e3 * copy_for_members(self.units.resolution, member).max(axis=1)
+        return _CHORD_NOISE + 1e3 * copy_for_members(self.units.resolution, member).max(axis=1)
 
     def users_point(self, member: np.ndarray | int, x: np.ndarray) -> np.ndarray:
         """For messages."""

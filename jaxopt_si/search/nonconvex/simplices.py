@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxopt_si.core.members import rank_within
 from jaxopt_si.search.nodes import Nodes, joined
-from jaxopt_si.search.nonconvex.bending import check_bend
+from jaxopt_si.search.nonconvex.convexity import check_convexity
 from jaxopt_si.search.nonconvex.problem import NUDGES, NonconvexProblem
 from jaxopt_si.search.nonconvex.subdivision import (
     SHORTEST_EDGE,
@@ -49,7 +49,7 @@ class Simplices:
         )
         vertices = lower[:, None] + np.eye(len(self._curved) + 1, len(self._curved), -1) * edges[:, None]
         if problem.f.quadratic is None:
-            check_bend(problem, problem.f, member, self._problem.with_curved(vertices), inside=False)
+            check_convexity(problem, problem.f, member, self._problem.with_curved(vertices), inside=False)
         data = {"values": self._values(member, vertices), "guess": problem.relaxations.cold(len(member))}
         return Nodes.roots(member, vertices=vertices, cuts=cuts, **data)
 
@@ -102,7 +102,7 @@ class Simplices:
         value = self._values(nodes.member, point[:, None])[:, 0]
         chord = np.sum(weights * np.where(weights > 0, values, 0), axis=1)
         size = self._problem.incumbents.cost_unit[nodes.member] + abs(np.where(weights > 0, values, 0)).max(axis=1)
-        if (sags := value < chord - 100 * self._problem.bend_noise(nodes.member) * size).any():
+        if (sags := value < chord - 100 * self._problem.chord_noise(nodes.member) * size).any():
             at = self._problem.users_point(nodes.member[sags][0], self._problem.with_curved(point[sags][0]))
             self._problem.incumbents.reject(nodes.member[sags], self._problem.f.wrong_bend(at))
         return subdivided(nodes, weights, vertices=point, values=value)

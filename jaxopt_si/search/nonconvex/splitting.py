@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxopt_si.core.program import Program
-from jaxopt_si.search.nonconvex.oracles import Quadratic
+from jaxopt_si.search.quadratic import Quadratic
 from jaxopt_si.search.region import box, stacked, widened
 from jaxopt_si.search.units import power_of_two
 

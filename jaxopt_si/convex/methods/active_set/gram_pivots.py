@@ -111,72 +111,126 @@ def _with_next_row(ranges: Ranges, state: _Pivoting) -> _Pivoting:
     )
 
 
+class _Direction(NamedTuple):
+    """What a unit of the pending row's multiplier changes."""
+
+    own_row: Array  # G_p
+    r: Array  # taken from y_A
+    change: Array  # taken from the values
+    curvature: Array  # its own entry of that, which is zero if the row depends on the active ones
+
+
+class _Step(NamedTuple):
+    move: Array  # t
+    sign: Array
+    enters: Array  # the pending row is met, and takes the slot
+    leaves: Array  # the slot's row is released; if neither, the pending multiplier has reached its price or zero
+    slot: Array
+    is_finite: Array  # otherwise the rows conflict
+
+
 def _pivot(M: Array, G: Array | None, ranges: Ranges, state: _Pivoting) -> _Pivoting:
+    direction = _direction(M, G, state)
+    step = _ratio_test(state, direction)
+    after = _Pivoting(
+        active=_exchanged(state, direction, step),
+        values=state.values - step.move * direction.change,
+        y=_inactive_multipliers(ranges, state, direction, step),
+        pending=jnp.where(step.leaves, state.pending, -1),
+        pending_side=state.pending_side,
+        steps=state.steps + 1,
+        is_running=step.is_finite,
+    )
+    return _with_next_row(ranges, after)
+
+
+def _direction(M: Array, G: Array | None, state: _Pivoting) -> _Direction:
     active = state.active
     row = state.pending
-    side = state.pending_side
-    limits = tolerances(M)
-    is_held = active.rows >= 0
 
     def gram_row(slot: Array) -> Array:
         return pick(active.gram_rows, slot) if G is None else pick(G, pick(active.rows, slot))
 
     own_row = jnp.matmul(pick(M, row), M.T, precision="highest") if G is None else pick(G, row)
-    (overlap,) = computed_once(jnp.where(is_held, own_row.at[active.rows].get(mode="clip"), 0))
-    r = _sum_over_slots(active, overlap, lambda slot: pick(active.inverse, slot), jnp.zeros_like(overlap))
+    (G_Ap,) = computed_once(jnp.where(active.rows >= 0, own_row.at[active.rows].get(mode="clip"), 0))
+    r = _sum_over_slots(active, G_Ap, lambda slot: pick(active.inverse, slot), jnp.zeros_like(G_Ap))
     change = _sum_over_slots(active, -r, gram_row, own_row)
-    curvature = pick(change, row)
+    return _Direction(own_row, r, change, pick(change, row))
 
-    # The step ends when the row is met, when its multiplier reaches its price or zero, or when another's does.
-    excess = pick(state.values, row) - side.limit
+
+def _ratio_test(state: _Pivoting, direction: _Direction) -> _Step:
+    """The step ends when the row is met, when its multiplier reaches its price or zero, or when another's does."""
+    active = state.active
+    side = state.pending_side
+    _, r, _, curvature = direction
+    limits = tolerances(r)
+    is_held = active.rows >= 0
+    excess = pick(state.values, state.pending) - side.limit
     sign = jnp.sign(excess)
-    y = pick(state.y, row)
+
     free_slot, has_room = argmax((len(r) - positions(r)).astype(r.dtype) * ~is_held)
-    to_enter = jnp.where(
-        has_room & (curvature > limits.least_curvature * (1 + dot(r, r))), jnp.abs(excess) / curvature, jnp.inf
-    )
+    is_independent = has_room & (curvature > limits.least_curvature * (1 + dot(r, r)))
+    to_enter = jnp.where(is_independent, jnp.abs(excess) / curvature, jnp.inf)
+
+    y = pick(state.y, state.pending)
     to_saturate = jnp.where(sign > 0, side.most - y, y - side.least)
+
     room = jnp.where(sign * r > 0, active.y - active.sides.least, active.sides.most - active.y)
     rate = jnp.where(is_held & (jnp.abs(r) > limits.least_pivot), jnp.abs(r) / (jnp.abs(room) + limits.eps**2), 0)
     blocking, is_blocked = argmax(rate)
     to_leave = jnp.where(is_blocked, jnp.abs(pick(room, blocking) / pick(r, blocking)), jnp.inf)
+
     length = jnp.minimum(jnp.minimum(to_enter, to_saturate), to_leave)
     is_finite = jnp.isfinite(length)
     enters = is_finite & (length == to_enter)
     leaves = is_finite & ~enters & (length == to_leave)
     slot = jnp.where(enters, free_slot, blocking)
     enters, leaves, slot, move = computed_once(enters, leaves, slot, jnp.where(is_finite, sign * length, jnp.nan))
+    return _Step(move, sign, enters, leaves, slot, is_finite)
 
-    # Both changes of the inverse are of rank one: by bordering, and by a Schur complement.
-    in_slot = positions(r) == slot
+
+def _exchanged(state: _Pivoting, direction: _Direction, step: _Step) -> _ActiveSet:
+    """Either change of the inverse is of rank one. With e the slot's unit vector, and w its column of the inverse,
+
+    entering adds (r - e)(r - e)' / curvature, by bordering, and leaving takes away w w' / w_slot, a Schur complement.
+    """
+    active = state.active
+    move, _, enters, leaves, slot, _ = step
+    in_slot = positions(direction.r) == slot
     column = pick(active.inverse, slot)
-    w = jnp.where(enters, r - in_slot, column)
-    scale = jnp.where(enters, 1 / curvature, jnp.where(leaves, -1 / pick(column, slot), 0))
-    used = jnp.where(enters, jnp.maximum(active.used, slot + 1), active.used)
-    w, scaled, kept = computed_once(w, scale * w, (~(in_slot & leaves)).astype(w.dtype))
+    w = jnp.where(enters, direction.r - in_slot, column)
+    scale = jnp.where(enters, 1 / direction.curvature, jnp.where(leaves, -1 / pick(column, slot), 0))
+    w, scaled, stays = computed_once(w, scale * w, (~(in_slot & leaves)).astype(w.dtype))
 
     def update_row(k: Array, inverse: Array) -> Array:
-        return put(inverse, k, (pick(inverse, k) + pick(scaled, k) * w) * (kept * pick(kept, k)))
+        return put(inverse, k, (pick(inverse, k) + pick(scaled, k) * w) * (stays * pick(stays, k)))
 
-    end_reached = jnp.where(sign * pick(r, slot) > 0, pick(active.sides.least, slot), pick(active.sides.most, slot))
-    own_y = jnp.where(enters, 0, jnp.where(leaves, y + move, jnp.where(sign > 0, side.most, side.least)))
-    others_y = put(state.y, row, own_y)
-    if ranges.price_high is not None:
-        others_y = put(others_y, jnp.where(leaves, pick(active.rows, slot), row), jnp.where(leaves, end_reached, own_y))
+    gram_rows = active.gram_rows
+    if gram_rows.size:
+        gram_rows = put(gram_rows, slot, jnp.where(enters, direction.own_row, pick(gram_rows, slot)))
+    used = jnp.where(enters, jnp.maximum(active.used, slot + 1), active.used)
     fills = in_slot & enters
-    active = _ActiveSet(
-        rows=jnp.where(fills, row, jnp.where(in_slot & leaves, -1, active.rows)),
-        y=jnp.where(fills, y + move, kept * (active.y - move * r)),
-        sides=_Side(*(jnp.where(fills, new, old) for new, old in zip(side, active.sides, strict=True))),
+    return _ActiveSet(
+        rows=jnp.where(fills, state.pending, jnp.where(in_slot & leaves, -1, active.rows)),
+        y=jnp.where(fills, pick(state.y, state.pending) + move, stays * (active.y - move * direction.r)),
+        sides=_Side(*(jnp.where(fills, new, old) for new, old in zip(state.pending_side, active.sides, strict=True))),
         inverse=lax.fori_loop(jnp.int32(0), used, update_row, active.inverse),
-        gram_rows=active.gram_rows
-        if G is not None
-        else put(active.gram_rows, slot, jnp.where(enters, own_row, pick(active.gram_rows, slot))),
+        gram_rows=gram_rows,
         used=used,
     )
-    values = state.values - move * change
-    after = _Pivoting(active, values, others_y, jnp.where(leaves, row, -1), side, state.steps + 1, is_finite)
-    return _with_next_row(ranges, after)
+
+
+def _inactive_multipliers(ranges: Ranges, state: _Pivoting, direction: _Direction, step: _Step) -> Array:
+    """A pending row keeps what it has gained. A soft row that leaves may do so at its price, and not at zero."""
+    row = state.pending
+    saturated = jnp.where(step.sign > 0, state.pending_side.most, state.pending_side.least)
+    own = jnp.where(step.enters, 0, jnp.where(step.leaves, pick(state.y, row) + step.move, saturated))
+    y = put(state.y, row, own)
+    if ranges.price_high is None:
+        return y
+    _, least, most = (pick(part, step.slot) for part in state.active.sides)
+    end = jnp.where(step.sign * pick(direction.r, step.slot) > 0, least, most)
+    return put(y, jnp.where(step.leaves, pick(state.active.rows, step.slot), row), jnp.where(step.leaves, end, own))
 
 
 def _multipliers(state: _Pivoting) -> Array:

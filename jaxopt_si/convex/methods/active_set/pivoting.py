@@ -12,7 +12,7 @@ from jaxopt_si.convex.analysis.scaling import ScaledProblem
 from jaxopt_si.convex.methods.method import Outcome, Stopping, first_status, grade, select_status
 from jaxopt_si.convex.systems.system import System
 from jaxopt_si.convex.verify.certificates import proves_infeasible, with_bound_multipliers, without_noise
-from jaxopt_si.convex.verify.optimality import Terms, check_optimality
+from jaxopt_si.convex.verify.optimality import Products, check_optimality
 from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.lanes import argmax, choose, inf_norm, pick, positions, total
@@ -180,4 +180,4 @@ def _farkas(form: StandardForm, state: PivotState, z: Array) -> tuple[Array, Arr
     T, held, _, _ = state.working_set
     z = z - _multipliers(form, jnp.where(held, state.rows, NO_ROW), matvec(T, form.system.adjoint(z)))
     z = with_bound_multipliers(form, without_noise(form.cone.project_dual(z), tolerances(z).pivot_noise))
-    return z, proves_infeasible(form, z, Terms.at(form.system, 0 * form.c, z))
+    return z, proves_infeasible(form, z, Products.at(form.system, 0 * form.c, z))

@@ -18,7 +18,7 @@ from jaxopt_si.convex.methods.active_set import pivoting
 from jaxopt_si.convex.methods.active_set.pivoting import NO_ROW, PivotState, entries, entry, is_equality, normal
 from jaxopt_si.convex.methods.method import Method, Outcome, Stopping, WarmStart, select_status
 from jaxopt_si.convex.verify.certificates import proves_ray, without_noise
-from jaxopt_si.convex.verify.optimality import Terms
+from jaxopt_si.convex.verify.optimality import Products
 from jaxopt_si.convex.verify.rays import status_with_ray
 from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.status import RUNNING, Status
@@ -169,7 +169,7 @@ def _finish(problem: ScaledProblem, stopping: Stopping, state: PivotState) -> Ou
     has_ray = (state.status == Status.OPTIMAL) & any_entry(ray != 0)
     is_proved = lax.cond(
         jnp.any(has_ray),
-        lambda: has_ray & proves_ray(form, ray, Terms.at(form.system, ray, 0 * form.b)),
+        lambda: has_ray & proves_ray(form, ray, Products.at(form.system, ray, 0 * form.b)),
         lambda: has_ray,
     )
     # With a ray, only the point's feasibility counts.

@@ -15,10 +15,10 @@ from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_staging, is_traced
 from jaxopt_si.execution.batching import Plan, map_members, plan_for_any_function
 from jaxopt_si.execution.compiling import compiled
+from jaxopt_si.semi_infinite.fits.remez import Sizes, WeightedError, remez
 from jaxopt_si.semi_infinite.options import CuttingOptions
 from jaxopt_si.semi_infinite.pipeline import coarse_resolution, fine_resolution
 from jaxopt_si.semi_infinite.proof import Claim, allowed_violation, prove
-from jaxopt_si.semi_infinite.remez import Sizes, WeightedError, remez
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult, without_error_variable
 
 _POINTS_A_WAVE = 12
@@ -41,10 +41,12 @@ def solve_fit(
     options: CuttingOptions,
     by_cuts: Callable[[Params, CuttingOptions], SemiInfiniteResult],
     is_polynomial: bool = False,
+    quick_proof: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
 ) -> SemiInfiniteResult:
     """Without the last variable, which bounds the error. `by_cuts` does the same for any of the members.
 
-    An error that `is_polynomial` can hide nothing between a few points for each of its waves.
+    An error that `is_polynomial` can hide nothing between a few points for each of its waves. A `quick_proof` takes
+    all members' variables and allowed violations, and tells whom it has proved.
     """
     n = program.variables
     monitor = options.monitor()
@@ -62,9 +64,11 @@ def solve_fit(
     with monitor.active("rounds"):
         plan = plan_for_any_function(n, 4 * n, 8)._replace(merges=is_polynomial)
         found, terms = jax.tree.map(np.array, _propose["full"](Sizes(n, bands, fine), plan, (error, limits)))
-        if options.prove and found.success.any():
-            member = np.flatnonzero(found.success)
-            allowed = np.repeat(allowed_violation(limits.tol, terms)[:, None], 2 * bands, axis=1)
+        allowed = allowed_violation(limits.tol, terms)
+        if options.prove and quick_proof:
+            found.proved[:] = found.success & quick_proof(found.x, allowed)
+        if options.prove and len(member := np.flatnonzero(found.success & ~found.proved)):
+            allowed = np.repeat(allowed[:, None], 2 * bands, axis=1)
             found.proved[member], dips = prove(claim(), found.x, allowed, member, options.prove, monitor)
             found.status[dips.member] = Status.NUMERICAL_ERROR
     found = without_error_variable(found)

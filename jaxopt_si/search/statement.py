@@ -9,8 +9,8 @@ from jaxopt_si.core.functions import Function, after_affine_map, stage
 from jaxopt_si.core.inputs import as_real, as_vector, common_batch, make_program, to_working
 from jaxopt_si.core.members import flatten, flatten_leaves, flatten_program
 from jaxopt_si.core.program import Program
-from jaxopt_si.search.nonconvex.oracles import Quadratic
 from jaxopt_si.search.options import Settings
+from jaxopt_si.search.quadratic import Quadratic
 from jaxopt_si.search.units import Units, in_units
 
 

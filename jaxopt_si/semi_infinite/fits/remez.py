@@ -18,9 +18,9 @@ from jaxopt_si.core.status import Status
 from jaxopt_si.execution.kernels import computed_once
 from jaxopt_si.execution.linalg import matvec, vecmat
 from jaxopt_si.semi_infinite.constraints import Box, into_cube
+from jaxopt_si.semi_infinite.cutting.start import TINY_MARGIN
+from jaxopt_si.semi_infinite.cutting.state import Limits
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult
-from jaxopt_si.semi_infinite.start import TINY_MARGIN
-from jaxopt_si.semi_infinite.state import Limits
 
 _MOST_ROUNDS = 30
 _MOST_FINE_ROUNDS = 3

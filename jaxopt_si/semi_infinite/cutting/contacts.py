@@ -15,9 +15,15 @@ from jax import Array, lax
 from jaxopt_si.execution.lanes import choose
 from jaxopt_si.execution.linalg import add_diagonal, cholesky, matvec, outer_sum, vecmat
 from jaxopt_si.semi_infinite.constraints import Constraints
-from jaxopt_si.semi_infinite.local_search import Minima, refine
-from jaxopt_si.semi_infinite.start import cost_and_slope, least_cost_size
-from jaxopt_si.semi_infinite.state import CHECKING, ContactSolution, Discretisation, RoundState, SemiInfiniteProblem
+from jaxopt_si.semi_infinite.cutting.local_search import Minima, refine
+from jaxopt_si.semi_infinite.cutting.start import cost_and_slope, least_cost_size
+from jaxopt_si.semi_infinite.cutting.state import (
+    CHECKING,
+    ContactSolution,
+    Discretisation,
+    RoundState,
+    SemiInfiniteProblem,
+)
 
 _ROUND_OFF = 4
 _NEWTON_STEPS = 5

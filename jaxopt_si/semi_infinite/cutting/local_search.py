@@ -103,17 +103,19 @@ def _quadratic_minimum(around: Array, d: int) -> tuple[Array, Array]:
     """The step, in stencil widths, and the change that it should bring; zero and NaN if the model has no minimum."""
     ahead, behind = jnp.split(around, 2)
     slope = (ahead - behind)[:d] / 2
-    bend = ahead + behind
+    curvature = ahead + behind
     pair = {ij: d + k for k, ij in enumerate(itertools.combinations(range(d), 2))}
 
     def second(i: int, j: int) -> Array:
-        return bend[i] if i == j else (bend[pair[min(i, j), max(i, j)]] - bend[i] - bend[j]) / 2
+        return curvature[i] if i == j else (curvature[pair[min(i, j), max(i, j)]] - curvature[i] - curvature[j]) / 2
 
     if d == 1:
-        step = jnp.where(bend > 0, -slope / bend, jnp.nan)
+        step = jnp.where(curvature > 0, -slope / curvature, jnp.nan)
     else:
         H = jnp.stack([jnp.stack([second(i, j) for j in range(d)]) for i in range(d)])
-        step = -cholesky(add_diagonal(H, jnp.broadcast_to(1e-6 * jnp.abs(bend).max(axis=0), slope.shape))).solve(slope)
+        step = -cholesky(add_diagonal(H, jnp.broadcast_to(1e-6 * jnp.abs(curvature).max(axis=0), slope.shape))).solve(
+            slope
+        )
     exists = jnp.isfinite(step).all(axis=0)
     step = jnp.where(exists, step, 0)
     step /= jnp.maximum(jnp.abs(step).max(axis=0) / _LONGEST_MOVE, 1)

@@ -21,9 +21,9 @@ from jaxopt_si.core.types import Data
 from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.execution.compiling import compiled
 from jaxopt_si.execution.lanes import choose
-from jaxopt_si.search.nonconvex.kinks import Kinks, find_kinks
-from jaxopt_si.search.nonconvex.oracles import Quadratic
-from jaxopt_si.search.nonconvex.statement import UserProblem
+from jaxopt_si.search.kinks import Kinks, find_kinks
+from jaxopt_si.search.quadratic import Quadratic
+from jaxopt_si.search.statement import UserProblem
 from jaxopt_si.search.units import Units
 
 _ACTIVE = 1e-8  # of a constraint's terms

@@ -30,14 +30,15 @@ from jaxopt_si.execution.compiling import compiled
 from jaxopt_si.execution.linalg import matvec
 from jaxopt_si.semi_infinite import proof
 from jaxopt_si.semi_infinite.constraints import Constraints, ForAll, make_box, make_constraints
+from jaxopt_si.semi_infinite.cutting.rounds import RoundProgress
+from jaxopt_si.semi_infinite.fits import ripple
+from jaxopt_si.semi_infinite.fits.proposals import solve_fit
+from jaxopt_si.semi_infinite.fits.remez import WeightedError
+from jaxopt_si.semi_infinite.fits.response import Filter, specification
 from jaxopt_si.semi_infinite.options import CuttingOptions
 from jaxopt_si.semi_infinite.pipeline import solve_by_cuts
 from jaxopt_si.semi_infinite.proof import Claim
-from jaxopt_si.semi_infinite.proposals import solve_fit
-from jaxopt_si.semi_infinite.remez import WeightedError
-from jaxopt_si.semi_infinite.response import Filter, specification
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult, without_error_variable
-from jaxopt_si.semi_infinite.rounds import RoundProgress
 
 _NEGLIGIBLE_RIPPLE = 1e-11  # of the largest weighted gain; below it, the minimax filter is decided by round-off
 
@@ -119,6 +120,7 @@ def design_fir(
             options,
             functools.partial(_by_cuts, design, program),
             is_polynomial=not any(design.gains + design.weights),
+            quick_proof=functools.partial(ripple.holds, design, spec) if ripple.applies_to(design) else None,
         )
 
         library = library_for((spec, found))
@@ -173,7 +175,7 @@ def _least_squares(variables: int, family: Constraints) -> tuple[Array, Array]:
 
         half = jnp.linalg.lstsq(*sample(2 * variables), rcond=jnp.finfo(dtype).eps ** 0.75)[0]
         waves, gains = sample(8 * variables + 1)
-        ripple = jnp.abs(matvec(waves, half) - gains).max()
-        return jnp.append(half, ripple), ripple <= _NEGLIGIBLE_RIPPLE * jnp.abs(gains).max()
+        error = jnp.abs(matvec(waves, half) - gains).max()
+        return jnp.append(half, error), error <= _NEGLIGIBLE_RIPPLE * jnp.abs(gains).max()
 
     return map_members(fit, plan_for_any_function(2 * variables, 8 * variables * bands, dtype.itemsize), 1, family)

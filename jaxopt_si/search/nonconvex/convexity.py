@@ -1,4 +1,4 @@
-"""Looks for evidence that a function does not bend as promised: a point on the wrong side of a chord."""
+"""Looks for evidence that a function is not convex or concave as promised: a point on the wrong side of a chord."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _NEAR_CORNERS = 10.0 ** -np.arange(1, 7)  # shares of the way to the centre; a f
 _LEAST_SHARE = 1e-7  # a point nearer to the end of its chord shows nothing
 
 
-def check_bend(
+def check_convexity(
     problem: NonconvexProblem, oracle: FamilyFunction, member: np.ndarray, corners: np.ndarray, inside: bool = True
 ) -> None:
     """Tries chords among mixtures of the (members, count, n) `corners`. `inside` the region it must be finite."""
@@ -30,7 +30,7 @@ def check_bend(
     )
 
 
-def check_bend_at_incumbents(problem: NonconvexProblem) -> None:
+def check_convexity_at_incumbents(problem: NonconvexProblem) -> None:
     """A concave function has no dip, so a best point amid worse ones is evidence. Chords run from each corner."""
     incumbents = problem.incumbents
     member = np.flatnonzero(np.isfinite(incumbents.objective) & (incumbents.status != Status.INVALID_INPUT))
@@ -70,7 +70,7 @@ def check_chords(
         problem.incumbents.reject(member[is_undefined.any(axis=(1, 2))], reason)
 
     size = np.max(abs(values), axis=(1, 2), where=~is_undefined, initial=0)
-    noise = size * problem.bend_noise(member)
+    noise = size * problem.chord_noise(member)
     sags = (1 - share) * values[..., 0] + share * values[..., 1] - values[..., 2] > noise[:, None]
     if sags.any():
         k, chord = np.argwhere(sags)[0]

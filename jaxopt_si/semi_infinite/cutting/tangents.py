@@ -17,10 +17,10 @@ from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.lanes import choose
 from jaxopt_si.execution.linalg import add_diagonal, matvec
-from jaxopt_si.semi_infinite import contacts, exchange, start
 from jaxopt_si.semi_infinite.constraints import Constraints
-from jaxopt_si.semi_infinite.local_search import Minima
-from jaxopt_si.semi_infinite.state import (
+from jaxopt_si.semi_infinite.cutting import contacts, exchange, start
+from jaxopt_si.semi_infinite.cutting.local_search import Minima
+from jaxopt_si.semi_infinite.cutting.state import (
     CUTTING,
     Bundle,
     ContactSolution,

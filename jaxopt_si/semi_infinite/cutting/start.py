@@ -11,8 +11,8 @@ from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.linalg import matvec, outer_sum, vecmat
 from jaxopt_si.semi_infinite.constraints import Constraints, position_of
-from jaxopt_si.semi_infinite.scanning import spread
-from jaxopt_si.semi_infinite.state import (
+from jaxopt_si.semi_infinite.cutting.scanning import spread
+from jaxopt_si.semi_infinite.cutting.state import (
     CUTTING,
     ContactSolution,
     Cuts,

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxopt_si.execution.kernels import own_loop
 from jaxopt_si.execution.lanes import choose
 from jaxopt_si.semi_infinite.constraints import Constraint, Constraints
-from jaxopt_si.semi_infinite.local_search import Minima, refine
+from jaxopt_si.semi_infinite.cutting.local_search import Minima, refine
 
 GRID_DIMENSIONS = 3  # boxes of more dimensions are sampled by a low-discrepancy sequence
 SEARCH_SHARE = 1e-2  # of the violation that passes, for the error of a search

@@ -15,10 +15,10 @@ from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.lanes import choose
 from jaxopt_si.execution.linalg import matvec
-from jaxopt_si.semi_infinite.local_search import Minima, refine
-from jaxopt_si.semi_infinite.scanning import SEARCH_SHARE, deepest_dips, scan, worst_minima
-from jaxopt_si.semi_infinite.start import TINY_MARGIN, cost_and_slope, least_cost_size, rows_in_basis
-from jaxopt_si.semi_infinite.state import (
+from jaxopt_si.semi_infinite.cutting.local_search import Minima, refine
+from jaxopt_si.semi_infinite.cutting.scanning import SEARCH_SHARE, deepest_dips, scan, worst_minima
+from jaxopt_si.semi_infinite.cutting.start import TINY_MARGIN, cost_and_slope, least_cost_size, rows_in_basis
+from jaxopt_si.semi_infinite.cutting.state import (
     CHECKING,
     CUTTING,
     FINISHING,
@@ -34,6 +34,16 @@ _PATIENCE = 30  # rounds without a better point or bound
 _STALLED = 2  # such rounds, after which the level method takes over
 _LEAST_SHARE = 1e-4  # of a constraint's largest terms, below which those at its minima are not taken to be
 _MOST_INSETS = 2
+# Powers of the machine's epsilon, so that each serves both precisions. Their values are those in float64.
+_FAR = -0.8  # 3e12: the start of a ray is lost in its length, and the slack keeps a fifth of its digits
+_IDLE = 0.6  # 4e-10: a smaller share of the largest multiplier is the relaxation's error
+_OF_OFFSET = 0.4  # on the resolution: a fit's error is a small difference from b, and is judged against this share
+
+# Cuts compete for slots by the round in which they were last used. These ranks lie between or below those.
+_SLACKNESS = 1 / 4  # the most that slackness takes off, which only breaks ties
+_ENTERING = -1 / 2  # after the cuts in use, and before all others
+_EMPTY = -1
+_UNWANTED = -2
 
 
 def _has_ray(state: RoundState) -> Array:
@@ -71,7 +81,7 @@ def _is_open(state: RoundState, relaxed: Solution) -> Array:
 
 def _probe(problem: SemiInfiniteProblem, state: RoundState, relaxed: Solution) -> Array:
     """The y to search at. Far enough along a ray, the slack shows only the ray's own slope."""
-    far = (1 + jnp.abs(relaxed.x).max()) * jnp.finfo(relaxed.x.dtype).eps ** -0.8
+    far = (1 + jnp.abs(relaxed.x).max()) * jnp.finfo(relaxed.x.dtype).eps ** _FAR
     return jnp.where(state.stage == CUTTING, relaxed.x + far * relaxed.ray, state.point.y)
 
 
@@ -128,7 +138,7 @@ def _allowance(
     terms = matvec(jnp.abs(a), jnp.abs(x)) + jnp.abs(b)
     size = jnp.max(jnp.where(label[:, None] == label, terms, 0), axis=1)
     size = jnp.maximum(size * (TINY_MARGIN if design.is_fit else 1), _LEAST_SHARE * problem.term_sizes(point.y)[label])
-    resolvable = jnp.maximum(resolution**0.4 * jnp.abs(b), resolution * terms)
+    resolvable = jnp.maximum(resolution**_OF_OFFSET * jnp.abs(b), resolution * terms)
     by_terms = jnp.maximum(jnp.minimum(size, 1), resolvable)
     price = jnp.sum(jnp.where(label[:, None] == point.label, point.multipliers, 0), axis=1)
     by_cost = jnp.maximum(jnp.abs(point.objective), least_cost_size(problem.ordinary, point.y)) / price
@@ -142,16 +152,16 @@ def _exchanged(
     cuts = state.cuts
     now = state.rounds + 1
     on_cuts, on_others = jnp.split(z, [len(cuts.b)])
-    bears = on_cuts > tolerances(z).eps ** 0.6 * on_cuts.max()
+    bears = on_cuts > tolerances(z).eps ** _IDLE * on_cuts.max()
     cuts = cuts._replace(used=jnp.where(bears, now, cuts.used))
     is_worst = jnp.arange(len(excess)) == jnp.argmax(excess)
     wanted = excess > SEARCH_SHARE if design.method == "auto" else is_worst
     wanted |= jnp.isfinite(fresh.b) & design.is_curved  # Newton's step needs every tangent at the new point
     distance = jnp.abs(cuts.b - matvec(cuts.A, y)) / jnp.abs(cuts.A).max(axis=1, initial=1e-30)
-    slackness = jnp.nan_to_num(distance / jnp.max(distance, where=jnp.isfinite(distance), initial=0)) / 4
+    slackness = jnp.nan_to_num(distance / jnp.max(distance, where=jnp.isfinite(distance), initial=0)) * _SLACKNESS
     # The worst violation always gets a slot: at an interior point, every cut may seem to be in use.
-    entering = jnp.where(wanted, now - 0.5 + is_worst, -2)
-    rank = [jnp.where(jnp.isfinite(cuts.b), cuts.used - slackness, -1), entering]
+    entering = jnp.where(wanted, now + _ENTERING + is_worst, _UNWANTED)
+    rank = [jnp.where(jnp.isfinite(cuts.b), cuts.used - slackness, _EMPTY), entering]
     kept = lax.top_k(jnp.concatenate([part.astype(jnp.float32) for part in rank]), len(cuts.b))[1]
     cuts, on_cuts = jax.tree.map(
         lambda *parts: jnp.concatenate(parts)[kept], (cuts, on_cuts), (fresh, jnp.zeros_like(fresh.b))

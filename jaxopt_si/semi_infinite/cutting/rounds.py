@@ -18,13 +18,20 @@ from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.execution.batching import Plan, map_members, redo_members, vmap_members
 from jaxopt_si.execution.compiling import Effort, compiled
 from jaxopt_si.execution.target import current_target
-from jaxopt_si.semi_infinite import tangents
-from jaxopt_si.semi_infinite.contacts import finish
-from jaxopt_si.semi_infinite.exchange import exchange, relaxation, seeds
-from jaxopt_si.semi_infinite.level import solve_on_level
-from jaxopt_si.semi_infinite.local_search import Minima
-from jaxopt_si.semi_infinite.start import begin
-from jaxopt_si.semi_infinite.state import CHECKING, CUTTING, FINISHING, Discretisation, RoundState, SemiInfiniteProblem
+from jaxopt_si.semi_infinite.cutting import tangents
+from jaxopt_si.semi_infinite.cutting.contacts import finish
+from jaxopt_si.semi_infinite.cutting.exchange import exchange, relaxation, seeds
+from jaxopt_si.semi_infinite.cutting.level import solve_on_level
+from jaxopt_si.semi_infinite.cutting.local_search import Minima
+from jaxopt_si.semi_infinite.cutting.start import begin
+from jaxopt_si.semi_infinite.cutting.state import (
+    CHECKING,
+    CUTTING,
+    FINISHING,
+    Discretisation,
+    RoundState,
+    SemiInfiniteProblem,
+)
 
 
 class Schedule(NamedTuple):

@@ -12,8 +12,8 @@ from jaxopt_si.convex.methods.active_set.dual_qp import DUAL_QP
 from jaxopt_si.convex.methods.driver import Solution, Task
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.batching import vmap_members
-from jaxopt_si.semi_infinite.start import least_cost_size
-from jaxopt_si.semi_infinite.state import RoundState, SemiInfiniteProblem
+from jaxopt_si.semi_infinite.cutting.start import least_cost_size
+from jaxopt_si.semi_infinite.cutting.state import RoundState, SemiInfiniteProblem
 
 
 def solve_on_level(

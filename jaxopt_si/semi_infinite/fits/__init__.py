@@ -1,0 +1,1 @@
+"""Remez's exchange, and filters."""
