@@ -57,6 +57,7 @@ class Graph:
     outputs: Combinations
     depends: tuple[tuple[bool, ...], ...] = field(metadata=_STATIC)  # (outputs, variables)
     is_curved: tuple[bool, ...] = field(metadata=_STATIC)  # whether a variable enters any nonlinear operation
+    sole_variable: tuple[int, ...] = field(metadata=_STATIC)  # on which each node depends, or -1 if on several
 
     @property
     def nodes(self) -> int:
@@ -133,7 +134,8 @@ def _in_layers(tape: Tape, outputs: list[Scalar]) -> Graph:
         return tuple(k in found for k in range(n))
 
     depends = tuple(mask(_inputs([output])) for output in outputs)
-    return Graph(tuple(layers), _combinations(outputs, place), depends, mask(needed - set(range(n))))
+    sole_variable = tuple(min(sources[k]) if len(sources[k]) == 1 else -1 for k in place)
+    return Graph(tuple(layers), _combinations(outputs, place), depends, mask(needed - set(range(n))), sole_variable)
 
 
 def _combinations(scalars: Sequence[Scalar], place: dict[int, int]) -> Combinations:

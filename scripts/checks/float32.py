@@ -31,8 +31,8 @@ def gradients(data, precision):
 def compared(data):
     """The share that is OPTIMAL in float32, and those members' relative errors."""
     (narrow, success), (wide, is_known) = (gradients(data, precision) for precision in ("float32", "float64"))
-    error = np.linalg.norm(narrow - wide, axis=1) / np.linalg.norm(wide, axis=1)
-    return success.mean(), error[success & is_known]
+    k = success & is_known  # in float64, the rounded data may contradict itself
+    return success.mean(), np.linalg.norm((narrow - wide)[k], axis=1) / np.linalg.norm(wide[k], axis=1)
 
 
 if __name__ == "__main__":

@@ -19,18 +19,19 @@ def as_rows(M):
     return np.einsum("...ij,kij->...k", M, BASIS)
 
 
-def test_only_stable_plants_have_a_lyapunov_matrix():
+@pytest.mark.filterwarnings("ignore:float64 data")
+def test_only_stable_plants_have_a_lyapunov_matrix(precision):
     """X >= I with A'X + XA <= -I."""
-    A = np.random.default_rng(0).standard_normal((24, 3, 3)) - 0.7 * np.eye(3)
+    A = np.random.default_rng(0).standard_normal((50, 3, 3)) - 0.7 * np.eye(3)
     decay = as_rows(A.mT[:, None] @ BASIS + BASIS @ A[:, None]).mT
     G = np.concatenate([np.broadcast_to(-np.eye(6), decay.shape), decay], axis=1)
     data = {"c": np.zeros(6), "h": -np.tile(as_rows(np.eye(3)), 2), "cones": (si.Semidefinite(3),) * 2}
-    result = si.solve_conic(G=G, **data)
+    result = si.solve_conic(G=G.astype(precision), **data)
     is_stable = np.linalg.eigvals(A).real.max(axis=1) < 0
-    assert 5 < is_stable.sum() < 19
+    assert 10 < is_stable.sum() < 40
     np.testing.assert_array_equal(result.status, np.where(is_stable, Status.OPTIMAL, Status.INFEASIBLE))
-    for k in range(24):
-        assert_certified(data | {"G": G[k]}, member(result, k), 1e-6)
+    for k in range(50):
+        assert_certified(data | {"G": G[k]}, member(result, k), 1e-6 if precision == "float64" else 1e-3)
 
 
 def test_a_semidefinite_projection_curves_rightly_where_eigenvalues_repeat():
@@ -83,10 +84,10 @@ def test_a_stiff_spring_is_convex_in_float32():
         np.testing.assert_allclose(si.solve_qp(P, np.float32([-3, -3]), lower=0).x, 3, atol=0.05)
 
 
-@pytest.mark.parametrize("make", [workloads.foot_forces, workloads.landing])
-def test_cones_and_their_gradients_in_float32(make):
+@pytest.mark.parametrize("make", [workloads.foot_forces, workloads.landing, workloads.transport])
+def test_families_and_their_gradients_in_float32(make):
     share, error = float32.compared(make(50))
-    assert share >= 0.98 and error.max() < 0.06
+    assert share >= 0.98 and error.max() < 1e-3
 
 
 def dispatch(cost, demand):

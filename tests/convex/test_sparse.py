@@ -97,7 +97,9 @@ def test_values_duals_certificates_and_derivatives(dense, precision, target):
     for name, found in gradient.items():
         own = expected_gradient[name]
         if name in MATRICES:
-            found, own = found.values, own[:, found.rows, found.columns]
+            found, own = found.todense(), own * data[name].any(axis=0)
+        if name in ("A_eq", "b_eq"):  # the repeated rows can only move together
+            found, own = (np.add.reduceat(v, np.delete(np.arange(15), 5), axis=1) for v in (found, own))
         np.testing.assert_allclose(found, own, atol=100 * tol * max(1, abs(own).max()), err_msg=name)
 
 
@@ -120,7 +122,7 @@ def test_a_large_problem_is_never_dense_and_is_analysed_once(monkeypatch):
 
 
 def test_too_much_fill_is_refused_before_compiling(compilations):
-    n, rng = 200_000, np.random.default_rng(0)
+    n, rng = 60_000, np.random.default_rng(0)
     A = si.Sparse(np.ones(8 * n), np.repeat(np.arange(n), 8), rng.integers(0, n, 8 * n), (n, n))
     with pytest.raises(ValueError, match="factor"):
         si.solve_lp(np.ones(n), A, np.ones(n), lower=0)

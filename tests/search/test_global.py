@@ -4,12 +4,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint, linprog, minimize
 from scipy.special import lambertw
 
 import jaxopt_si as si
 from jaxopt_si import Status
+from jaxopt_si.enclosures.graph import graph_of
+from jaxopt_si.enclosures.intervals import Interval
 from jaxopt_si.execution.target import ACCELERATOR, targeting
 from jaxopt_si.search.enclosed import tree, usage
+from jaxopt_si.search.enclosed.problem import Rows
+from jaxopt_si.search.enclosed.separable import SeparableBounds
 from scripts.problems.nonlinear import CASES
 from tests.helpers import assert_proved
 
@@ -162,3 +167,59 @@ def test_the_point_is_exact_where_curved_constraints_meet():
     result = si.minimize_global(lambda x: x[0] * x[3] * x[:3].sum() + x[2], **constraints, lower=1, upper=5, n=4)
     assert_proved(result, 17.0140173)
     np.testing.assert_allclose(result.x, [1, 4.7429994, 3.8211503, 1.3794082], atol=1e-6)
+
+
+def double_wells(x, total):
+    return ((x**2 - 1) ** 2 + np.linspace(0.1, 0.5, 10) * x).sum()
+
+
+def test_a_sum_is_bounded_term_by_term():
+    """The truth tries each choice of wells, by a local search."""
+    totals = np.array([-10.0, 1.0])
+    box = {"lower": np.full(10, -3), "upper": 3, "params": totals, "batched": True}
+    result = si.minimize_global(double_wells, **box, equalities=lambda x, total: x.sum() - total, max_nodes=20_000)
+    starts = np.where(np.arange(10) < np.arange(11)[:, None], 1.0, -1)  # the cheapest variables rise first
+
+    def least(start, total):
+        row = LinearConstraint(np.ones(10), total, total)
+        return minimize(lambda x: float(double_wells(x, total)), start, constraints=row, tol=1e-12).fun
+
+    assert_proved(result, np.array([min(least(start, total) for start in starts) for total in totals]))
+
+
+@np.errstate(all="ignore")
+def test_bounds_by_terms_hold_at_every_feasible_point():
+    def values(_, x):
+        own = jnp.sum(jnp.sin(3 * x) + jnp.abs(x) ** 1.5) + x[0] * x[1]
+        return jnp.stack([own, jnp.sum(jnp.exp(x)) - 4 + x[1] * x[2], x[0] ** 3 - x[1] + x[2]])
+
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (3, 640))
+    x[1] = x[0] ** 3 + x[2]
+    found = np.asarray(jax.vmap(values, (None, 1), 1)((), x))
+    reach = rng.random((2, 3, 640)) * 10 ** rng.uniform(-6, 0.5, 640)
+    box = Interval(x - reach[0], x + reach[1])
+    by_terms = SeparableBounds.for_graph(graph_of(values, (), 3), Rows(1, 1))
+    bound, smaller = by_terms.tightened(np.zeros(640, int), box, found[0] + 1e-9)
+    is_feasible = found[1] <= 0
+    assert (bound <= found[0] + 1e-12)[is_feasible].all() and smaller.holds(x)[:, is_feasible].all()
+    assert np.mean(smaller.radius < box.radius) > 0.1
+
+
+def test_kinks_are_branched_on_in_several_variables():
+    """The least total error of a linear fit is an LP, and its largest is at a corner."""
+    rng = np.random.default_rng(0)
+    A, b, sign = rng.standard_normal((12, 5)), rng.standard_normal(12), np.array([1.0, -1])
+
+    def errors(x, sign):
+        return sign * jnp.sum(jnp.abs(A[:8] @ x - b[:8])) + 2 * sign * jnp.sum(jnp.maximum(A[8:] @ x, b[8:])) + 3
+
+    result = si.minimize_global(errors, [[1, 0, 0, 0, 0]], [np.inf], lower=-1, upper=1, params=sign, batched=True)
+    t = np.eye(12)
+    rows = np.block([[A, -t], [-A[:8], -t[:8]]]), np.r_[b[:8], np.zeros(4), -b[:8]]
+    limits = [(-1, 1)] * 5 + [(None, None)] * 8 + [(low, None) for low in b[8:]]
+    least = linprog(np.repeat([0, 1, 2], [5, 8, 4]), *rows, bounds=limits).fun + 3
+    assert_proved(
+        result, np.array([least, min(errors(np.array(x), -1) for x in itertools.product([-1.0, 1], repeat=5))])
+    )
+    assert result.iterations.max() < 500

@@ -27,6 +27,7 @@ class Tolerances(NamedTuple):
     pivot_nudge: float  # added to multipliers in the ratio test
     least_pivot: float  # a smaller entry of a normalised tableau is round-off
     least_curvature: float  # a row with a smaller squared distance from the span of others depends on them
+    least_size: float  # that polishing grants to x and to the multipliers
     polished: float  # the residual below which polishing has found the right face
     small_shift: float  # regularisation of a derivative's system: on curved variables and equalities,
     row_shift: float  # on active inequalities, whose weights would swamp P,
@@ -60,6 +61,7 @@ _DOUBLE = Tolerances(
     pivot_nudge=1e-14,
     least_pivot=1e-9,
     least_curvature=1e-12,
+    least_size=1e-5,
     polished=1e-10,
     small_shift=1e-9,
     row_shift=1e-6,
@@ -92,6 +94,7 @@ _SINGLE = Tolerances(
     pivot_nudge=1e-8,
     least_pivot=5e-5,
     least_curvature=2e-6,
+    least_size=1e-1,
     polished=1e-4,
     small_shift=1e-3,
     row_shift=1e-3,
@@ -109,9 +112,10 @@ _SINGLE = Tolerances(
 
 # Float32 data in float64 arithmetic: what judges the data stays as loose as in float32. The steps aim as far
 # as in float64, or else a weak multiplier could not be told from a small slack, and gradients would be wrong.
+# Rounding leaves dependent equalities slightly at odds, and a larger shift keeps their multipliers from running off.
 _OF_THE_DATA = ("data_eps", "optimal", "inaccurate", "certificate", "gain", "resolution", "cancellation", "least_pivot")
 _WIDENED = _DOUBLE._replace(**{name: getattr(_SINGLE, name) for name in _OF_THE_DATA})._replace(
-    lean_aim=1e-4, careful_aim=1e-4, small_shift=1e-6, row_shift=1e-5, backward_error=1e-10, null=4e-7
+    lean_aim=5e-6, step_dual=1e-9, careful_aim=1e-4, small_shift=1e-6, row_shift=1e-5, backward_error=1e-10, null=4e-7
 )
 
 

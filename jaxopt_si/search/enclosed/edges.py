@@ -16,9 +16,12 @@ from jaxopt_si.enclosures.intervals import Interval, around
 from jaxopt_si.enclosures.models import AT_EDGE
 from jaxopt_si.enclosures.sweeps import enclose
 from jaxopt_si.execution.batching import vmap_members
+from jaxopt_si.search.enclosed.points import Points
 from jaxopt_si.search.statement import UserProblem
 
 _NEAR = 1e-5  # of a variable's size. The gap lets an incumbent stop short of an edge
+_DIRECTIONS = 64  # enough to find the right side of about five edges at once
+_PROBE = 1e-12  # far above round-off, and within the constraints' tolerance
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _COMPARISONS = ("gt", "ge", "lt", "le", "eq", "ne", "max", "min")
 _EDGES: dict[str, Callable[..., Array]] = dict.fromkeys(_COMPARISONS, lambda a, b: a - b)
@@ -36,6 +39,25 @@ def is_on_edge(graph: Graph, x: np.ndarray, is_integer: np.ndarray, root: Interv
     steps = [sweep.nodes[layer.start : layer.stop] for layer in graph.layers if layer.operation in JUMPS]
     signs = [sweep.outputs.doubt > AT_EDGE, *(step.lower < step.upper for step in steps)]
     return np.asarray(np.concatenate(signs).any(axis=0))
+
+
+def side_of_edges(points: Points, member: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """For those members, a direction in which the incumbent keeps its value, in units of that size. Else zero.
+
+    Slopes are taken a hair's breadth along it, as round-off could put the point itself on the wrong side.
+    """
+    x = points.incumbents.x
+    tried = np.random.default_rng(0).uniform(-1, 1, (_DIRECTIONS, x.shape[1])) * ~points.is_integer
+    root = points.root[member, None]
+    step = _PROBE * np.broadcast_to(size, x.shape)[member, None]
+    probes = np.clip(x[member, None] + step * tried, root.lower, root.upper)
+    values = points.value_at(np.repeat(member, _DIRECTIONS), probes.reshape(-1, x.shape[1])).reshape(len(member), -1)
+    objective = points.incumbents.objective[member, None]
+    keeps = abs(values - objective) <= _NEAR * np.maximum(points.incumbents.cost_unit[member, None], abs(objective))
+    direction = np.zeros_like(x)
+    direction[member] = ((probes - x[member, None]) / step)[np.arange(len(member)), keeps.argmax(axis=1)]
+    direction[member[~keeps.any(axis=1)]] = 0
+    return direction
 
 
 def with_edges_held(given: UserProblem, values: UserProblem, x: np.ndarray, is_integer: np.ndarray) -> UserProblem:

@@ -13,15 +13,18 @@ from jaxopt_si.core.tracing import is_traced, library_for
 from jaxopt_si.enclosures.expressions import CannotEnclose
 from jaxopt_si.enclosures.graph import Graph, graph_of
 from jaxopt_si.enclosures.intervals import Interval
-from jaxopt_si.search.driver import SearchResult, conclude, search
+from jaxopt_si.search.driver import SearchResult, Strategy, conclude, search
 from jaxopt_si.search.enclosed.descent import has_forward_mode
-from jaxopt_si.search.enclosed.edges import is_on_edge, with_edges_held
+from jaxopt_si.search.enclosed.edges import is_on_edge, side_of_edges, with_edges_held
+from jaxopt_si.search.enclosed.piecewise import as_integer_program
 from jaxopt_si.search.enclosed.points import Points
 from jaxopt_si.search.enclosed.problem import values_at
 from jaxopt_si.search.enclosed.root import settle_root
 from jaxopt_si.search.enclosed.tree import EnclosedBoxes
 from jaxopt_si.search.enclosed.usage import Usage
 from jaxopt_si.search.incumbents import Incumbents
+from jaxopt_si.search.integer.problem import IntegerProblem
+from jaxopt_si.search.integer.tree import Tree
 from jaxopt_si.search.local import POLISH_TOLERANCES, changes, polished
 from jaxopt_si.search.options import Settings, values_of
 from jaxopt_si.search.region import box, copy_for_members, normalised, with_both_bounds
@@ -44,12 +47,27 @@ def solve_enclosed(
         root = Interval(*(copy_for_members(side, everyone) for side in box(values.program)))
         points = Points(jax.device_put(values), incumbents, is_integer, root, Usage(graph))
         settle_root(points, graph, *starts)
-        history = search(EnclosedBoxes(points, graph), incumbents, settings.max_nodes).history
-        _polish(points, values, graph)
+        strategy = _strategy(points, graph, settings.max_nodes)
+        history = search(strategy, incumbents, settings.max_nodes).history
+        if isinstance(strategy, EnclosedBoxes):  # an LP's vertex is exact already
+            _polish(points, values, graph)
         result = conclude(incumbents, history)
         if is_traced(given):
             result = _with_derivatives(result, given, values, points, graph)
     return unflatten(result, batch)
+
+
+def _strategy(points: Points, graph: Graph, max_nodes: float) -> Strategy:
+    linear = as_integer_program(graph, points.rows, points.root, points.is_integer)
+    if linear is None:
+        return EnclosedBoxes(points, graph)
+
+    def check(member: np.ndarray, lifted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        root = points.root[member]
+        x = np.clip(lifted[:, : len(points.is_integer)], root.lower, root.upper)
+        return x, points.value_at(member, x) if len(member) else np.zeros(0)
+
+    return Tree(IntegerProblem(*linear, points.incumbents, check), ("rounding",), max_nodes)
 
 
 def _with_derivatives(
@@ -67,7 +85,9 @@ def _with_derivatives(
     )
     if on_edge.any():
         held = with_edges_held(held, values, x, points.is_integer)
-        moving = with_changes(moving, functools.partial(changes, False, *at, on_edge), held)
+        units, y, _ = at
+        inside = y + side_of_edges(points, np.flatnonzero(on_edge), units.size)
+        moving = with_changes(moving, functools.partial(changes, False, units, y, inside, on_edge), held)
     return replace(result, x=moving[0], objective=moving[1])
 
 

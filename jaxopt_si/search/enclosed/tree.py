@@ -7,11 +7,13 @@ import numpy as np
 
 from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.status import Status
+from jaxopt_si.core.types import PyTree
 from jaxopt_si.enclosures.graph import Graph
-from jaxopt_si.enclosures.intervals import EPS, Interval
+from jaxopt_si.enclosures.intervals import EPS, Interval, select
 from jaxopt_si.execution.target import current_target
 from jaxopt_si.search.enclosed.bounding import Bounded, Wave, bound_wave, bound_wave_compiled
 from jaxopt_si.search.enclosed.points import Points
+from jaxopt_si.search.enclosed.separable import SeparableBounds
 from jaxopt_si.search.nodes import Nodes
 
 _WAVE_ENTRIES = 2**14  # boxes times nodes of the graph, on a CPU
@@ -21,6 +23,9 @@ _BY_WIDTH = 0.05  # a variable's claim to be split for its width alone
 _AFTER_SPLIT = 1 / 3  # what is left of its claim
 _SEARCH_GROWTH = 2  # a member gets a local search whenever its nodes have grown so many times
 _MOST_DIGITS = 10
+_FIRST_BY_TERMS = 1000  # nodes for each member; a smaller tree is over before the multipliers' LP has compiled
+_WORTHWHILE_VOLUME = 1 / 4  # of a box that is left, as after two splits
+_WORTHWHILE_SHARE = 1 / 4  # of the boxes
 _PATIENCE = 20_000  # nodes after a proof has become impossible
 
 
@@ -34,6 +39,8 @@ class EnclosedBoxes:
         self._next_search = np.zeros(members)
         self._last_node = np.full(members, np.inf)
         self._graph = graph
+        self._separable = SeparableBounds.for_graph(graph, points.rows)
+        self._next_by_terms = float(_FIRST_BY_TERMS)
         target = current_target()
         self._width = target.widest_wave
         if target.chunks_fit_cache and graph.suits_compiling:
@@ -54,6 +61,8 @@ class EnclosedBoxes:
         incumbents = self._incumbents
         fills_wave = len(nodes) >= self._width
         cutoff = incumbents.cutoff[nodes.member]
+        if self._separable and incumbents.nodes.mean() >= self._next_by_terms:
+            nodes = self._by_terms(self._separable, nodes, cutoff)
         found = self._bounded(nodes, cutoff)
         incumbents.close(nodes.member, cutoff)  # what was cut from the boxes is no better than this
         widths = nodes.data["upper"] - nodes.data["lower"]
@@ -75,11 +84,26 @@ class EnclosedBoxes:
                 break
         return Nodes(nodes.member, nodes.bound, nodes.depth, {side: nodes.data[side] for side in ("lower", "upper")})
 
+    def _chunks(self, count: int) -> np.ndarray:
+        return np.resize(np.arange(count), (-(-count // self._width), self._width))
+
+    def _by_terms(self, separable: SeparableBounds, nodes: Nodes, cutoff: np.ndarray) -> Nodes:
+        """This costs several times what the usual bound does, so it pauses when it does little."""
+        box = Interval(nodes.data["lower"], nodes.data["upper"])
+        parts = [separable.tightened(nodes.member[k], box[k].transposed(), cutoff[k]) for k in self._chunks(len(nodes))]
+        bound, smaller = _joined(parts, len(nodes))
+        whole = select(self._points.is_integer, Interval(np.ceil(smaller.lower), np.floor(smaller.upper)), smaller)
+        bound = np.where(whole.is_empty.any(axis=1), np.maximum(bound, cutoff), bound)
+        smaller = select(whole.is_empty, box, whole)
+        volume = np.prod(np.where(box.radius > 0, smaller.radius / box.radius, 1), axis=1)
+        if np.mean((bound >= cutoff) | (volume < _WORTHWHILE_VOLUME)) < _WORTHWHILE_SHARE:
+            self._next_by_terms = _SEARCH_GROWTH * self._incumbents.nodes.mean()
+        return nodes.updated(bound, lower=smaller.lower, upper=smaller.upper)
+
     def _bounded(self, nodes: Nodes, cutoff: np.ndarray) -> Bounded:
-        """With the boxes along the first axis."""
         points = self._points
         parts = []
-        for k in np.resize(np.arange(len(nodes)), (-(-len(nodes) // self._width), self._width)):
+        for k in self._chunks(len(nodes)):
             member = nodes.member[k]
             box = Interval(nodes.data["lower"], nodes.data["upper"])[k].transposed()
             root = points.root[member].transposed()
@@ -89,7 +113,7 @@ class EnclosedBoxes:
             else:
                 parts.append(bound_wave(points.rows, points.usage.effort, points.given, self._graph, wave))
             points.usage.count_wave()
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1).T[: len(nodes)], *parts)
+        return _joined(parts, len(nodes))
 
     def _find_points(self, nodes: Nodes, found: Bounded, value: np.ndarray, widths: np.ndarray) -> None:
         """A local search starts from each new incumbent, and now and then from the most promising boxes."""
@@ -166,6 +190,11 @@ class EnclosedBoxes:
         has_point = np.isfinite(incumbents.objective)
         incumbents.end(np.flatnonzero(is_over & has_point), Status.INACCURATE)
         incumbents.end(np.flatnonzero(is_over & ~has_point), Status.NUMERICAL_ERROR)
+
+
+def _joined(chunks: list[PyTree], count: int) -> PyTree:
+    """With the boxes along the first axis."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1).T[:count], *chunks)
 
 
 def _likeliest(box: Interval, root: Interval) -> np.ndarray:

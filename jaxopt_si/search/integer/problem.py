@@ -1,5 +1,7 @@
 """A family of mixed-integer problems, with what the tree and the heuristics both need of it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxopt_si.convex.verify.rays import remaining_cost
@@ -15,6 +17,9 @@ from jaxopt_si.search.relaxations import Relaxations, RelaxationSolver
 
 _ROW_SCALE = 1.0  # cone rows come from the interior-point method, whose accuracy is relative
 _STEP_MARGIN = 1e-6
+
+Check = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From members and their points to the points as they are kept, and their costs: infinite for infeasible ones."""
 
 
 def _loose(program: Program, columns: np.ndarray) -> np.ndarray:
@@ -53,9 +58,13 @@ class _Original:
 class IntegerProblem:
     """All but `offer` works in the variables that presolving has left. A node is a box in the integer `columns`."""
 
-    def __init__(self, program: Program, integer: np.ndarray, incumbents: Incumbents) -> None:
+    def __init__(
+        self, program: Program, integer: np.ndarray, incumbents: Incumbents, check: Check | None = None
+    ) -> None:
+        """A program that only stands for the user's problem comes with that problem's own `check`."""
         self.incumbents = incumbents
         self._original = _Original(program, integer, incumbents)
+        self._check = check or self._original.checked
         self._step = cost_step(self._original.program, integer)
         program, self._reduction = eliminated(presolved(self._original.program, integer, incumbents), integer)
         self.integer = integer[self._reduction.kept]
@@ -158,7 +167,7 @@ class IntegerProblem:
     def offer(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Rounds the points and checks them on the original data. Returns their costs, infinite if infeasible."""
         x = self._reduction.restored(member, np.where(self.integer, np.round(x), x))
-        x, value = self._original.checked(member, x)
+        x, value = self._check(member, x)
         value = np.where(np.isfinite(value), remaining_cost(value, self.incumbents.has_ray[member]), np.inf)
         self.incumbents.offer(member, x, value)
         return value

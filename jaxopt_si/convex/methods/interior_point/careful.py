@@ -30,7 +30,13 @@ from jaxopt_si.convex.methods.interior_point.newton import (
     predictor_corrector,
     step_length,
 )
-from jaxopt_si.convex.methods.interior_point.polish import Complementary, Face, complementary, face_at, face_shifts
+from jaxopt_si.convex.methods.interior_point.polish import (
+    Complementary,
+    Face,
+    complementary,
+    face_at,
+    face_shifts,
+)
 from jaxopt_si.convex.methods.method import Method, Outcome, Stopping, WarmStart, first_status, grade, select_status
 from jaxopt_si.convex.systems.system import Shifts, Solve, System, refining, regularised
 from jaxopt_si.convex.verify.certificates import proves_infeasible, proves_ray, tidied_farkas, without_vanished
@@ -158,11 +164,14 @@ def _judged(form: StandardForm, stopping: Stopping, state: CarefulState, residua
     idle = jnp.where(progresses, 0, state.idle + is_new)
     earned = grade(best, stopping.tol)
 
+    # An iterate may be a certificate as it stands, above all for data in float32.
+    may_be_farkas = is_farkas | (is_new & residuals.resembles_farkas)
+
     def proofs() -> tuple[Array, Array]:
         infeasible = proves_infeasible(form, candidate.z, residuals.terms)
-        return is_farkas & infeasible, is_ray & proves_ray(form, candidate.x, residuals.terms)
+        return may_be_farkas & infeasible, is_ray & proves_ray(form, candidate.x, residuals.terms)
 
-    is_infeasible, found_ray = lax.cond(jnp.any(is_farkas | is_ray), proofs, lambda: (is_farkas, is_ray))
+    is_infeasible, found_ray = lax.cond(jnp.any(may_be_farkas | is_ray), proofs, lambda: (is_farkas, is_ray))
     gives_up_cleaning = (is_farkas | is_ray) & (state.rounds >= _CLEANING_ROUNDS)
     is_polished = is_polishing & ((state.rounds >= _POLISHING_ROUNDS) | (candidate.error <= _EXACT * limits.eps))
     patience = jnp.where(earned == Status.NUMERICAL_ERROR, _PATIENCE, _PATIENCE_WHEN_CLOSE)
@@ -277,20 +286,30 @@ def _step_equations(form: StandardForm, newton: Newton, residuals: Residuals) ->
     return _Equations(newton.system, newton.softness, shifts, rhs, (dual, primal))
 
 
+def _fixed_halves(form: StandardForm, state: CarefulState) -> tuple[Array, Array]:
+    """Whether x, or z, only marks the face. A Farkas certificate moves z alone, and a ray x alone.
+
+    On a curved face, a certificate may be a double root of its own equations, which Newton's method does not reach.
+    Together with the other half it is a simple root. So with cones, every other attempt moves both.
+    """
+    moves_one = (state.iterations % 2 == 0) | (not form.layout.cones)
+    return moves_one & (state.stage == CLEANING_FARKAS), moves_one & (state.stage == CLEANING_RAY)
+
+
 def _face_equations(form: StandardForm, state: CarefulState) -> tuple[Complementary, Face, _Equations]:
-    """A Farkas certificate moves z alone, and a ray x alone. The other half only marks the face."""
     trial = state.trial
     eps = tolerances(trial.x).eps
-    is_polishing, is_farkas, is_ray = (state.stage == k for k in (POLISHING, CLEANING_FARKAS, CLEANING_RAY))
+    is_polishing, is_farkas = (state.stage == k for k in (POLISHING, CLEANING_FARKAS))
+    fixes_x, fixes_z = _fixed_halves(form, state)
     keeps_data = is_polishing.astype(trial.x.dtype)
     system = form.system.scaled(cost=(~is_farkas).astype(trial.x.dtype))
     own = StandardForm(system, keeps_data * form.c, keeps_data * form.b)
 
-    slack = jnp.where(is_farkas, trial.s, own.b - system.times(trial.x))
+    slack = jnp.where(fixes_x, trial.s, own.b - system.times(trial.x))
     point = complementary(own, trial.x, slack, trial.z)
     face = face_at(own, point)
-    dual_rhs = jnp.where(is_ray, -system.curvature(trial.x), point.dual_residual)
-    primal_rhs = jnp.where(is_farkas, 0, face.M.apply(point.primal_residual))
+    dual_rhs = jnp.where(fixes_z, -system.curvature(trial.x), point.dual_residual)
+    primal_rhs = jnp.where(fixes_x, 0, face.M.apply(point.primal_residual))
 
     dual, primal = (eps * (jnp.where(is_polishing, inf_norm(v), 1) + eps) for v in (point.z, point.x))
     # A barrier's curvature falls with the square of the distance, and the shift must stay below it.
@@ -304,14 +323,15 @@ def _next_trial(
     form: StandardForm, state: CarefulState, point: Complementary, face: Face, dx: Array, w: Array
 ) -> Trial:
     is_farkas, is_ray = (state.stage == k for k in (CLEANING_FARKAS, CLEANING_RAY))
+    fixes_x, fixes_z = _fixed_halves(form, state)
     x = point.x + dx
     z = point.z + face.M.adjoint(w)
     z_in_cone = form.cone.project_dual(jnp.where(is_farkas, without_vanished(point.z, z), z))
     farkas = tidied_farkas(form, z_in_cone)
     return Trial(
-        x=jnp.where(is_farkas, 0, jnp.where(is_ray, without_vanished(point.x, x), x)),
+        x=jnp.where(fixes_x, 0, jnp.where(is_ray, without_vanished(point.x, x), x)),
         s=point.s,
-        z=jnp.where(is_farkas, farkas, jnp.where(is_ray, point.z, z)),
+        z=jnp.where(is_farkas, farkas, jnp.where(fixes_z, point.z, z)),
         z_in_cone=jnp.where(is_farkas, farkas, z_in_cone),
     )
 

@@ -30,6 +30,7 @@ _NEAREST_TO_BOUNDARY = 0.9999
 _SHORT_FIRST_STEP = 0.2
 _LEAST_OBJECTIVE = 1e-3  # in the units where the data is near one
 _DIVERGED = 1e8  # a mean complementarity that only a problem without an optimum reaches
+_LARGEST_ROUNDING = 0.1  # of the terms, in the units where the data is near one
 _FLOAT32_ACCURACY = 2e-3  # at which a proposal in float32 is handed over
 
 
@@ -56,6 +57,8 @@ def solve_lean(task: Task) -> Solution:
     state = _iterated(form, stopping, state)
 
     x, z = polished(form, state.at.x, state.at.z)
+    # So far out, a point may be feasible only because the data was rounded. The careful method looks into that.
+    x = jnp.where(inf_norm(x) * tolerances(x).data_eps < _LARGEST_ROUNDING, x, jnp.nan)
     proposal = Proposal(x * problem.column, problem.users_multipliers(z), state.steps)
     if given.system.P is None:
         return verified(given.system, given.c, given.b, None, task.stopping.tol, proposal)

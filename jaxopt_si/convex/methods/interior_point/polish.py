@@ -65,7 +65,7 @@ def _on_active_bounds(form: StandardForm, point: Complementary) -> Array:
 def polished(form: StandardForm, x: Array, z: Array) -> tuple[Array, Array]:
     """For the lean method: a fixed number of steps with each factorisation. If they fail, the point stays as it is."""
     limits = tolerances(x)
-    ratio = (inf_norm(z) + limits.resolution) / (inf_norm(x) + limits.resolution)
+    ratio = (inf_norm(z) + limits.least_size) / (inf_norm(x) + limits.least_size)
     is_flat = not form.layout.cones and x.dtype == jnp.float64
 
     def point_at(x: Array, z: Array) -> Complementary:
@@ -73,7 +73,7 @@ def polished(form: StandardForm, x: Array, z: Array) -> tuple[Array, Array]:
 
     def is_polished(point: Complementary) -> Array:
         error = inf_norm(jnp.concatenate([point.dual_residual / ratio, point.primal_residual]))
-        return error <= limits.polished * (inf_norm(point.x) + limits.resolution)
+        return error <= limits.polished * (inf_norm(point.x) + limits.least_size)
 
     def one_round(counted: tuple[Array, Complementary]) -> tuple[Array, Complementary]:
         count, start = counted
@@ -98,7 +98,7 @@ def polished(form: StandardForm, x: Array, z: Array) -> tuple[Array, Array]:
         _, end = lax.fori_loop(0, _ROUNDS, lambda _, counted: one_round(counted), start)
 
     # Verification measures an equation against its own terms, which must then not be mere round-off.
-    noise = limits.noise * (inf_norm(end.x) + limits.resolution)
+    noise = limits.noise * (inf_norm(end.x) + limits.least_size)
     tidy = (
         jnp.where(jnp.abs(end.x) > noise, _on_active_bounds(form, end), 0),
         jnp.where(jnp.abs(end.z) > noise * ratio, end.z, 0),
