@@ -148,7 +148,7 @@ AT_SINGULARITIES = {
     "relative entropy": lambda x: x[0] * jnp.log(x[0] / x[1]),
     "complex powers": lambda x: jnp.abs(lax.complex(x[0], x[1]) ** 2 + lax.complex(x[1], 1.0) ** -3),
 }
-UPDATES = {name: lambda x, name=name: getattr(x.at[np.array([0])], name)(x[1]) for name in ("multiply", "min", "max")}
+UPDATES = {name: lambda x, name=name: getattr(x.at[0], name)(x[1]) for name in ("multiply", "min", "max")}
 
 
 @pytest.mark.parametrize("name", AT_SINGULARITIES | UPDATES)

@@ -21,6 +21,7 @@ from jaxopt_si.execution.linalg import matvec, vecmat
 
 _STEPS_A_VARIABLE = 4  # more than this is cycling
 _FEASIBLE = 1e-9  # as a share of the largest value
+_WEAR = 300  # a plunge takes thousands of pivots on one tableau, and a pivot on their round-off would ruin it
 _DEPENDENT = 1e-11  # the share of a row's squared length that the active rows may leave
 
 
@@ -52,7 +53,7 @@ class SimplexStart(NamedTuple):
     ) -> tuple[Tableau, NodeProposal]:
         """The dual simplex method, which stops early once the cost passes the `ceiling`."""
         max_steps = jnp.int32(_STEPS_A_VARIABLE * len(low))
-        tableau, steps = optimised(_within(tableau, low, high), max_steps, is_sparse, ceiling)
+        tableau, steps = optimised(_within(tableau, low, high), max_steps, is_sparse, ceiling, _WEAR)
         basic, others = tableau.basic, tableau.others
         excess = violation(basic)
         size = jnp.maximum(inf_norm(basic.value), inf_norm(others.value))
@@ -73,7 +74,7 @@ def _within(tableau: Tableau, low: Array, high: Array) -> Tableau:
         own._replace(low=rows_at(low, own.number), high=rows_at(high, own.number))
         for own in (tableau.basic, tableau.others)
     )
-    noise = tolerances(low).pivot_feasible * inf_norm(tableau.cost)
+    noise = _WEAR * tolerances(low).pivot_feasible * inf_norm(tableau.cost)
     kept = jnp.clip(others.value, others.low, others.high)
     kept = jnp.where(jnp.isinf(kept), jnp.where(jnp.isinf(others.low), 0, others.low), kept)
     preferred = jnp.where(tableau.cost > noise, others.low, jnp.where(tableau.cost < -noise, others.high, kept))

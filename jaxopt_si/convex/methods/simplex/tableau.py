@@ -65,18 +65,20 @@ class _Choice(NamedTuple):
 
 
 def optimised(
-    tableau: Tableau, max_steps: Array, is_sparse: bool, ceiling: Array | None = None
+    tableau: Tableau, max_steps: Array, is_sparse: bool, ceiling: Array | None = None, wear: float = 1
 ) -> tuple[Tableau, Array]:
     """The last tableau, and the steps taken. If there is no optimum, it simply stops.
 
     So it does once the cost is known to exceed the `ceiling`. That needs a tableau whose equalities stayed rows.
+    One that has been through many solves has so many times the round-off, which is its `wear`.
     """
     limits = tolerances(tableau.cost)
     others = tableau.others
     size = jnp.maximum(inf_norm(tableau.basic.value), inf_norm(others.value))
     size = jnp.maximum(size, inf_norm(jnp.maximum(violation(tableau.basic), 0)))
-    value_noise = limits.pivot_feasible * size + jnp.finfo(size.dtype).tiny ** 0.5
-    cost_noise = limits.pivot_feasible * inf_norm(tableau.cost) + jnp.finfo(size.dtype).tiny ** 0.5
+    value_noise = wear * limits.pivot_feasible * size + jnp.finfo(size.dtype).tiny ** 0.5
+    cost_noise = wear * limits.pivot_feasible * inf_norm(tableau.cost) + jnp.finfo(size.dtype).tiny ** 0.5
+    least_pivot = wear * limits.least_pivot
     is_free = (others.value > others.low) & (others.value < others.high)
     shifted_cost = jnp.where(is_free, 0, jnp.where(others.value > others.low, -1, 1) * jnp.abs(tableau.cost))
 
@@ -85,8 +87,8 @@ def optimised(
         leaving, is_infeasible = argmax(jnp.where(excess > value_noise, excess, 0))
         choice = lax.cond(
             is_infeasible,
-            lambda: _dual_choice(state.tableau, state.shifted_cost, leaving, cost_noise),
-            lambda: _primal_choice(state.tableau, value_noise, cost_noise),
+            lambda: _dual_choice(state.tableau, state.shifted_cost, leaving, cost_noise, least_pivot),
+            lambda: _primal_choice(state.tableau, value_noise, cost_noise, least_pivot),
         )
         return _pivoted(state, choice, is_sparse)
 
@@ -109,17 +111,17 @@ def _can_move(variables: Variables, direction: Array) -> Array:
     return jnp.where(direction > 0, variables.value < variables.high, variables.value > variables.low)
 
 
-def _dual_choice(tableau: Tableau, cost: Array, leaving: Array, cost_noise: Array) -> _Choice:
+def _dual_choice(tableau: Tableau, cost: Array, leaving: Array, cost_noise: Array, least_pivot: float) -> _Choice:
     """A violated variable goes to its bound. The one that moves it most cheaply enters; among ties, the strongest."""
     own = jax.tree.map(lambda v: pick(v, leaving), tableau.basic)
     limit = jnp.clip(own.value, own.low, own.high)
     row = tableau.row(leaving)
-    helps = _can_move(tableau.others, row * (limit - own.value)) & (jnp.abs(row) > tolerances(row).least_pivot)
+    helps = _can_move(tableau.others, row * (limit - own.value)) & (jnp.abs(row) > least_pivot)
     entering, exists = argmax(jnp.where(helps, jnp.abs(row) / (jnp.abs(cost) + cost_noise), 0))
     return _Choice(leaving, entering, (limit - own.value) / pick(row, entering), limit, exists, exists)
 
 
-def _primal_choice(tableau: Tableau, value_noise: Array, cost_noise: Array) -> _Choice:
+def _primal_choice(tableau: Tableau, value_noise: Array, cost_noise: Array, least_pivot: float) -> _Choice:
     """The variable that lowers the cost fastest moves, until it or a basic one meets a bound."""
     cost = tableau.cost
     basic = tableau.basic
@@ -129,7 +131,7 @@ def _primal_choice(tableau: Tableau, value_noise: Array, cost_noise: Array) -> _
     sign = -jnp.sign(pick(cost, entering))
     rate = sign * tableau.column(entering)
     ahead = jnp.where(rate > 0, basic.high, basic.low)
-    is_pivot = jnp.abs(rate) > tolerances(rate).least_pivot
+    is_pivot = jnp.abs(rate) > least_pivot
     leaving, is_blocked = argmax(jnp.where(is_pivot, jnp.abs(rate) / (jnp.abs(ahead - basic.value) + value_noise), 0))
 
     to_block = jnp.where(is_blocked, (pick(ahead, leaving) - pick(basic.value, leaving)) / pick(rate, leaving), jnp.inf)
