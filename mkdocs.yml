@@ -38,6 +38,7 @@ nav:
       - statuses.md
   - Problems:
       - convex.md
+      - sparse.md
       - cones.md
       - semi-infinite.md
       - global.md
@@ -49,11 +50,14 @@ nav:
       - degenerate.md
       - files.md
       - integrations.md
+      - pytorch.md
       - devices.md
   - Look-up:
       - reference.md
       - benchmarks.md
+      - experiments.md
       - sources.md
   - For contributors:
       - architecture.md
       - algorithms.md
+      - counts.md

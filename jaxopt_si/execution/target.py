@@ -33,7 +33,7 @@ class Target:
     pivots_by_member: bool  # whether a member's own chain of short steps is cheap
     proposes_in_float32: bool  # most accelerators are far slower in float64
     table_step_cost: float  # of one step of a sparse table, in its indexed multiply-adds
-    # The most variables at which pivoting beats the interior-point method; docs/benchmarks.md has the measurements.
+    # The most variables at which pivoting beats the interior-point method; docs/counts.md has the measurements.
     pivot_limit: int
     pivot_limit_when_tall: int
     pivot_limit_when_wide: int  # an interior-point step then factors only the rows, while a pivot costs the same
