@@ -1,17 +1,18 @@
-"""Plain random problems against independent truth. `scripts/checks/plain.py` runs more of them, in every mode."""
+"""Plain random problems against independent truth. `scripts/checks/plain.py` runs every solver, in every mode."""
 
 import pytest
 
-from scripts.checks.plain import KINDS, LEAST_SHARE, Trial
+from scripts.checks.plain import LEAST_SHARE, Trial
 
 MEMBERS = 50
-BY_CUTS = ("lsip", "sip", "minimax", "fir")
+SOON_COMPILED = ("lp", "qp", "sparse qp", "cone", "hull", "zonotope", "integer lp", "integer qp", "global, box")
+SOON_COMPILED += ("global, rows", "concave", "dc", "reverse", "fir")
 MORE_MODES = {"lp": [("alone, jit", "float32")], "qp": [("alone", "float32")], "integer lp": [("alone", "float32")]}
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", SOON_COMPILED)
 def test_none_is_wrong_and_nearly_all_are_solved(name):
-    trial = Trial(name, 10 if name in BY_CUTS else MEMBERS)
+    trial = Trial(name, 10 if name == "fir" else MEMBERS)
     for mode, precision in ("family", "float32"), *MORE_MODES.get(name, ()):
         compared, unsolved, wrong = trial.outcome(mode, precision)
         assert compared >= 0.9 * len(trial.status) and not len(wrong)

@@ -50,7 +50,6 @@ _METHODS = {
 _LARGEST_TABLEAU = 2**18  # entries; a larger one leaves the cache
 _NOT_WORTH_ANALYSING = 2e7  # about 10 ms, which is less than the analysis of a pattern takes
 _STEPS = 12  # of the interior-point method, polishing included, nearly whatever the size
-_DOUBT_OF_PIVOTS = 2  # twice as many rows may bind as `_ranged_work` expects, while the steps stay as many
 _STREAMED_TERM = 1 / 2  # a multiply-add in a product with a vector, which reads its operand from memory
 _PRODUCTS_A_STEP = 8  # with A or a triangular factor
 _ROW_WORK = 30  # scaling, step lengths and updates, for each row in each step
@@ -106,7 +105,8 @@ def stored(name: str, program: Program, is_family: bool, is_warm: bool = False) 
     def pivots(pattern: Pattern) -> bool:
         if not is_family:
             return not program.cones and program.variables <= _pivoting_limit(program, is_warm)
-        ranged_work = _ranged_work(program, pattern) * _DOUBT_OF_PIVOTS
+        # The sparse steps are as many whatever binds, so pivoting must win even if all that can bind does.
+        ranged_work = _ranged_work(program, pattern, share=1)
         return _suits_ranged(program, pattern) and ranged_work < _sparse_work(sparse or program)
 
     if sparse is not None and not (name == "auto" and pivots(Pattern())):
@@ -207,17 +207,17 @@ def _dense_work(program: Program) -> float:
     return _STEPS * (DENSE_TERM * factoring + _STREAMED_TERM * products + _row_work(program))
 
 
-def _ranged_work(program: Program, pattern: Pattern) -> float:
-    """About half of the rows that could bind do, and each takes a pivot."""
+def _ranged_work(program: Program, pattern: Pattern, share: float = 1 / 2) -> float:
+    """That share of the rows that could bind do, and each takes a pivot."""
     n, rows, e = program.variables, program.rows, program.b_eq.shape[-1]
     free = max(_free_variables(program, pattern), 1)
     ranges = rows - e + (n if program.lower is not None or program.upper is not None else 0)
     products = _PRODUCTS_A_STEP * n * (rows + (0 if program.P is None else n))
     if program.P is None:
-        pivots = min(rows, free) / 2
+        pivots = share * min(rows, free)
         pivoting = pivots * rows * free
     else:
-        pivots = min(ranges, free) / 2
+        pivots = share * min(ranges, free)
         pivoting = pivots * pivots * (ranges + free)
     if shares_matrices(program):  # the products of a whole chunk are then matrix products
         return _STREAMED_TERM * pivoting + DENSE_TERM * products

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxopt_si.core.functions import Params, stage
-from jaxopt_si.core.inputs import as_real, as_vector, check_count, common_batch, make_program, to_working
+from jaxopt_si.core.inputs import as_real, as_vector, check_count, common_batch, make_program, to_working, working_dtype
 from jaxopt_si.core.members import flatten, flatten_leaves, flatten_program, unflatten
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.tracing import library_for
@@ -32,7 +32,7 @@ def solve_curved(
     options: CuttingOptions,
 ) -> SemiInfiniteResult:
     n = count_variables(None if n is None else check_count("n", n, 1), arrays | {"x0": x0}, {"f": f})
-    program = make_program(c=np.zeros(n), **arrays)
+    program = make_program(c=np.zeros(n, working_dtype()), **arrays)
     start = to_working(as_vector("x0", as_real("x0", np.nan if x0 is None else x0), n, "variable"))
     shapes = {"the arrays": program.batch, "params": params.batch, "x0": start.shape[:-1]}
     if isinstance(f, Quadratic):

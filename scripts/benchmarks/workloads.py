@@ -18,7 +18,7 @@ from scripts.problems import workloads
 
 PEERS_SOLVE = 128  # members; Moreau, which is batched too, solves them all
 _TRIAL = 4
-_FAR_BEHIND = 5  # times the second fastest, as the fastest may turn out wrong
+_FAR_BEHIND = 20  # times the fastest; setting up once for more members would not make up for that
 _PACKAGES = {name: name for name in ("daqp", "piqp", "ecos", "moreau", "clarabel")}
 _PACKAGES |= {"highs": "highspy", "scip": "pyscipopt"}
 
@@ -50,7 +50,7 @@ def peers_on(data, only=rivals.RIVALS):
     seconds = {rival: min(timed(trial.run)[0] for _ in range(2)) for rival, trial in trials.items()}
     return [
         trial
-        if seconds[rival] > _FAR_BEHIND * sorted(seconds.values())[:2][-1]
+        if seconds[rival] > _FAR_BEHIND * min(seconds.values())
         else entry(rival, data if rival is rivals.moreau else first(PEERS_SOLVE, data))
         for rival, trial in trials.items()
     ]

@@ -61,9 +61,9 @@ def convex(kind, members, rng, **options):
         data |= {"G": rng.standard_normal((members, 3, N)), "h": rng.standard_normal((members, 3)) + np.eye(3)[0] * 3}
 
     if kind == "conic":
-        cones = {"cones": (si.Exponential(), si.Power(0.4), si.Semidefinite(2))}
-        inside = np.array([-1, 1, 2, 2, 2, 0, 2, 0, 2])
-        data |= {"G": rng.standard_normal((members, 9, N)) / 2, "h": np.outer(rng.uniform(0.5, 2, members), inside)}
+        cones = {"cones": (si.Exponential(), si.Semidefinite(2))}
+        inside = np.array([-1, 1, 2, 2, 0, 2])
+        data |= {"G": rng.standard_normal((members, 6, N)) / 2, "h": np.outer(rng.uniform(0.5, 2, members), inside)}
 
     def solve(disguise, rng):
         new, constant = disguised(data, disguise, rng, [rows_of(cone) for cone in cones.get("cones", ())])

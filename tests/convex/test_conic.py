@@ -155,7 +155,7 @@ def test_bad_cones_are_named(cones, message):
 @pytest.mark.quick
 def test_steps_do_not_stall_when_kernels_are_not_merged(monkeypatch):
     """Near the boundary, every loop must see the same rounding of a cone's margin."""
-    monkeypatch.setattr(kernels, "_FIRST_UNTESTED_JAX", (0, 0))
+    monkeypatch.setattr(kernels, "_may_merge", lambda: False)
     problem, returns, _, values = log_optimal_portfolio(16, np.random.default_rng(0))
     result = si.solve_conic(**as_arrays(problem, returns, values))
     assert result.success.all() and result.iterations.mean() < 20

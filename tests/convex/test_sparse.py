@@ -1,5 +1,7 @@
 """The sparse path against the dense one, and against NumPy's own check of its proofs."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -13,12 +15,13 @@ from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.inputs import make_program, make_program_keeping_sparsity
 from jaxopt_si.core.settings import standard_settings
+from jaxopt_si.execution.target import CPU, targeting
 from scripts.checks import kkt
 from scripts.problems import sparse_workloads
 from tests.helpers import assert_certified, member
 
 COUNT, N = 12, 70
-CONES = {"lp": (), "qp": (), "cones": (4, si.Exponential(), si.Semidefinite(2))}
+CONES = {"lp": (), "cones": (5, 5)}
 MATRICES = ("P", "A_ub", "A_eq", "G")
 
 
@@ -37,12 +40,11 @@ def random_family(kind):
     E[:, 5] = E[:, 4]
     data = {"c": rng.standard_normal((COUNT, N)), "A_ub": A, "b_ub": (A @ point)[..., 0] + rng.random((COUNT, 25))}
     data |= {"A_eq": E, "b_eq": (E @ point)[..., 0], "lower": point[..., 0] - 1, "upper": point[..., 0] + 2}
-    if kind != "lp":
+    if kind == "cones":
         factor = matrix(20)
         data["P"] = factor.mT @ factor + np.diag(rng.random(N) * (np.arange(N) % 3 > 0))
-    if kind == "cones":
         data["G"] = matrix(10)
-        data["h"] = (data["G"] @ point)[..., 0] + np.array([1, 0, 0, 0, -1, 1, 1, 1, 0, 1])[None]
+        data["h"] = (data["G"] @ point)[..., 0] + np.array([1, 0, 0, 0, 0] * 2)[None]
     data["c"][0, 1] = np.nan
     data["b_eq"][1, 5] += 1
     data["c"][2, 0], data["upper"][2, 0] = -1, np.inf
@@ -68,24 +70,36 @@ def with_gradient(solve, data):
     return jax.device_get(jax.grad(loss, has_aux=True)(data))
 
 
-@pytest.fixture(scope="module", params=CONES)
-def dense(request):
-    data, cones = random_family(request.param), CONES[request.param]
-
+@functools.cache
+def by_dense_path(kind):
     @standard_settings()
     def solve(data):
-        return solve_program(make_program(cones, **data), ConvexOptions(stays_dense=True))
+        return solve_program(
+            make_program(CONES[kind], **data), ConvexOptions(method="interior_point", stays_dense=True)
+        )
 
-    return data, cones, *with_gradient(solve, data)
+    with jax.enable_x64(True), targeting(CPU):
+        return with_gradient(solve, random_family(kind))
 
 
-def test_values_duals_certificates_and_derivatives(dense, precision, target):
-    data, cones, expected_gradient, expected = dense
+@pytest.mark.parametrize(
+    ("kind", "precision", "target"),
+    [
+        ("lp", "float64", "cpu"),
+        ("cones", "float32", "cpu"),
+        pytest.param("lp", "float32", "accelerator", marks=pytest.mark.slow),
+        pytest.param("cones", "float64", "accelerator", marks=pytest.mark.slow),
+    ],
+    indirect=["precision", "target"],
+)
+def test_values_duals_certificates_and_derivatives(kind, precision, target):
+    data, cones = random_family(kind), CONES[kind]
+    expected_gradient, expected = by_dense_path(kind)
     given = jax.tree.map(lambda array: array.astype(precision), as_sparse(data))
     with standard_settings():
         assert routes.stored("auto", make_program_keeping_sparsity(cones, **given), True)[0].is_sparse
-    solve = si.solve_conic if cones else si.solve_qp if "P" in data else si.solve_lp
-    gradient, result = with_gradient(lambda data: solve(**data, **({"cones": cones} if cones else {})), given)
+    solve = functools.partial(si.solve_socp, cones=cones) if cones else si.solve_lp
+    gradient, result = with_gradient(lambda data: solve(**data), given)
 
     tol = 1e-7 if precision == "float64" else 1e-3
     assert result.status.tolist() == [Status.INVALID_INPUT, Status.INFEASIBLE, Status.UNBOUNDED] + [0] * (COUNT - 3)

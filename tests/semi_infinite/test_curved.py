@@ -44,7 +44,7 @@ def test_a_kink_is_solved_but_gives_no_derivative_and_an_endless_fall_is_not_opt
     assert falling.status == Status.ITERATION_LIMIT
 
 
-def test_a_wrong_bend_is_an_error_with_its_evidence():
+def test_the_wrong_convexity_is_an_error_with_its_evidence():
     def solve(a, b):
         limit = si.ForAll(lambda x, t, p: t - p[1] * x[0] ** 2, 1, 2)
         return si.solve_sip(lambda x, p: p[0] * x[0] ** 2 + x[0], limit, n=1, params=(a, b))

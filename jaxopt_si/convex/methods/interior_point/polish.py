@@ -71,18 +71,22 @@ def polished(form: StandardForm, x: Array, z: Array) -> tuple[Array, Array]:
     def point_at(x: Array, z: Array) -> Complementary:
         return complementary(form, x, form.b - form.system.times(x), z, ratio)
 
+    def error(point: Complementary) -> Array:
+        return inf_norm(jnp.concatenate([point.dual_residual / ratio, point.primal_residual]))
+
     def is_polished(point: Complementary) -> Array:
-        error = inf_norm(jnp.concatenate([point.dual_residual / ratio, point.primal_residual]))
-        return error <= limits.polished * (inf_norm(point.x) + limits.least_size)
+        return error(point) <= limits.polished * (inf_norm(point.x) + limits.least_size)
 
     def one_round(counted: tuple[Array, Complementary]) -> tuple[Array, Complementary]:
         count, start = counted
         face = face_at(form, start, ratio)
         factor, _ = regularised(face.system, face.softness, face_shifts(x, ratio))
 
-        def step(_: Array, point: Complementary) -> Complementary:
+        def step(number: Array, point: Complementary) -> Complementary:
             dx, w = factor.solve(point.dual_residual, face.M.apply(point.primal_residual))
-            return point_at(point.x + dx, point.z + face.M.adjoint(w))
+            moved = point_at(point.x + dx, point.z + face.M.adjoint(w))
+            # If the first step has left the face, later ones would lead astray. The next round starts from there.
+            return choose((number == 0) | (error(moved) < error(point)), moved, point)
 
         return count + 1, lax.fori_loop(0, limits.polishing_steps + is_flat, step, start)
 
