@@ -26,7 +26,7 @@ def read(folder, suffix, text, encoding="utf-8"):
     ("suffix", "text", "field", "expected", "said"),
     [
         ("lp", LP + " bounds:\n a - b <= 7\n last: b <= 9\nEnd\n", "b_ub", [-2, 7, 9], ""),
-        ("lp", LP + " bound:\n a <= 7\nEnd\n", "b_ub", [-2, 7], ""),
+        ("lp", LP + " bound:\n a <= 7\n last: b <= 9\nEnd\n", "b_ub", [-2, 7, 9], ""),
         ("lp", LP + " more: end + a >= 1\nGenerals\nend\na\nEnd\n", "integrality", [1, 0, 1], "variable of that name"),
         ("lp", LP + "\\* note *\\ a >= 8\nEnd\n", "b_ub", [-2], ""),
         ("lp", LP + "Generals\n a bb\nEnd\n", "integrality", [1, 0, 1], "misspelt"),
