@@ -13,9 +13,15 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Compilation is most of the suite's time. The installation test runs without these flags.
-# XLA ends the process on a flag that it does not know, and later releases dropped the older emitters.
-OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + OLDER_EMITTERS)
+# XLA ends the process on a flag that it does not know, and later releases dropped some.
+OLDER_FLAGS = (
+    " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    if jax.__version_info__ < (0, 11)
+    else ""
+)
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true" + OLDER_FLAGS
+)
 # OpenBLAS's threads spin while they wait for each other, which is ruinous when another worker has their core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -40,10 +46,10 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True, scope="session")
 def _shared_compilations(tmp_path_factory):
-    """Files, pages and notebooks reuse each other's compiled programs, and nothing is written to the user's cache."""
+    """Files, pages and notebooks reuse each other's compiled programs, in a new folder unless one is set."""
     own = tmp_path_factory.getbasetemp()
     folder = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own  # the workers' folders are side by side
-    settings = {"jax_compilation_cache_dir": str(folder / "cache")}
+    settings = {"jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR", str(folder / "cache"))}
     settings |= {"jax_persistent_cache_min_compile_time_secs": 0.1, "jax_traceback_in_locations_limit": 0}
     for name, value in settings.items():
         jax.config.update(name, value)

@@ -8,6 +8,7 @@ BY_SEARCH = ("mip", "quadratic", "concave", "reverse", "dc", "global", "sip")
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_a_problem_in_disguise_gets_its_answer(solver):
     counts = trial(solver, 6 if solver in BY_SEARCH else 24).values()
     assert [member for _, _, wrong in counts for member in wrong] == []

@@ -11,6 +11,7 @@ MORE_MODES = {"lp": [("alone, jit", "float32")], "qp": [("alone", "float32")], "
 
 
 @pytest.mark.parametrize("name", SOON_COMPILED)
+@pytest.mark.slow
 def test_none_is_wrong_and_nearly_all_are_solved(name):
     trial = Trial(name, 10 if name == "fir" else MEMBERS)
     for mode, precision in ("family", "float32"), *MORE_MODES.get(name, ()):

@@ -160,10 +160,10 @@ def _with_proof(
 
 
 def _raise_if_bent(problem: SemiInfiniteProblem, state: RoundState) -> None:
-    if state.bundle is None or not np.any(state.bundle.wrong_bend.value > state.bundle.wrong_bend.tangent):
+    if state.bundle is None or not np.any(state.bundle.wrong_curvature.value > state.bundle.wrong_curvature.tangent):
         return
     constraints, (x, u, label, value, tangent) = jax.tree.map(
-        lambda leaf: leaf[0], (problem.constraints, state.bundle.wrong_bend)
+        lambda leaf: leaf[0], (problem.constraints, state.bundle.wrong_curvature)
     )
     index = int(constraints.owner(label)[0])
     if index == len(constraints.each) - 1:

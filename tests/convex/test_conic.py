@@ -101,7 +101,6 @@ def test_softmax_and_sigmoid_with_their_gradients(precision):
     assert 1e-5 < abs(smoothed - expected[1][4:12]).max() < 2e-2
 
 
-@pytest.mark.quick
 def test_exponents_from_minus_to_plus_twenty():
     """The least t with exp(x) <= t, and the largest x with exp(x) <= t."""
     exponents = np.linspace(-20, 20, 41)
@@ -152,7 +151,6 @@ def test_bad_cones_are_named(cones, message):
         si.solve_conic(np.ones(3), np.eye(3), np.zeros(3), cones())
 
 
-@pytest.mark.quick
 def test_steps_do_not_stall_when_kernels_are_not_merged(monkeypatch):
     """Near the boundary, every loop must see the same rounding of a cone's margin."""
     monkeypatch.setattr(kernels, "_may_merge", lambda: False)

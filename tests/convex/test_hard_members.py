@@ -85,6 +85,7 @@ def test_a_stiff_spring_is_convex_in_float32():
 
 
 @pytest.mark.parametrize("make", [workloads.foot_forces, workloads.landing, workloads.transport])
+@pytest.mark.slow
 def test_families_and_their_gradients_in_float32(make):
     share, error = float32.compared(make(50))
     assert share >= 0.98 and error.max() < 1e-3

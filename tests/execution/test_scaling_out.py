@@ -55,6 +55,7 @@ def reference(count):
 
 
 @pytest.mark.parametrize("devices", [2, 8])
+@pytest.mark.slow
 def test_sharded_families_stay_where_they_lie(tmp_path, devices):
     assert start("-c", ON_DEVICES, devices, tmp_path / "out.npz").wait(300) == 0
     found = np.load(tmp_path / "out.npz")
@@ -63,6 +64,7 @@ def test_sharded_families_stay_where_they_lie(tmp_path, devices):
     np.testing.assert_allclose(found["gradient"], on_one, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -102,6 +104,7 @@ def test_stream_keeps_what_was_finished(ctrl_c, compilations):
 
 @pytest.mark.parametrize("lanes", [True, False])
 @standard_settings()
+@pytest.mark.slow
 def test_wide_chunks_gather_their_slow_members(lanes):
     family = small_integer_lps(300)
     program = make_program(**family).with_rank(1)

@@ -70,6 +70,7 @@ def test_reads_what_highs_writes(suffix, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_public_files(data_folder):
     for name in "netlib/afiro", "netlib/boeing1", "netlib/e226", "miplib/p0033", "miplib/flugpl":
         assert_reads_as_highs(data_folder / f"{name}.mps.gz")

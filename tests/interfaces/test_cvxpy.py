@@ -18,6 +18,7 @@ del STANDARD["test_lp_7"]  # needs SDPA's multiple precision
 
 
 @pytest.mark.parametrize("name", STANDARD)
+@pytest.mark.slow
 def test_cvxpys_own(name):
     STANDARD[name](solver=JaxoptSI())  # each makes its own assertions
 

@@ -30,6 +30,7 @@ def test_fit_keeps_its_work_when_interrupted(ctrl_c):
     assert found.params == 0.875 and found.losses.tolist() == [1, 0.25, 0.0625]
 
 
+@pytest.mark.slow
 def test_spo_plus_beats_least_squares():
     with jax.numpy_dtype_promotion("standard"):
         least_squares, learned = learn_shortest_path.main(side=3, count=300, steps=200, progress=False)
@@ -57,6 +58,7 @@ def test_a_step_without_a_finite_gradient_changes_nothing():
     assert found.params == 0 and found.skipped == 3
 
 
+@pytest.mark.slow
 def test_the_discs_are_recovered_from_the_choices():
     with jax.numpy_dtype_promotion("standard"):  # for Optax's schedule
         true, recovered = recover_cone_parameters.main(steps=300, progress=False)

@@ -12,6 +12,7 @@ from scripts.problems.curved import CASES
 
 
 @pytest.mark.parametrize("name", ["disc around an arc of a parabola", "fractional delay", "robust entropy"])
+@pytest.mark.slow
 def test_values_and_derivatives_against_clarabel(name):
     result, found = errors(CASES[name])
     assert result.success.all() and result.proved.all()

@@ -39,6 +39,7 @@ def test_fit_in_two_variables():
 
 
 @pytest.mark.parametrize(("numtaps", "count"), [(40, 3)])
+@pytest.mark.slow
 def test_never_worse_than_remez(numtaps, count):
     bands, desired, weight = specifications(12, numtaps, count, seed=numtaps)
     bands[0, :2] = 0.01, 0.01 + 1e-7  # a very narrow band
@@ -59,6 +60,7 @@ def test_ripple_moves_with_a_band_edge():
     )
 
 
+@pytest.mark.slow
 def test_ripple_below_round_off():
     spec = [0, 0.155, 0.2, 0.5], [1, 0], [1, 1]
     result = si.design_fir(543, *spec[:2], prove=False)

@@ -18,6 +18,7 @@ from tests.helpers import central_difference
 
 
 @pytest.mark.parametrize("name", ["one-sided tan 20", "one-sided 1/(1+t^2) 20", "Reemtsen 3D 2"])
+@pytest.mark.slow
 def test_known_optima(name):
     case = CASES[name]
     result = case.solve()
@@ -25,6 +26,7 @@ def test_known_optima(name):
     assert case.violation(result.x, 10**5) < 1e-7 and result.bound <= case.optimum + 1e-9 * case.optimum
 
 
+@pytest.mark.slow
 def test_a_symmetric_problem():
     """An evenly spread start would give each cut twice, and too few to bound the relaxations."""
     result = CASES["cosine 50"].solve()
@@ -44,6 +46,7 @@ def test_tan_matches_its_hermite_interpolant():
     np.testing.assert_allclose(result.multipliers[:5], [1 / 20, 49 / 180, 16 / 45, 49 / 180, 1 / 20], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_papers_methods():
     case = cosine_problem(8)
     auto, relaxed, inexact = (case.solve(method=method, tol=1e-6) for method in ("auto", "relaxed", "inexact"))

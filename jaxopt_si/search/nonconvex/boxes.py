@@ -124,7 +124,7 @@ class Boxes:
         if sags.any():
             node, k = np.argwhere(sags)[0]
             point = np.where(np.arange(problem.n) == self._curved[k], x[node], problem.centre[nodes.member[node]])
-            evidence = problem.f.wrong_bend(problem.users_point(nodes.member[node], point))
+            evidence = problem.f.wrong_curvature(problem.users_point(nodes.member[node], point))
             self._incumbents.reject(nodes.member[sags.any(axis=1)], evidence)
 
     def outlines(self, nodes: Nodes) -> np.ndarray:

@@ -163,7 +163,7 @@ class Cones:
         size = self._incumbents.cost_unit[member] + abs(level) + abs(points[:, -1])
         if (sags := self._values(member, points) < level - 100 * self._problem.chord_noise(member) * size).any():
             at = self._problem.users_point(member[sags][0], self._in_x(points[sags][0]))
-            self._incumbents.reject(member[sags], self._problem.f.wrong_bend(at))
+            self._incumbents.reject(member[sags], self._problem.f.wrong_curvature(at))
 
     def _in_x(self, points: np.ndarray) -> np.ndarray:
         return self._problem.with_curved(points[..., :-1])

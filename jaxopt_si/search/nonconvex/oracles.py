@@ -94,7 +94,7 @@ class FamilyFunction:
     def promise(self) -> str:
         return "concave" if self.sign > 0 else "convex"
 
-    def wrong_bend(self, x: np.ndarray) -> str:
+    def wrong_curvature(self, x: np.ndarray) -> str:
         return (
             f"{self.name} is not {self.promise}: at x = {x} it is on the wrong side of a chord. If that is outside the "
             "region, return NaN there."

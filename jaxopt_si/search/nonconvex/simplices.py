@@ -104,7 +104,7 @@ class Simplices:
         size = self._problem.incumbents.cost_unit[nodes.member] + abs(np.where(weights > 0, values, 0)).max(axis=1)
         if (sags := value < chord - 100 * self._problem.chord_noise(nodes.member) * size).any():
             at = self._problem.users_point(nodes.member[sags][0], self._problem.with_curved(point[sags][0]))
-            self._problem.incumbents.reject(nodes.member[sags], self._problem.f.wrong_bend(at))
+            self._problem.incumbents.reject(nodes.member[sags], self._problem.f.wrong_curvature(at))
         return subdivided(nodes, weights, vertices=point, values=value)
 
     def _at_domain_edge(self, nodes: Nodes, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -70,7 +70,7 @@ def begin(
 
 
 def first_sample(design: Discretisation, constraints: Constraints, x: Array) -> Sample:
-    u, label, present = _first_points(design, constraints, x.dtype)
+    u, label, present = first_points(design, constraints, x.dtype)
     a, b = constraints.rows(x, u, label)
     present &= jnp.isfinite(a).all(axis=1) & jnp.isfinite(b)
     return Sample(u, label, jnp.where(present[:, None], a, 0), jnp.where(present, b, 0), present)
@@ -151,7 +151,7 @@ def _sizes(M: Array, axis: int) -> Array:
     return jnp.where(size > 0, size, 1)
 
 
-def _first_points(design: Discretisation, constraints: Constraints, dtype: np.dtype) -> tuple[Array, Array, Array]:
+def first_points(design: Discretisation, constraints: Constraints, dtype: np.dtype) -> tuple[Array, Array, Array]:
     u = []
     labels: list[int] = []
     for one, entries, count in zip(constraints.each, constraints.entries, design.first_points, strict=True):

@@ -103,7 +103,7 @@ class Violation(NamedTuple):
     label: Array
 
 
-class WrongBend(NamedTuple):
+class WrongCurvature(NamedTuple):
     """A slack that lies above one of its own tangents."""
 
     x: Array
@@ -124,7 +124,7 @@ class Bundle(NamedTuple):
     proximity: Array  # the weight of the squared step
     trust: Array  # in the Hessian
     is_smooth: Array  # whether one gradient for each contact point explains the solution
-    wrong_bend: WrongBend
+    wrong_curvature: WrongCurvature
 
 
 class RoundState(NamedTuple):

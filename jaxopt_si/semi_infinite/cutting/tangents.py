@@ -9,7 +9,7 @@ of the Lagrangian, and the centre moves only if a penalty function falls: the bu
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_si.convex.methods.driver import Solution, Task
 from jaxopt_si.convex.methods.method import WarmStart, select_status
@@ -29,13 +29,15 @@ from jaxopt_si.semi_infinite.cutting.state import (
     Limits,
     RoundState,
     SemiInfiniteProblem,
-    WrongBend,
+    WrongCurvature,
 )
 
 _LEAST_PROXIMITY = 1e-10  # mu, in units of the objective's first slope
 _SMALL_PROXIMITY = 1e-6  # with more, a short step does not show that the optimum is near
 _ON_THE_BOUND = 1e-3  # of mu, for the last variable, so that pivoting can solve the relaxation
-_PROBES = (0, 1e-2, -1e-2, 1, -1, 30, -30)  # distances at which the bend is tested, in the variables' units
+_MOST_DECADES = 12
+_HARMLESS_DECADES = 1  # by which a unit may be wrong
+_PROBES = (0, 1e-2, -1e-2, 1, -1, 30, -30)  # distances at which convexity is tested, in the variables' units
 
 
 def _objective_label(constraints: Constraints) -> int:
@@ -51,6 +53,29 @@ def _lifted(problem: SemiInfiniteProblem, y: Array) -> Array:
     return y.at[-1].set(_objective(problem.constraints, matvec(problem.basis, y)) / problem.basis[-1, -1])
 
 
+def _misfit_of_units(design: Discretisation, constraints: Constraints, x: Array, unit: Array) -> Array:
+    """For each variable, the factor by which every function that it enters finds its unit wrong, or else one.
+
+    A function's own unit is the shortest move of that variable which changes it by as much as its value at x.
+    """
+    u, label, _ = start.first_points(design, constraints, x.dtype)
+    has_label = label[:, None] == jnp.arange(sum(constraints.entries))
+    slacks = jax.vmap(constraints.slack, (None, 0, 0))
+    at_x = slacks(x, u, label)
+
+    def largest(values: Array) -> Array:
+        return jnp.max(jnp.where(has_label, jnp.abs(jnp.nan_to_num(values))[:, None], 0), axis=0)
+
+    def changes(factor: Array) -> Array:
+        return jax.vmap(lambda move: largest(slacks(x + move, u, label) - at_x))(factor * jnp.diag(unit))
+
+    exponents = jnp.arange(-_MOST_DECADES, _MOST_DECADES + 1, dtype=x.dtype)
+    is_enough = (lax.map(changes, 10**exponents) >= largest(at_x)) & (largest(at_x) > 0)
+    decades = jnp.where(is_enough.any(axis=0), exponents[is_enough.argmax(axis=0)], jnp.nan)
+    agreed = jnp.nan_to_num(jnp.clip(0, jnp.nanmin(decades, axis=1), jnp.nanmax(decades, axis=1)))
+    return jnp.where(jnp.abs(agreed) > _HARMLESS_DECADES, 10**agreed, 1)
+
+
 def begin(
     design: Discretisation, member: tuple[Program, Constraints, Limits, Array]
 ) -> tuple[SemiInfiniteProblem, RoundState, Array]:
@@ -60,9 +85,14 @@ def begin(
     endless = jnp.full_like(program.c, jnp.inf)
     lower = -endless if program.lower is None else program.lower
     upper = endless if program.upper is None else program.upper
-    unit = jnp.maximum(jnp.abs(jnp.nan_to_num(x0)), 1)
-    unit = jnp.where((upper > lower) & (upper - lower < 1e3 * unit), upper - lower, unit)
-    deep = jnp.clip(0, jnp.minimum(lower + unit / 2, upper), jnp.maximum(upper - unit / 2, lower))
+    size = jnp.maximum(jnp.abs(jnp.nan_to_num(x0)), 1)
+
+    def within_range(unit: Array) -> tuple[Array, Array]:
+        unit = jnp.where((upper > lower) & (upper - lower < 1e3 * unit), upper - lower, unit)
+        return unit, jnp.clip(0, jnp.minimum(lower + unit / 2, upper), jnp.maximum(upper - unit / 2, lower))
+
+    base = jnp.where(jnp.isnan(x0), within_range(size)[1], jnp.clip(x0, lower, upper))
+    unit, deep = within_range(size * _misfit_of_units(design, constraints, base, size))
     irregular = np.random.default_rng(0).uniform(-1e-3, 1e-3, n).astype(x0.dtype)  # steps off the tip of a norm
     x = jnp.clip(jnp.where(jnp.isnan(x0), deep + irregular * unit, x0 + 1e-3 * irregular * unit), lower, upper)
 
@@ -78,7 +108,7 @@ def begin(
 
     zero = 0 * slope
     by_label = jnp.zeros(sum(constraints.entries), x.dtype)
-    no_evidence = WrongBend(x, state.cuts.u[0], state.rounds, zero, zero)
+    no_evidence = WrongCurvature(x, state.cuts.u[0], state.rounds, zero, zero)
     bundle = Bundle(x + jnp.nan, zero, by_label, by_label, 0 * basis, zero + 1, zero + 1, zero == 0, no_evidence)
     problem = problem._replace(domain=Domain(lower, upper, x))
     return problem, state._replace(bundle=bundle), jnp.zeros(len(constraints.each), bool)
@@ -149,11 +179,11 @@ def advance(design: Discretisation, member: tuple[SemiInfiniteProblem, RoundStat
     state = choose(has_left, old._replace(bundle=shorter, rounds=state.rounds, status=status), state)
 
     assert state.bundle is not None
-    bends_wrongly, evidence = _wrong_bend(problem, state)
+    curves_wrongly, evidence = _wrong_curvature(problem, state)
     starts_undefined = jnp.isnan(old.bundle.centre[0]) & ~jnp.isfinite(relaxed.objective)
     return state._replace(
-        bundle=state.bundle._replace(wrong_bend=choose(bends_wrongly, evidence, state.bundle.wrong_bend)),
-        status=select_status(state.status, (bends_wrongly | starts_undefined, Status.INVALID_INPUT)),
+        bundle=state.bundle._replace(wrong_curvature=choose(curves_wrongly, evidence, state.bundle.wrong_curvature)),
+        status=select_status(state.status, (curves_wrongly | starts_undefined, Status.INVALID_INPUT)),
     )
 
 
@@ -189,7 +219,7 @@ def _semidefinite(H: Array) -> Array:
     return (vectors * jnp.maximum(values, jnp.finfo(H.dtype).eps ** 0.7 * values[-1])) @ vectors.T
 
 
-def _wrong_bend(problem: SemiInfiniteProblem, state: RoundState) -> tuple[Array, WrongBend]:
+def _wrong_curvature(problem: SemiInfiniteProblem, state: RoundState) -> tuple[Array, WrongCurvature]:
     """Compares every cut with its slack, at the last point and along a line through it."""
     assert problem.domain is not None and state.bundle is not None
     cuts = state.cuts
@@ -204,7 +234,7 @@ def _wrong_bend(problem: SemiInfiniteProblem, state: RoundState) -> tuple[Array,
     terms = jnp.abs(cuts.b) + jnp.abs(x / unit) @ jnp.abs(cuts.A.T) + problem.term_sizes(y)[cuts.label]
     excess = jnp.nan_to_num((values - tangents) / terms, posinf=0)
     probe, k = jnp.unravel_index(jnp.argmax(excess), excess.shape)
-    evidence = WrongBend(x[probe], cuts.u[k], cuts.label[k], values[probe, k], tangents[probe, k])
+    evidence = WrongCurvature(x[probe], cuts.u[k], cuts.label[k], values[probe, k], tangents[probe, k])
     return excess[probe, k] > jnp.finfo(unit.dtype).eps ** 0.4, evidence
 
 
