@@ -58,6 +58,7 @@ class RelaxationSolver:
         check_size(n, m + e + sum(cone_sizes(cones)), e)
         self._layout = Layout(n, n, n, m, cones, e)
         self._monitor = monitor
+        self._buffers: dict[tuple[str, int], np.ndarray] = {}
         target = current_target()
         fitting = target.wave_bytes / (8 * n * (n + m + e + sum(cone_sizes(cones))))
         self.width = int(2 ** np.log2(np.clip(fitting, 8, target.widest_wave)).round())
@@ -126,12 +127,17 @@ class RelaxationSolver:
         return found._replace(bound=np.fmax(found.bound, earlier.bound), reduced=reduced)
 
     def _padded(self, program: Program, nodes: slice, shared: tuple[str, ...]) -> Program:
-        sizes = (self._layout.variables, self._layout.inequalities, self._layout.equalities)
+        """In buffers that every call reuses. Most waves are short, and the slots past them are not solved."""
+        sizes = (self._layout.variables, self._layout.inequalities, self._layout.equalities, program.h.shape[1])
+        count = len(range(program.batch[0])[nodes])
         arrays = {}
         for name, array in program.arrays().items():
             part = array if len(array) == 1 else array[nodes]
-            arrays[name] = blank(name, (1 if name in shared else self.width,), *sizes, program.h.shape[1])
-            used = 1 if name in shared else len(range(program.batch[0])[nodes])
+            used, width = (1, 1) if name in shared else (count, self.width)
+            if (name, width) not in self._buffers:
+                self._buffers[name, width] = blank(name, (width,), *sizes)
+            arrays[name] = self._buffers[name, width]
+            arrays[name][:used] = blank(name, (1,), *sizes)
             arrays[name][(slice(used), *map(slice, part.shape[1:]))] = part
         return program.updated(**arrays)
 

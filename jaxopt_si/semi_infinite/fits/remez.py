@@ -142,6 +142,12 @@ def _least_squares(error: WeightedError, n: int, bands: int) -> Array:
     return jnp.append(solve_triangular(R[:-1, :-1], R[:-1, -1]), 0)
 
 
+def _solved(A: Array, b: Array) -> Array:
+    """Eliminates in [A, b] at once. JAX would spend as long again on turning the pivots into a permutation of b."""
+    U = lax.linalg.lu(jnp.column_stack([A, b]))[0]
+    return solve_triangular(U[:, :-1], U[:, -1])
+
+
 class _Reference(NamedTuple):
     """With its rows, and the x at which all their slacks are zero."""
 
@@ -166,7 +172,7 @@ def _exchanged(error: WeightedError, peaks: _Peaks, old: _Reference) -> tuple[_R
     u = peaks.u[chosen]
     label = peaks.label[chosen]
     a, b = error.rows(len(old.x), u, label)
-    new = _Reference(u, label, a, b, jnp.linalg.solve(a, -b))
+    new = _Reference(u, label, a, b, _solved(a, -b))
     return new, is_enough & (new.x[-1] > old.x[-1])
 
 
@@ -211,7 +217,7 @@ def _concluded(box: Box, reference: _Reference, peaks: _Peaks, tol: Array, round
     u, label, a, b, x = reference
     n = len(x)
     cost = jnp.zeros(n).at[-1].set(1)
-    multipliers = jnp.maximum(jnp.linalg.solve(a.T, cost), 0)
+    multipliers = jnp.maximum(_solved(a.T, cost), 0)
     stationarity = vecmat(multipliers, a) - cost
     dual = jnp.max(jnp.abs(stationarity) / jnp.abs(a).max(axis=0))
     gap = jnp.abs(jnp.sum(stationarity * x)) + jnp.sum(multipliers * jnp.abs(matvec(a, x) + b))
