@@ -49,7 +49,7 @@ class ExponentialCones(Nonsymmetric):
         def newton(_: Array, p: Array) -> Array:
             return p - (p + log(1 + p, p) - m) * (1 + p) / (2 + p)
 
-        p = lax.fori_loop(0, _NEWTON_STEPS, newton, m * (4 + m) / (8 + m), unroll=True)
+        p = lax.fori_loop(0, _NEWTON_STEPS, newton, m * (4 + m) / (8 + m))
         y = -1 / (z.x * p)
         return Triple(y * (m - 2 * p - logarithm), y, (1 + 1 / p) / z.z)
 
@@ -63,7 +63,8 @@ class ExponentialCones(Nonsymmetric):
         """By the least of three moves: onto the face y = 0, lowering x, or raising z."""
         on_face = Triple(jnp.minimum(s.x, 0), 0 * s.y, jnp.maximum(s.z, 0))
         to_face = (on_face - s).largest()
-        lowering = jnp.where((s.y > 0) & (s.z > 0), jnp.maximum(-self.margin(s), 0), jnp.inf)
+        # The steps do not come here, so the library's logarithm will do, which has nothing to compile.
+        lowering = jnp.where((s.y > 0) & (s.z > 0), jnp.maximum(s.x - s.y * jnp.log(s.z / s.y), 0), jnp.inf)
         raising = jnp.where(s.y > 0, jnp.maximum(s.y * jnp.exp(s.x / s.y) - s.z, 0), jnp.inf)
         moved = select(lowering <= raising, s._replace(x=s.x - lowering), s._replace(z=s.z + raising))
         return select(to_face < jnp.minimum(lowering, raising), on_face, moved)

@@ -157,7 +157,7 @@ class Nonsymmetric(Stacked, ABC):
             value, slope = jax.jvp(margin_at, (length,), (jnp.ones_like(length),))
             return jnp.where(value < 0, length - value / slope, length)
 
-        length = lax.fori_loop(0, _NEWTON_STEPS, tangent_step, longest, unroll=True)
+        length = lax.fori_loop(0, _NEWTON_STEPS, tangent_step, longest)
         inside = self.margin(s)
         at_end = margin_at(length)
         return jnp.where(length < longest, _CAUTION, 1) * (1 - jnp.minimum(at_end, 0) / inside) / length

@@ -70,7 +70,7 @@ class PowerCones(Nonsymmetric):
             slope = shrink * (1 + (1 - q) * (beta / first + alpha / second))
             return q - (1 - (1 - q) * shrink - target) / slope
 
-        q = lax.fori_loop(0, _NEWTON_STEPS, newton, target / (2 - target), unroll=True)
+        q = lax.fori_loop(0, _NEWTON_STEPS, newton, target / (2 - target))
         x = (2 * alpha / q + beta) / z.x
         y = (2 * beta / q + alpha) / z.y
         return Triple(x, y, -z.z * q * self._mean(Triple(x, y, y)) ** 2 / 2)
