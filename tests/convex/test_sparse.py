@@ -162,3 +162,13 @@ def test_repeats_add_up_and_sides_and_prices_keep_a_matrix_sparse():
 def test_bad_patterns(arguments, error, message):
     with pytest.raises(error, match=message):
         si.Sparse(*arguments)
+
+
+def test_states_that_die_away_need_no_rescue():
+    """An integrator under unit weights, whose least cost is known. Its last states are far below round-off."""
+    n = 300
+    E = sparse.hstack([sparse.eye_array(n) - sparse.eye_array(n, k=-1), -sparse.eye_array(n)])
+    start = np.linspace(0.1, 1, 8)[:, None] * np.eye(n)[0]
+    result = si.solve_qp(sparse.eye_array(2 * n), np.zeros(2 * n), A_eq=E, b_eq=start, lower=-2, upper=2, rescue=False)
+    assert result.success.all()
+    np.testing.assert_allclose(result.objective, start[:, 0] ** 2 * (5**0.5 - 1) / 4)

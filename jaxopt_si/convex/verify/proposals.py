@@ -1,7 +1,7 @@
 """Tests a lean method's proposal on the user's own data, by the one test of `optimality`.
 
-Nothing has been equilibrated, so nothing tells what is tiny: every equation must hold against its own terms alone.
-That is the test at its strictest, and it means the same in any units.
+Unless the method can tell what is tiny, every equation must hold against its own terms alone. That is the test at its
+strictest, and it means the same in any units.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,13 @@ class Proposal(NamedTuple):
 
 
 def verified(
-    matrices: System | Unstacked, c: Array, b: Array, P_diagonal: Array | None, tol: Array, proposal: Proposal
+    matrices: System | Unstacked,
+    c: Array,
+    b: Array,
+    P_diagonal: Array | None,
+    tol: Array,
+    proposal: Proposal,
+    least: LeastSizes | None = None,
 ) -> Solution:
     """The status is OPTIMAL, INACCURATE or NUMERICAL_ERROR."""
     layout = matrices.layout
@@ -33,7 +39,8 @@ def verified(
     info = jnp.finfo(x.dtype)
     b = jnp.concatenate([jnp.minimum(b[: layout.linear], info.max), b[layout.linear :]])  # so that 0 b is 0
     terms = Products.at(matrices, x, z)
-    found, _, _ = measure(matrices, c, b, x, z, terms, LeastSizes(*[float(info.tiny)] * 3))
+    least = LeastSizes(*(size + float(info.tiny) for size in least or (0.0, 0.0, 0.0)))
+    found, _, _ = measure(matrices, c, b, x, z, terms, least)
     return Solution(
         x=x,
         z=z,

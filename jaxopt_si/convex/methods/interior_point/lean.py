@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.convex.analysis.form import StandardForm, stack
-from jaxopt_si.convex.analysis.scaling import prepare_quickly
+from jaxopt_si.convex.analysis.scaling import ScaledProblem, prepare_quickly
 from jaxopt_si.convex.analysis.screening import is_convex
 from jaxopt_si.convex.methods.driver import Solution, Task
 from jaxopt_si.convex.methods.interior_point.newton import (
@@ -19,9 +19,10 @@ from jaxopt_si.convex.methods.interior_point.newton import (
 )
 from jaxopt_si.convex.methods.interior_point.polish import polished
 from jaxopt_si.convex.methods.method import Stopping
+from jaxopt_si.convex.verify.optimality import LeastSizes
 from jaxopt_si.convex.verify.proposals import Proposal, verified
 from jaxopt_si.convex.verify.tolerances import tolerances
-from jaxopt_si.execution.lanes import choose, dot, inf_norm
+from jaxopt_si.execution.lanes import choose, dot, inf_norm, positions
 from jaxopt_si.execution.target import current_target, in_precision
 
 _MOST_STEPS = 40
@@ -29,6 +30,8 @@ _TO_BOUNDARY = 0.985
 _NEAREST_TO_BOUNDARY = 0.9999
 _SHORT_FIRST_STEP = 0.2
 _LEAST_OBJECTIVE = 1e-3  # in the units where the data is near one
+_LEAST_SHARE = 1e-3  # times the default tolerance, this is a hundred times what polishing sets to zero
+_WIDEST_SPREAD = 1e3
 _DIVERGED = 1e8  # a mean complementarity that only a problem without an optimum reaches
 _LARGEST_ROUNDING = 0.1  # of the terms, in the units where the data is near one
 _FLOAT32_ACCURACY = 2e-3  # at which a proposal in float32 is handed over
@@ -60,10 +63,32 @@ def solve_lean(task: Task) -> Solution:
     # So far out, a point may be feasible only because the data was rounded. The careful method looks into that.
     x = jnp.where(inf_norm(x) * tolerances(x).data_eps < _LARGEST_ROUNDING, x, jnp.nan)
     proposal = Proposal(x * problem.column, problem.users_multipliers(z), state.steps)
-    if given.system.P is None:
-        return verified(given.system, given.c, given.b, None, task.stopping.tol, proposal)
-    proposal = proposal._replace(x=jnp.where(is_convex(given.system), proposal.x, jnp.nan))
-    return verified(given.system, given.c, given.b, given.system.diagonal(), task.stopping.tol, proposal)
+    diagonal = None
+    if given.system.P is not None:
+        diagonal = given.system.diagonal()
+        proposal = proposal._replace(x=jnp.where(is_convex(given.system), proposal.x, jnp.nan))
+    return verified(given.system, given.c, given.b, diagonal, task.stopping.tol, proposal, _least_sizes(problem, x, z))
+
+
+def _least_sizes(problem: ScaledProblem, x: Array, z: Array) -> LeastSizes | None:
+    """A long controller's states die away, until their equations hold nothing but the round-off of larger ones.
+
+    So an equality without a right-hand side, or a column without a cost, is judged against a share of the largest.
+    That is only fair if the variables have about one unit, which their columns and values must show.
+    """
+    form = problem.form
+    if not form.layout.equalities:
+        return None
+    is_homogeneous = (form.b == 0) & (positions(form.b) >= len(form.b) - form.layout.equalities)
+    sizes = form.system.magnitudes().matrix_adjoint(jnp.ones_like(z[form.layout.bounds :]))
+    spread = inf_norm(sizes) * inf_norm(jnp.where(sizes > 0, 1 / sizes, 0))
+    share = jnp.where(jnp.maximum(spread, inf_norm(x)) < _WIDEST_SPREAD, _LEAST_SHARE, 0).astype(x.dtype)
+    row, column = (share * jnp.minimum(inf_norm(v), 1) for v in (x, z))
+    return LeastSizes(
+        jnp.where(is_homogeneous, row / problem.row, 0),
+        jnp.where(form.c == 0, column / (problem.cost * problem.column), 0),
+        0.0,
+    )
 
 
 def _iterated(form: StandardForm, stopping: Stopping, state: _State) -> _State:

@@ -19,6 +19,7 @@ from jaxopt_si.execution.lanes import choose, inf_norm
 from jaxopt_si.execution.target import current_target
 
 _ROUNDS = 2  # each is a factorisation
+_MOST_ROUNDS = 4  # where they are taken only as needed
 
 
 class Complementary(NamedTuple):
@@ -92,7 +93,7 @@ def polished(form: StandardForm, x: Array, z: Array) -> tuple[Array, Array]:
 
     def needs_round(counted: tuple[Array, Complementary]) -> Array:
         count, point = counted
-        return (count == 0) | ((count < _ROUNDS) & ~jnp.all(is_polished(point)))
+        return (count == 0) | ((count < _MOST_ROUNDS) & ~jnp.all(is_polished(point)))
 
     start = jnp.int32(0), point_at(x, z)
     if is_flat and current_target().host_is_near:
