@@ -54,7 +54,7 @@ def draw(ratios):
         ax.axvline(1, color="0.2", linewidth=1)
         ax.set_title(f"{group} families", loc="left", fontsize=10)
         ax.spines[["top", "right"]].set_visible(False)
-    ax.set(xscale="log", xlim=(0.3, 130), xlabel="our speed as a ratio to the fastest peer's, on one CPU core")
+    ax.set(xscale="log", xlim=(0.3, 250), xlabel="our speed as a ratio to the fastest peer's, on one CPU core")
     ax.set_xticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
     figure.savefig(Path(__file__).parents[2] / "docs" / "speed.png", dpi=110)
 
