@@ -41,8 +41,8 @@ def _holds(design: Filter, bands: Bands, x: np.ndarray, allowed: np.ndarray, cel
         low, high = (4 * cells * edge[:, None] - 2 * np.arange(cells + 1) for edge in (start, stop))
         for sign in 1, -1:
             error = sign * (series[0] - gain[:, None])
-            member, _ = near = np.nonzero((low <= 1) & (high >= -1) & ~(error + spread <= room[:, None]))
-            own = np.r_[error[near][None], sign * series[1:, *near]]
+            member, cell = near = np.nonzero((low <= 1) & (high >= -1) & ~(error + spread <= room[:, None]))
+            own = np.r_[error[near][None], sign * series[1:, member, cell]]
             is_within = _upper_bound(own, np.maximum(low[near], -1), np.minimum(high[near], 1)) <= room[member]
             is_proved[member[~is_within]] = False
     return is_proved
