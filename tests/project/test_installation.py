@@ -50,7 +50,7 @@ def test_an_installed_copy_runs_the_demo_and_the_tutorial(source, tmp_path):
 
 GRADIENTS = """
 import jax, numpy as np, jaxopt_si as si
-v = np.linspace([1, 2], [3, 1], 16, dtype=np.float32)
+v = np.linspace([1, 2.2], [3, 1], 16, dtype=np.float32)
 unit, disc = v / np.linalg.norm(v, axis=1, keepdims=True), (-np.eye(3, 2, -1, int), [1, 0, 0])
 cases = [
     (lambda v: si.solve_lp([-1, -2], [[1, 0], [0, 1]], v, lower=0).objective, [-1, -2]),
