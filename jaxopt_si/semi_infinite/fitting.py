@@ -153,7 +153,7 @@ def minimax(
             return without_error_variable(solve_by_cuts(program, limit, params.batch, options, True, claim(params)))
 
         on_line = stage("f", lambda x, t, band, *params: error(False, x, t, *params), ((count,), shape, ()), own)
-        program = make_program(P=P, c=np.eye(count + 1)[-1], A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)
+        program = make_program(P=P, c=np.eye(count + 1, dtype=int)[-1], A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)
         found = solve_fit(program, WeightedError(on_line, box), 1, lambda: claim(own), own, options, by_cuts)
         batch = found.status.shape
         extras = jax.tree.map(lambda leaf: _repeated(leaf, math.prod(batch)), (*box, model))

@@ -108,3 +108,13 @@ def test_a_fit_can_be_pickled(basis):
     fit = si.minimax(jnp.exp, None if basis else 1, 0, 1, basis=basis)
     t = np.linspace(0, 1, 5)
     np.testing.assert_allclose(pickle.loads(pickle.dumps(fit))(t), fit(t), rtol=1e-14)
+
+
+@pytest.mark.filterwarnings("error")
+def test_float32_under_jit_brings_no_warning_about_float64(monkeypatch):
+    monkeypatch.setattr("jaxopt_si.core.inputs._warned_of_narrowing", False)
+    with jax.enable_x64(False):
+        fit = jax.eval_shape(lambda a: si.minimax(lambda t: jnp.exp(a * t), 2, 0, 1).x, 1.0)
+        taps = jax.eval_shape(lambda edge: si.design_fir(5, [0, edge, 0.4, 0.5], [1, 0]).x, 0.2)
+        point = jax.eval_shape(lambda a: si.solve_sip(jnp.sum, si.ForAll(lambda x, t: x[0] - a * t, 0, 1), n=1).x, 1.0)
+    assert fit.dtype == taps.dtype == point.dtype == np.float32

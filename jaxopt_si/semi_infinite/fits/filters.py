@@ -107,7 +107,7 @@ def design_fir(
         n = len(design.delays)
         check_size(n, 8 * n * spec.gain.shape[1])
         program = make_program(
-            P=P, c=np.eye(n + 1)[-1], A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper
+            P=P, c=np.eye(n + 1, dtype=int)[-1], A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper
         )
         params = make_params(spec, batched=True)
         error = stage("desired or weight", functools.partial(design.error, True), ((n,), (), ()), params)
