@@ -14,6 +14,11 @@ def common_sizes(variables: int, inequalities: int, equalities: int) -> tuple[in
     return rounded_up(variables, 8), rounded_up(inequalities, 16), equalities and rounded_up(equalities, 4)
 
 
+def chunks_of_width(count: int, width: int) -> np.ndarray:
+    """Indices in rows of one length, so that one compiled program serves. The last row is filled from the start."""
+    return np.resize(np.arange(count), (-(-count // width), width))
+
+
 def blank(name: str, batch: tuple[int, ...], n: int, inequalities: int, equalities: int, cone_rows: int) -> np.ndarray:
     """An array of a program whose variables idle between -1 and 1, and whose rows are empty."""
     rows = {"ub": inequalities, "eq": equalities, "G": cone_rows, "h": cone_rows, "P": n}.get(name.split("_")[-1])

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.monitor import Monitor
+from jaxopt_si.core.padding import chunks_of_width
 from jaxopt_si.enclosures.graph import Graph
 from jaxopt_si.enclosures.intervals import Interval, Numbers
 from jaxopt_si.enclosures.models import AT_EDGE, UNDEFINED
@@ -58,7 +59,7 @@ def _in_chunks(graph: Graph, order: int, members: int, member: np.ndarray, box: 
     width = max(_CHUNK_ENTRIES // graph.nodes, 16) if target.chunks_fit_cache else target.widest_wave
     if graph.suits_compiling and max(members * _BOXES_A_MEMBER, len(member)) * graph.nodes >= _WORTH_COMPILING:
         bounds = _compiled_bounds["full"]
-        chunks = list(np.resize(np.arange(len(member)), (-(-len(member) // width), width)))
+        chunks = list(chunks_of_width(len(member), width))
     else:
         bounds = _bounds
         chunks = np.array_split(np.arange(len(member)), -(-len(member) // width))

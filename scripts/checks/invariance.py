@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxopt_si as si
+from jaxopt_si.core.status import PROVED
 from scripts.checks.kkt import rows_of
 from scripts.problems import disguises
 from scripts.problems.disguises import disguised
 
-PROVED = (si.Status.OPTIMAL, si.Status.INFEASIBLE, si.Status.UNBOUNDED)
 N = 4
 INTEGER = np.array([1, 1, 0, 0], bool)
 

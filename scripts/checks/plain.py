@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxopt_si as si
+from jaxopt_si.core.status import PROVED
 from scripts.checks import truth
 from scripts.checks.kkt import rows_of
 
-PROVED = (si.Status.OPTIMAL, si.Status.INFEASIBLE, si.Status.UNBOUNDED)
 TOLERANCE = {"float64": 2e-6, "float32": 1e-3}  # of the objective, or of one if that is more
 LEAST_SHARE = {"float64": 0.995, "float32": 0.98}
 MODES = ("family", "alone", "family, jit", "alone, jit")

@@ -65,7 +65,7 @@ def bound_wave(rows: Rows, effort: Effort, given: UserProblem, graph: Graph, wav
     graph = graph.for_members(wave.member)
     sweep = enclose(graph, box, order=1)
     smaller, is_empty = contract(graph, sweep, rows.wanted(wave.cutoff))
-    smaller = _whole(smaller, wave.is_integer)
+    smaller = with_whole_ends(smaller, wave.is_integer)
     is_empty |= folded("max", smaller.is_empty)
 
     u_box = select(is_empty[None], Interval(-1.0, 1.0), _in_u(smaller, box))
@@ -91,7 +91,7 @@ def bound_wave(rows: Rows, effort: Effort, given: UserProblem, graph: Graph, wav
     is_slack = _is_slack(rows, sweep.outputs)
     weights = _weights(rows, sweep.outputs, multipliers, is_broken=~(rows.excess(values).T <= 0), is_slack=is_slack)
     slopes = gradient(graph, sweep, point(weights))
-    smaller = _whole(smaller & _by_monotonicity(graph, sweep, slopes, is_slack, wave), wave.is_integer)
+    smaller = with_whole_ends(smaller & _by_monotonicity(graph, sweep, slopes, is_slack, wave), wave.is_integer)
 
     is_empty |= folded("max", smaller.is_empty)
     bound = xp.where(is_empty, np.inf, xp.maximum(bound, sweep.outputs.range.lower[0]))
@@ -104,7 +104,7 @@ def bound_wave(rows: Rows, effort: Effort, given: UserProblem, graph: Graph, wav
 bound_wave_compiled = compiled(static=2)(bound_wave)
 
 
-def _whole(box: Interval, is_integer: Numbers) -> Interval:
+def with_whole_ends(box: Interval, is_integer: Numbers) -> Interval:
     return select(is_integer, Interval(box.xp.ceil(box.lower), box.xp.floor(box.upper)), box)
 
 

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from jaxopt_si.core.padding import chunks_of_width
 from jaxopt_si.enclosures.intervals import Interval
 from jaxopt_si.execution.target import current_target
 from jaxopt_si.search.enclosed.descent import Starts, descend
@@ -40,7 +41,10 @@ class Points:
         return self.checked(member, self._values_at(member, x))
 
     def _values_at(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
-        found = [evaluate[self.usage.effort](self.given, member[k], x[k]) for k in _chunks(len(x), _EVALUATED_AT_ONCE)]
+        found = [
+            evaluate[self.usage.effort](self.given, member[k], x[k])
+            for k in chunks_of_width(len(x), _EVALUATED_AT_ONCE)
+        ]
         return np.concatenate(jax.device_get(found))[: len(x)]
 
     def descended(
@@ -52,7 +56,7 @@ class Points:
         unit = np.where(upper > lower, np.minimum(upper - lower, _LARGEST_UNIT * (1 + abs(x))), 1)
         radius = np.clip(np.max(np.where(upper > lower, reach / unit, 0), axis=1), 1e-6, 0.25)
         starts = Starts(member, x, lower, upper, unit, radius)
-        chunks = _chunks(len(x), self.width)
+        chunks = chunks_of_width(len(x), self.width)
         found = [
             descend[self.usage.effort](self.rows, self.given, Starts(*(part[k] for part in starts))) for k in chunks
         ]
@@ -83,8 +87,3 @@ class Points:
     ) -> None:
         if len(member):
             self.incumbents.offer(member, *self.descended(member, x, reach, is_held))
-
-
-def _chunks(count: int, width: int) -> np.ndarray:
-    """Indices in rows of one length, so that one compiled program serves."""
-    return np.resize(np.arange(count), (-(-count // width), width))

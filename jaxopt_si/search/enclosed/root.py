@@ -7,6 +7,7 @@ from jaxopt_si.core.status import Status
 from jaxopt_si.enclosures.graph import Graph
 from jaxopt_si.enclosures.intervals import Interval, select
 from jaxopt_si.enclosures.sweeps import contract, enclose
+from jaxopt_si.search.enclosed.bounding import with_whole_ends
 from jaxopt_si.search.enclosed.points import Points
 from jaxopt_si.search.units import cost_unit
 
@@ -53,7 +54,7 @@ def _is_endless(points: Points) -> np.ndarray:
 
 def _narrow(points: Points, box: Interval, is_empty: np.ndarray | bool = False) -> None:
     box &= points.root
-    box = select(points.is_integer, Interval(np.ceil(box.lower), np.floor(box.upper)), box)
+    box = with_whole_ends(box, points.is_integer)
     is_empty = is_empty | box.is_empty.any(axis=1)
     has_point = np.isfinite(points.incumbents.objective)
     points.incumbents.end(np.flatnonzero(is_empty & ~has_point), Status.INFEASIBLE)

@@ -6,12 +6,13 @@ import jax
 import numpy as np
 
 from jaxopt_si.core.members import rank_within
+from jaxopt_si.core.padding import chunks_of_width
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.types import PyTree
 from jaxopt_si.enclosures.graph import Graph
 from jaxopt_si.enclosures.intervals import EPS, Interval, select
 from jaxopt_si.execution.target import current_target
-from jaxopt_si.search.enclosed.bounding import Bounded, Wave, bound_wave, bound_wave_compiled
+from jaxopt_si.search.enclosed.bounding import Bounded, Wave, bound_wave, bound_wave_compiled, with_whole_ends
 from jaxopt_si.search.enclosed.points import Points
 from jaxopt_si.search.enclosed.separable import SeparableBounds
 from jaxopt_si.search.nodes import Nodes
@@ -84,15 +85,15 @@ class EnclosedBoxes:
                 break
         return Nodes(nodes.member, nodes.bound, nodes.depth, {side: nodes.data[side] for side in ("lower", "upper")})
 
-    def _chunks(self, count: int) -> np.ndarray:
-        return np.resize(np.arange(count), (-(-count // self._width), self._width))
-
     def _by_terms(self, separable: SeparableBounds, nodes: Nodes, cutoff: np.ndarray) -> Nodes:
         """This costs several times what the usual bound does, so it pauses when it does little."""
         box = Interval(nodes.data["lower"], nodes.data["upper"])
-        parts = [separable.tightened(nodes.member[k], box[k].transposed(), cutoff[k]) for k in self._chunks(len(nodes))]
+        parts = [
+            separable.tightened(nodes.member[k], box[k].transposed(), cutoff[k])
+            for k in chunks_of_width(len(nodes), self._width)
+        ]
         bound, smaller = _joined(parts, len(nodes))
-        whole = select(self._points.is_integer, Interval(np.ceil(smaller.lower), np.floor(smaller.upper)), smaller)
+        whole = with_whole_ends(smaller, self._points.is_integer)
         bound = np.where(whole.is_empty.any(axis=1), np.maximum(bound, cutoff), bound)
         smaller = select(whole.is_empty, box, whole)
         volume = np.prod(np.where(box.radius > 0, smaller.radius / box.radius, 1), axis=1)
@@ -103,7 +104,7 @@ class EnclosedBoxes:
     def _bounded(self, nodes: Nodes, cutoff: np.ndarray) -> Bounded:
         points = self._points
         parts = []
-        for k in self._chunks(len(nodes)):
+        for k in chunks_of_width(len(nodes), self._width):
             member = nodes.member[k]
             box = Interval(nodes.data["lower"], nodes.data["upper"])[k].transposed()
             root = points.root[member].transposed()

@@ -11,7 +11,7 @@ from jaxopt_si.search.nodes import Nodes
 
 _RELIABLE = 2  # observations in each direction, over the whole family, after which a variable is not probed
 _PROBES_A_NODE = 12
-_LEAST_GAIN = 1e-6  # of the largest, so that one idle side does not hide the other
+LEAST_GAIN = 1e-6  # of the largest, so that one idle side does not hide the other
 
 
 class PseudoCosts:
@@ -84,7 +84,7 @@ class PseudoCosts:
 
 
 def _scores(gains: np.ndarray) -> np.ndarray:
-    least = _LEAST_GAIN * np.max(gains, axis=(1, 2), keepdims=True, where=gains < 1e30, initial=1e-100)
+    least = LEAST_GAIN * np.max(gains, axis=(1, 2), keepdims=True, where=gains < 1e30, initial=1e-100)
     return np.maximum(gains, least).prod(axis=1)
 
 

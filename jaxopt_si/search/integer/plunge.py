@@ -21,12 +21,12 @@ from jaxopt_si.execution.kernels import computed_once, in_few_kernels
 from jaxopt_si.execution.lanes import argmax, choose, dot, largest, pick, positions, put, total
 from jaxopt_si.execution.linalg import matvec
 from jaxopt_si.search.bounding import Lagrangian, least_over_box
+from jaxopt_si.search.integer.branching import LEAST_GAIN
 from jaxopt_si.search.integer.restarts import GramStart, NodeProposal, SimplexStart
 from jaxopt_si.search.propagation import INTEGRALITY
 
 DEPTH = 64  # the most open nodes
 _WHOLE = 1e-9  # a big-M row magnifies what rounding changes, so only round-off is rounded
-_LEAST_GAIN = 1e-6  # of the largest, so that one idle side does not hide the other
 
 
 class Relaxed(NamedTuple):
@@ -193,7 +193,7 @@ def _column(search: Search, fraction: Array, is_fractional: Array) -> Array:
     """The one whose two branches are expected to raise the bound by the largest product."""
     down, up = jnp.split(search.gains / search.tries, 2)
     down, up = computed_once(down * fraction, up * (1 - fraction))
-    least = _LEAST_GAIN * largest(jnp.maximum(down, up), 1e-100)
+    least = LEAST_GAIN * largest(jnp.maximum(down, up), 1e-100)
     return argmax(jnp.where(is_fractional, jnp.maximum(down, least) * jnp.maximum(up, least), 0))[0]
 
 
