@@ -90,7 +90,7 @@ def _structure(program: Program, pattern: Pattern) -> list[str]:
         found.append(f"{len(pattern.slacks.columns)} soft rows")
     if program.is_sparse:
         elimination = symbolic_of(program).elimination
-        found.append(f"a sparse factor of {len(elimination.table.slot):,} entries")
+        found.append(f"a sparse factor of {elimination.entries:,} entries")
         found += [f"a dense block of order {len(elimination.dense):,}"] * bool(len(elimination.dense))
     flags = {
         f"{pattern.dependent} dependent equalities": pattern.dependent,

@@ -111,7 +111,8 @@ def rows_at(v: Array, index: Array | np.ndarray) -> Array:
     """`v[index]`, with the same index in every lane. It must lie within the first axis."""
     if not index.size:
         return jnp.zeros_like(v, shape=index.shape + v.shape[1:])
-    index = index.astype(np.uint32, copy=False) if isinstance(index, np.ndarray) else index
+    if isinstance(index, np.ndarray) and index.dtype.kind != "u":
+        index = index.astype(np.uint32)
     return jnp.asarray(v).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

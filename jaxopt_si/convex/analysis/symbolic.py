@@ -1,8 +1,6 @@
 """All that a sparse KKT system does, worked out once for its pattern: where entries go, and the tables to run.
 
-The nodes of the matrix [P, A'; A, -softness] are the variables and then the rows, without the bounds. It is factored
-as L D L'. With U = L D, an entry is  U_ij = K_ij - sum over k < j of U_ik L_jk,  and D is the diagonal of U. The last
-nodes, which fill in, only gather their Schur complement this way, and are left to a dense factorisation.
+The nodes of the matrix [P, A'; A, -softness] are the variables and then the rows, without the bounds.
 """
 
 import functools
@@ -12,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_si.cones.grouping import grouped
-from jaxopt_si.convex.analysis.ordering import LARGEST_DENSE, MOST_TERMS, Ordering, dense_work, minimum_degree
-from jaxopt_si.convex.analysis.tables import CONSTANTS, ONE, ZERO, Table, Terms, rank_in_runs, tabulate
+from jaxopt_si.convex.analysis.factor_tables import FactorTables, factor_tables
+from jaxopt_si.convex.analysis.ordering import LARGEST_DENSE, MOST_TERMS, dense_work, minimum_degree
+from jaxopt_si.convex.analysis.sums import Sums, sums_of
 from jaxopt_si.core.cone_types import ConeType
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.sparse import Sparsity
@@ -34,21 +33,6 @@ class Entries(NamedTuple):
     source: np.ndarray
 
 
-class FactorTables(NamedTuple):
-    """The factorisation. Indices into U and L are slots of `table`."""
-
-    table: Table
-    source: np.ndarray  # of each slot, in [constants, diagonal, P, A]
-    pivot: np.ndarray  # for each slot, that which divides it
-    is_pivot: np.ndarray  # for each slot
-    node_pivot: np.ndarray  # for each node; ONE in the dense part
-    is_leaf: np.ndarray  # for each node, whether its pivot is just its own diagonal entry
-    dense_nodes: np.ndarray  # the variables first
-    dense: np.ndarray  # the slots of their Schur complement
-    forward: Table
-    backward: Table
-
-
 @dataclass(frozen=True, eq=False)
 class Symbolic:
     variables: int
@@ -57,9 +41,9 @@ class Symbolic:
     inequality_entries: int
     cone_shapes: tuple[tuple[int, int], ...]
     P: Entries | None  # the whole diagonal first; `source` is (2, entries), for P_ij and P_ji
-    times: Table
-    adjoint: Table
-    curvature: Table | None  # None if P is diagonal or absent
+    times: Sums
+    adjoint: Sums
+    curvature: Sums | None  # None if P is diagonal or absent
     elimination: FactorTables
 
     @property
@@ -67,13 +51,13 @@ class Symbolic:
         """Of an interior-point step, in indexed multiply-adds."""
         steps = self.elimination
         products = sum(table.work for table in (self.times, self.adjoint, self.curvature) if table)
-        sweeps = _SOLVES_A_STEP * (steps.forward.work + steps.backward.work)
-        return products + steps.table.work + len(steps.source) + sweeps + dense_work(len(steps.dense))
+        sweeps = _SOLVES_A_STEP * sum(table.work for table in steps.sweeps)
+        return products + steps.table.work + steps.table.end + sweeps + dense_work(len(steps.dense))
 
     @property
     def entries(self) -> int:
         """That a member's factorisation holds."""
-        return 2 * len(self.elimination.source) + len(self.A.row) + self.elimination.dense.size
+        return self.elimination.table.end + len(self.A.row) + self.elimination.dense.size
 
 
 def symbolic_of(program: Program) -> Symbolic:
@@ -117,11 +101,10 @@ def _analysed(
     if ordering is None:
         return None
 
-    def product(outputs: np.ndarray, entries: np.ndarray, inputs: np.ndarray, shape: tuple[int, int]) -> Table:
-        """Its targets are the vector, and then minus the product."""
-        terms = Terms(shape[1] + outputs, len(CONSTANTS) + entries, inputs)
-        return tabulate(np.repeat([0, 1], shape[::-1]), terms, step_cost)
-
+    curvature = None
+    if P is not None and len(P.row) > n:
+        curvature = sums_of(P.row, P.column, np.arange(len(P.row)), (n, n), step_cost)
+    stored = len(A.row) + (0 if P is None else len(P.row))
     return Symbolic(
         variables=n,
         rows=m,
@@ -129,10 +112,10 @@ def _analysed(
         inequality_entries=len(A_ub),
         cone_shapes=tuple(block.row.shape for block in blocks),
         P=P,
-        times=product(A.row[in_A], in_A, A.column[in_A], (m, n)),
-        adjoint=product(A.column[in_A], in_A, A.row[in_A], (n, m)),
-        curvature=None if P is None or len(P.row) == n else product(P.row, np.arange(len(P.row)), P.column, (n, n)),
-        elimination=_elimination(K, ordering, n + m, step_cost),
+        times=sums_of(A.row[in_A], A.column[in_A], in_A, (m, n), step_cost),
+        adjoint=sums_of(A.column[in_A], A.row[in_A], in_A, (n, m), step_cost),
+        curvature=curvature,
+        elimination=factor_tables(*K, stored, ordering, n + m, step_cost),
     )
 
 
@@ -171,74 +154,3 @@ def _cone_blocks(
         source = first_source + _found(G.places, places, absent - first_source)
         blocks.append(Entries(np.broadcast_to(first_row + rows, columns.shape), columns, source))
     return blocks
-
-
-def _heights(row: np.ndarray, column: np.ndarray, count: int) -> np.ndarray:
-    """In the elimination tree, where a column's parent is its first entry below the diagonal."""
-    height = [0] * count
-    first = np.flatnonzero(rank_in_runs(column) == 0)
-    for child, parent in zip(column[first].tolist(), row[first].tolist(), strict=True):
-        height[parent] = max(height[parent], height[child] + 1)
-    return np.array(height)
-
-
-def _elimination(K: Entries, ordering: Ordering, count: int, step_cost: float) -> FactorTables:
-    """Rows and columns are numbered by their turn, and entries by their place in column-major order."""
-    sparse = len(ordering.order)
-    dense_nodes = np.setdiff1d(np.arange(count), ordering.order)
-    node = np.r_[ordering.order, dense_nodes]
-    turn = np.argsort(node)
-
-    def place(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.minimum(a, b) * count + np.maximum(a, b)
-
-    in_L = np.sort(place(turn[ordering.rows], turn[ordering.columns]))
-    column, row = np.divmod(in_L, count)
-    height = _heights(row, column, count)
-    height[sparse:] = height[:sparse].max(initial=-1) + 1
-
-    # Each pair of entries in a column updates the entry in their two rows.
-    partners = rank_in_runs(column) + 1
-    lower = np.repeat(np.arange(len(row), dtype=np.int32), partners)
-    upper = (lower - rank_in_runs(lower)).astype(np.int32)
-    updated = place(row[lower], row[upper])
-    diagonal = place(turn, turn)
-    given = place(turn[K.row], turn[K.column])
-    places = np.unique(np.concatenate([diagonal, in_L, given, updated[updated >= sparse * count]]))
-    entry = np.searchsorted(places, in_L).astype(np.int32)
-    terms = Terms(np.searchsorted(places, updated).astype(np.int32), entry[lower], entry[upper])
-    del lower, upper, updated
-
-    # A column's other entries are divided by its pivot, and so come one level later.
-    own_column, own_row = np.divmod(places, count)
-    is_divided = (own_row != own_column) & (own_column < sparse)
-    level = np.maximum(2 * height[own_column] - 1 + is_divided, 0)
-    table = tabulate(level, terms, step_cost, reads_itself=True, must_visit=is_divided & (level > 0))
-    diagonal_slot = table.slot[np.searchsorted(places, diagonal)]
-
-    source = np.full(len(table.owner), ZERO)
-    source[: len(CONSTANTS)] = np.arange(len(CONSTANTS))
-    source[diagonal_slot] = len(CONSTANTS) + np.arange(count)
-    source[table.slot[np.searchsorted(places, given)]] = len(CONSTANTS) + count + K.source
-    pivot = np.full(len(table.owner), ONE)
-    pivot[table.slot[is_divided]] = diagonal_slot[node[own_column[is_divided]]]
-
-    dense = np.full((len(dense_nodes),) * 2, ZERO, np.uint32)
-    in_dense = np.flatnonzero(own_column >= sparse)
-    i, j = own_row[in_dense] - sparse, own_column[in_dense] - sparse
-    dense[i, j] = dense[j, i] = table.slot[in_dense]
-
-    # The sweeps with L and with its transpose. Their targets are the nodes.
-    L = table.slot[entry]
-    return FactorTables(
-        table=table,
-        source=source,
-        pivot=pivot,
-        is_pivot=np.isin(np.arange(len(pivot)), diagonal_slot),
-        node_pivot=np.where(turn < sparse, diagonal_slot, ONE),
-        is_leaf=(height[turn] == 0) & (turn < sparse),
-        dense_nodes=dense_nodes,
-        dense=dense,
-        forward=tabulate(height[turn], Terms(node[row], L, node[column]), step_cost),
-        backward=tabulate(height.max() - height[turn], Terms(node[column], L, node[row]), step_cost),
-    )

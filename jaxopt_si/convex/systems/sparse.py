@@ -1,7 +1,4 @@
-"""Sparse matrices of one pattern. Products and the factorisation run the tables of `analysis/symbolic.py`.
-
-Members lie side by side in lanes, so each index that is read serves them all.
-"""
+"""Sparse matrices of one pattern. Products and the factorisation run the tables of `analysis/symbolic.py`."""
 
 import functools
 from collections.abc import Callable
@@ -15,12 +12,12 @@ from jax import Array, lax
 
 from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.convex.analysis.symbolic import Symbolic, symbolic_of
-from jaxopt_si.convex.analysis.tables import CONSTANTS, Table
+from jaxopt_si.convex.analysis.tables import CONSTANTS
 from jaxopt_si.convex.systems.dense import BlockCholesky
 from jaxopt_si.convex.systems.system import Factorisation, System
+from jaxopt_si.convex.systems.table_loop import eliminated, in_slots, product, substituted
 from jaxopt_si.core.program import Program
-from jaxopt_si.core.types import Data
-from jaxopt_si.execution.kernels import own_loop
+from jaxopt_si.execution.kernels import computed_once, own_loop
 from jaxopt_si.execution.lanes import any_entry, for_all_lanes, rows_at
 from jaxopt_si.execution.linalg import inflated_cholesky
 
@@ -47,15 +44,15 @@ class SparseSystem(System):
         return SparseSystem(edge, rows_at(values, symbolic.A.source), P, layout, symbolic)
 
     def matrix_times(self, x: Array) -> Array:
-        return _product(self.symbolic.times, self.rows, x)
+        return product(self.symbolic.times, self.rows, x)
 
     def matrix_adjoint(self, z: Array) -> Array:
-        return _product(self.symbolic.adjoint, self.rows, z)
+        return product(self.symbolic.adjoint, self.rows, z)
 
     def curvature(self, x: Array) -> Array:
         if self.P is None:
             return jnp.zeros_like(x)
-        return self.P * x if self.symbolic.curvature is None else _product(self.symbolic.curvature, self.P, x)
+        return self.P * x if self.symbolic.curvature is None else product(self.symbolic.curvature, self.P, x)
 
     def diagonal(self) -> Array:
         assert self.P is not None
@@ -73,7 +70,7 @@ class SparseSystem(System):
 
     def row_sums(self, entries: Array) -> Array:
         ones = jnp.ones_like(entries, shape=(self.layout.variables, *entries.shape[1:]))
-        return _product(self.symbolic.times, entries, ones)
+        return product(self.symbolic.times, entries, ones)
 
     def row_sizes(self) -> Array:
         """The largest entries dominate the sum of squares, and the sum of sizes no less than once."""
@@ -110,101 +107,18 @@ class SparseSystem(System):
     def _factored(self, shift: Array, softness: Array, inflation: Array | float) -> Factorisation:
         plan = self.symbolic.elimination
         diagonal = jnp.concatenate([shift if self.P is None else shift + self.diagonal(), -softness])
-        values = _after_constants(diagonal * (1 + inflation), *([] if self.P is None else [self.P]), self.rows)
-        U, L = _eliminated(plan.table, plan.pivot, plan.is_pivot, rows_at(values, plan.source), inflation)
+        inflation = jnp.broadcast_to(jnp.asarray(inflation, shift.dtype), shift.shape[1:])
+        entries = [self.rows] if self.P is None else [self.P, self.rows]
+        diagonal *= 1 + inflation
+        K = in_slots(jnp.where(for_all_lanes(plan.is_leaf, shift) > 0, 1 / diagonal, diagonal), *entries, end=plan.table.end)
+        # A sum's round-off is in proportion to its partial sums, so a pivot grows by a share of each.
+        U = eliminated(plan.table, in_slots(*[1 + inflation[None] / 2] * 2), K)
         dense = None
         if len(plan.dense_nodes):
             variables = int(np.sum(plan.dense_nodes < len(shift)))
             factor = functools.partial(_dense_factor, plan.dense, variables)
-            dense = _members_first(factor, shift)(_lanes_first(U), jnp.broadcast_to(inflation, shift.shape[1:]))
-        return _SparseFactor(self.symbolic, L, rows_at(U, plan.node_pivot), dense)
-
-
-def _after_constants(*parts: Array) -> Array:
-    constants = for_all_lanes(np.array(CONSTANTS), parts[0])
-    return _joined(jnp.broadcast_to(constants, (len(CONSTANTS), *parts[0].shape[1:])), *filter(len, parts))
-
-
-@own_loop
-def _joined(*parts: Array) -> Array:
-    """Stored, as a gather from a join that XLA fuses into it tests every index against every part."""
-    return jnp.concatenate(parts)
-
-
-def _terms(first: Array, second: Array, operands: Array) -> list[Array]:
-    """Of a step whose operands are (depth, 2, width)."""
-    return [rows_at(first, operands[k, 0]) * rows_at(second, operands[k, 1]) for k in range(len(operands))]
-
-
-def _window(v: Array, start: Array, width: int) -> Array:
-    return lax.dynamic_slice_in_dim(v, start, width, allow_negative_indices=False)
-
-
-def _written(flat: Array, start: Array, window: Array) -> Array:
-    """The values are carried flat, as XLA copies a window of lanes one number at a time."""
-    return lax.dynamic_update_slice_in_dim(
-        flat, window.ravel(), start * window[0].size, 0, allow_negative_indices=False
-    )
-
-
-def _swept(table: Table, entries: Array, values: Array) -> Array:
-    """Runs the table on the `values`, by slot."""
-    _, depth, _, width = table.operands.shape
-
-    @own_loop
-    def updated(entries: Array, known: Array, start: Array, operands: Array) -> Array:
-        return functools.reduce(
-            jnp.subtract, _terms(entries, known, operands.reshape(depth, 2, width)), _window(known, start, width)
-        )
-
-    def step(flat: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-        return _written(flat, row[0], updated(entries, flat.reshape(values.shape), *row)), None
-
-    return lax.scan(step, values.ravel(), _rows_of(table))[0].reshape(values.shape)
-
-
-def _rows_of(table: Table) -> tuple[Data, Data]:
-    steps, depth, _, width = table.operands.shape
-    return table.start, table.operands.reshape(steps, 2 * depth * width)
-
-
-def _product(table: Table, entries: Array, v: Array) -> Array:
-    zeros = jnp.zeros_like(v, shape=(len(table.owner) - len(CONSTANTS) - len(v), *v.shape[1:]))
-    return -rows_at(_swept(table, _after_constants(entries), _after_constants(v, zeros)), table.slot[len(v) :])
-
-
-def _eliminated(
-    table: Table, pivot: np.ndarray, is_pivot: np.ndarray, K: Array, inflation: Array | float
-) -> tuple[Array, Array]:
-    """U and L, from the matrix's own entries by slot."""
-    _, depth, _, width = table.operands.shape
-    pivots = jnp.asarray(pivot, jnp.uint32)
-    are_pivots = jnp.asarray(for_all_lanes(is_pivot, K))
-    # A sum's round-off is in proportion to its partial sums, so a pivot grows by a share of each.
-    growth = jnp.broadcast_to(jnp.asarray(inflation / 2, K.dtype), K.shape[1:])
-
-    @own_loop
-    def updated(U: Array, L: Array, are_pivots: Array, growth: Array, start: Array, operands: Array) -> Array:
-        factor = 1 + _window(are_pivots, start, width) * growth
-        terms = _terms(U, L, operands.reshape(depth, 2, width))
-        return functools.reduce(lambda partial, term: partial * factor - term, terms, _window(U, start, width))
-
-    @own_loop
-    def divisors(flat_U: Array, pivots: Array, start: Array) -> Array:
-        return rows_at(flat_U.reshape(K.shape), _window(pivots, start, width))
-
-    def step(flat: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        start = row[0]
-        window = updated(*(own.reshape(K.shape) for own in flat), are_pivots, growth, *row)
-        U = _written(flat[0], start, window)
-        quotient = window.ravel() / divisors(U, pivots, start).ravel()
-        return (U, _written(flat[1], start, quotient.reshape(window.shape))), None
-
-    # The first slots are final already. The loop writes all later ones of L.
-    final = int(table.start.min()) if len(table.start) else len(K)
-    L = K[:final].ravel() / own_loop(rows_at)(K, pivots[:final]).ravel()
-    (U, L), _ = lax.scan(step, (K.ravel(), jnp.pad(L, (0, K.size - L.size))), _rows_of(table))
-    return U.reshape(K.shape), L.reshape(K.shape)
+            dense = _members_first(factor, shift)(_lanes_first(U), inflation)
+        return _SparseFactor(self.symbolic, U, own_loop(rows_at)(U, np.r_[np.arange(len(CONSTANTS)), plan.pivot]), dense)
 
 
 def _lanes_first(v: Array) -> Array:
@@ -225,32 +139,29 @@ def _dense_factor(slots: np.ndarray, variables: int, U: Array, inflation: Array)
 
 class _SparseFactor(NamedTuple):
     symbolic: Symbolic
-    L: Array  # by slot
-    D: Array  # by node
+    U: Array  # by slot
+    reciprocals: Array  # of the pivots, by node, after the constants
     dense: BlockCholesky | None
 
     @property
     def exists(self) -> Array:
-        plan = self.symbolic.elimination
-        signs = np.where(np.arange(len(self.D)) < self.symbolic.variables, 1, -1)
-        signs[plan.dense_nodes] = 1
-        holds = ~any_entry(~(for_all_lanes(signs, self.D) * self.D > 0))
-        return holds if self.dense is None else holds & _members_first(lambda own: own.exists, self.D)(self.dense)
+        reciprocals = self.reciprocals[len(CONSTANTS) :]
+        signs = np.where(np.arange(len(reciprocals)) < self.symbolic.variables, 1, -1)
+        signs[self.symbolic.elimination.dense_nodes] = 1
+        holds = ~any_entry(~((for_all_lanes(signs, reciprocals) * reciprocals > 0) & jnp.isfinite(reciprocals)))
+        return holds if self.dense is None else holds & _members_first(lambda own: own.exists, self.U)(self.dense)
 
     def solve(self, dual_rhs: Array, primal_rhs: Array) -> tuple[Array, Array]:
         plan = self.symbolic.elimination
-        by_node = self._sweep(plan.forward, [dual_rhs, primal_rhs], np.arange(len(self.D))) / self.D
-        parts = [by_node]
-        place = np.arange(len(self.D))
+        n = len(dual_rhs)
+        sweep = functools.partial(substituted, multipliers=self.U, weights=self.reciprocals)
+        by_variable, by_row = jnp.split(self.reciprocals[len(CONSTANTS) :], [n])
+        values = in_slots(dual_rhs * by_variable, primal_rhs * by_row, end=plan.sweeps[-1].end)
         if self.dense is not None:
-            variables = int(np.sum(plan.dense_nodes < len(dual_rhs)))
-            solve = _members_first(lambda own, v: jnp.concatenate(own.solve(v[:variables], v[variables:])), self.D)
-            parts.append(jnp.moveaxis(solve(self.dense, _lanes_first(rows_at(by_node, plan.dense_nodes))), -1, 0))
-            place[plan.dense_nodes] = len(self.D) + np.arange(len(plan.dense_nodes))
-        x, w = jnp.split(self._sweep(plan.backward, parts, place), [len(dual_rhs)])
-        return x, w
-
-    def _sweep(self, table: Table, parts: list[Array], place: np.ndarray) -> Array:
-        """By node. Each starts from its `place` in the joined `parts`."""
-        source = np.where(table.is_target, len(CONSTANTS) + place[table.owner], 0)
-        return rows_at(_swept(table, self.L, rows_at(_after_constants(*parts), source)), table.slot)
+            values = sweep(plan.sweeps[0], values=values)
+            variables = int(np.sum(plan.dense_nodes < n))
+            solve = _members_first(lambda own, v: jnp.concatenate(own.solve(v[:variables], v[variables:])), self.U)
+            found = jnp.moveaxis(solve(self.dense, _lanes_first(rows_at(values, plan.dense_rhs))), -1, 0)
+            values = lax.dynamic_update_slice_in_dim(values, found, plan.sweeps[0].end, 0)
+        values = sweep(plan.sweeps[-1], values=values)
+        return rows_at(values, plan.solution[:n]), rows_at(values, plan.solution[n:])

@@ -1,0 +1,105 @@
+"""Runs the tables of `analysis/tables.py` and the sums of `analysis/sums.py`.
+
+Members lie side by side in lanes, so each index that is read serves them all.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_si.convex.analysis.sums import Sums, Terms
+from jaxopt_si.convex.analysis.tables import CONSTANTS, PIVOT, Step, Table
+from jaxopt_si.execution.kernels import own_loop
+from jaxopt_si.execution.lanes import for_all_lanes, rows_at
+
+
+def in_slots(*parts: Array, end: int = 0) -> Array:
+    """The constants, the `parts`, and zeros up to the slot `end`."""
+    lanes = parts[0].shape[1:]
+    constants = jnp.broadcast_to(for_all_lanes(np.array(CONSTANTS), parts[0]), (len(CONSTANTS), *lanes))
+    zeros = jnp.zeros_like(constants, shape=(max(end - len(CONSTANTS) - sum(map(len, parts)), 0), *lanes))
+    return _joined(*filter(len, (constants, *parts, zeros)))
+
+
+@own_loop
+def _joined(*parts: Array) -> Array:
+    """Stored, as a gather from a join that XLA fuses into it tests every index against every part."""
+    return jnp.concatenate(parts)
+
+
+def product(sums: Sums, entries: Array, v: Array) -> Array:
+    """The matrix with those entries, times v."""
+    if not len(entries):
+        return jnp.zeros_like(v, shape=(sums.first.entry.shape[1], *v.shape[1:]))
+
+    def terms(own: Terms, entries: Array, v: Array) -> Array:
+        return _sum([rows_at(entries, a) * rows_at(v, b) for a, b in zip(*own, strict=True)])
+
+    def added(index: np.ndarray, below: Array) -> Array:
+        return _sum([rows_at(below, own) for own in index])
+
+    v = _joined(v, jnp.zeros_like(v[:1]))
+    if sums.leaves is None:
+        return own_loop(functools.partial(terms, sums.first))(entries, v)
+    level = own_loop(functools.partial(terms, sums.leaves))(entries, v)
+    for index in sums.tree[:-1]:
+        level = own_loop(functools.partial(added, index))(level)
+    return own_loop(lambda level, *own: terms(sums.first, *own) + added(sums.tree[-1], level))(level, entries, v)
+
+
+def _sum(terms: list[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def eliminated(table: Table, weights: Array, values: Array) -> Array:
+    """A target's partial sums are multiplied by its weight. Of a pivot, the reciprocal is stored."""
+
+    def updated(step: Step, values: Array, weights: Array) -> Array:
+        weight = rows_at(weights, step.weight)
+        partial = rows_at(values, step.source)
+        for operand, (entry, reciprocal) in zip(step.operand, step.multiplier.swapaxes(1, 2), strict=True):
+            multiplier = rows_at(values, entry) * rows_at(values, reciprocal)
+            partial = partial * weight - rows_at(values, operand) * multiplier[:, None]
+        inverts = (step.weight == PIVOT) & (step.is_last != 0)
+        return jnp.where(inverts.reshape(inverts.shape + (1,) * (values.ndim - 1)), 1 / partial, partial)
+
+    return _run(table, updated, values, weights)
+
+
+def substituted(table: Table, multipliers: Array, weights: Array, values: Array) -> Array:
+    """A target's terms are multiplied by its weight."""
+
+    def updated(step: Step, values: Array, multipliers: Array, weights: Array) -> Array:
+        terms = [rows_at(multipliers, a) * rows_at(values, b) for a, b in zip(step.multiplier, step.operand, strict=True)]
+        return rows_at(values, step.source) - rows_at(weights, step.weight) * _sum(terms)
+
+    return _run(table, updated, values, multipliers, weights)
+
+
+def _run(table: Table, updated: Callable[..., Array], values: Array, *fixed: Array) -> Array:
+    if not len(table.start):
+        return values
+    shapes = [part.shape[1:] for part in table.steps]
+    rows = np.concatenate([part.reshape(len(part), -1) for part in table.steps], axis=1)
+
+    @own_loop
+    def window(row: Array, *arrays: Array) -> Array:
+        parts = jnp.split(row, np.cumsum([math.prod(shape) for shape in shapes[:-1]]).tolist())
+        return updated(Step(*map(jnp.reshape, parts, shapes)), *arrays)
+
+    def step(flat: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        start, indices = row
+        return _written(flat, window(indices, flat.reshape(values.shape), *fixed).ravel(), start), None
+
+    return lax.scan(step, values.ravel(), (table.start * np.uint32(values[0].size), rows))[0].reshape(values.shape)
+
+
+@own_loop
+def _written(flat: Array, window: Array, start: Array) -> Array:
+    """Flat and in a loop of its own, as XLA would otherwise copy one number at a time."""
+    return lax.dynamic_update_slice_in_dim(flat, window, start, 0, allow_negative_indices=False)
