@@ -56,7 +56,13 @@ class _Updates(NamedTuple):
 
 
 def factor_tables(
-    K_row: np.ndarray, K_column: np.ndarray, K_source: np.ndarray, stored: int, ordering: Ordering, count: int, step_cost: float
+    K_row: np.ndarray,
+    K_column: np.ndarray,
+    K_source: np.ndarray,
+    stored: int,
+    ordering: Ordering,
+    count: int,
+    step_cost: float,
 ) -> FactorTables:
     """For `count` nodes. K's entries off the diagonal, each given once, are among `stored` values.
 
@@ -123,7 +129,14 @@ def _heights(row: np.ndarray, column: np.ndarray, count: int) -> np.ndarray:
 
 
 def _elimination(
-    updates: _Updates, column: np.ndarray, pivot: np.ndarray, height: np.ndarray, source: np.ndarray, weight: np.ndarray, first_slot: int, step_cost: float
+    updates: _Updates,
+    column: np.ndarray,
+    pivot: np.ndarray,
+    height: np.ndarray,
+    source: np.ndarray,
+    weight: np.ndarray,
+    first_slot: int,
+    step_cost: float,
 ) -> tuple[Table, np.ndarray]:
     """The table, and each entry's slot. One that nothing updates stays at its `source`."""
     changed = np.flatnonzero(np.bincount(updates.target, minlength=len(source)))

@@ -20,9 +20,9 @@ LARGEST_DENSE = 5000
 DENSE_TERM = 1 / 6  # LAPACK keeps its operands in registers
 _DENSE_ENTRY = 6  # to gather it, and to read it in four triangular solves
 _DENSE_CALLS = 3000  # about a microsecond and a half for each member
-_SPARSE_ENTRY = 8  # to gather it, divide it, and use it in four sweeps
-_PADDING = 1.75  # a term of a table, with its share of the empty ones and of the divisions
-_STEPS_A_LEVEL = 6  # two in the factorisation and one in each sweep
+_SPARSE_ENTRY = 6  # to write it, and use it in four sweeps
+_TILED_TERM = 0.7  # of a factorisation, whose tiles share their multipliers
+_STEPS_A_LEVEL = 5  # one in the factorisation and in each sweep
 
 _DEGREE_SLACK = 1.5  # a node of so many times the least degree makes about twice its fill
 _SELECTION_PASSES = 4  # each leaves a fraction of the candidates undecided
@@ -63,7 +63,9 @@ def minimum_degree(
         new_terms = np.sum(below * (below + 1.0)) / 2
         terms += new_terms
         work += (
-            _PADDING * new_terms + _SPARSE_ENTRY * below.sum() + _STEPS_A_LEVEL * step_cost * (rank_in_group.max() + 1)
+            _TILED_TERM * new_terms
+            + _SPARSE_ENTRY * below.sum()
+            + _STEPS_A_LEVEL * step_cost * (rank_in_group.max() + 1)
         )
         if terms > MOST_TERMS or work >= best_work:
             break

@@ -29,7 +29,9 @@ class Sums(NamedTuple):
 
     @property
     def work(self) -> float:
-        return self.first.entry.size + (self.leaves.entry.size if self.leaves else 0) + sum(own.size for own in self.tree)
+        return (
+            self.first.entry.size + (self.leaves.entry.size if self.leaves else 0) + sum(own.size for own in self.tree)
+        )
 
 
 def sums_of(row: np.ndarray, column: np.ndarray, entry: np.ndarray, shape: tuple[int, int], step_cost: float) -> Sums:
@@ -43,7 +45,9 @@ def sums_of(row: np.ndarray, column: np.ndarray, entry: np.ndarray, shape: tuple
         return depth * shape[0] + (_TREE_TERM * others + shape[0] + step_cost if others else 0)
 
     def terms(depth: np.ndarray, own: np.ndarray, is_taken: np.ndarray, size: tuple[int, int]) -> Terms:
-        return Terms(_laid_out(entry[is_taken], 0, (depth, own), size), _laid_out(column[is_taken], shape[1], (depth, own), size))
+        return Terms(
+            _laid_out(entry[is_taken], 0, (depth, own), size), _laid_out(column[is_taken], shape[1], (depth, own), size)
+        )
 
     depth = min(_DEPTHS, key=work)
     fits = rank < depth

@@ -17,7 +17,7 @@ from jaxopt_si.convex.systems.dense import BlockCholesky
 from jaxopt_si.convex.systems.system import Factorisation, System
 from jaxopt_si.convex.systems.table_loop import eliminated, in_slots, product, substituted
 from jaxopt_si.core.program import Program
-from jaxopt_si.execution.kernels import computed_once, own_loop
+from jaxopt_si.execution.kernels import own_loop
 from jaxopt_si.execution.lanes import any_entry, for_all_lanes, rows_at
 from jaxopt_si.execution.linalg import inflated_cholesky
 
@@ -110,7 +110,9 @@ class SparseSystem(System):
         inflation = jnp.broadcast_to(jnp.asarray(inflation, shift.dtype), shift.shape[1:])
         entries = [self.rows] if self.P is None else [self.P, self.rows]
         diagonal *= 1 + inflation
-        K = in_slots(jnp.where(for_all_lanes(plan.is_leaf, shift) > 0, 1 / diagonal, diagonal), *entries, end=plan.table.end)
+        K = in_slots(
+            jnp.where(for_all_lanes(plan.is_leaf, shift) > 0, 1 / diagonal, diagonal), *entries, end=plan.table.end
+        )
         # A sum's round-off is in proportion to its partial sums, so a pivot grows by a share of each.
         U = eliminated(plan.table, in_slots(*[1 + inflation[None] / 2] * 2), K)
         dense = None
@@ -118,7 +120,9 @@ class SparseSystem(System):
             variables = int(np.sum(plan.dense_nodes < len(shift)))
             factor = functools.partial(_dense_factor, plan.dense, variables)
             dense = _members_first(factor, shift)(_lanes_first(U), inflation)
-        return _SparseFactor(self.symbolic, U, own_loop(rows_at)(U, np.r_[np.arange(len(CONSTANTS)), plan.pivot]), dense)
+        return _SparseFactor(
+            self.symbolic, U, own_loop(rows_at)(U, np.r_[np.arange(len(CONSTANTS)), plan.pivot]), dense
+        )
 
 
 def _lanes_first(v: Array) -> Array:

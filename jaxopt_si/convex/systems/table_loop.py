@@ -75,7 +75,9 @@ def substituted(table: Table, multipliers: Array, weights: Array, values: Array)
     """A target's terms are multiplied by its weight."""
 
     def updated(step: Step, values: Array, multipliers: Array, weights: Array) -> Array:
-        terms = [rows_at(multipliers, a) * rows_at(values, b) for a, b in zip(step.multiplier, step.operand, strict=True)]
+        terms = [
+            rows_at(multipliers, a) * rows_at(values, b) for a, b in zip(step.multiplier, step.operand, strict=True)
+        ]
         return rows_at(values, step.source) - rows_at(weights, step.weight) * _sum(terms)
 
     return _run(table, updated, values, multipliers, weights)

@@ -115,7 +115,8 @@ def _step(form: StandardForm, stopping: Stopping, state: _State) -> _State:
     mu = newton.complementarity / max(form.cone.degree, 1)
     to_boundary = _TO_BOUNDARY if form.layout.cones else jnp.clip(1 - mu**0.5, _TO_BOUNDARY, _NEAREST_TO_BOUNDARY)
     primal = dual = step_length(inverse_step, to_boundary)
-    if form.system.P is None:  # the primal and the dual can each go as far as they like
+    # The primal and the dual each go as far as they can. With P that adds to the dual residual, but still saves steps.
+    if form.system.P is None or not form.layout.cones:
         primal, dual = (step_length(own, to_boundary) for own in newton.scaling.inverse_steps(*direction[1:3]))
     moved = newton.move(direction, primal, dual)
 
