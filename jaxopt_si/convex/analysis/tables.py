@@ -1,4 +1,4 @@
-"""Writes a recurrence on sparse values as a table that one small loop can run, so any pattern compiles in the same time.
+"""Writes a sparse recurrence as a table that one small loop can run, so any pattern compiles in the same time.
 
 Every operation has the form  value[target] = value[source] - sum of multiplier * value[operand],  where the operands
 are inputs or earlier targets. A target may be a tile of several values that share their multipliers, as the rows of a
@@ -10,6 +10,8 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+
+from jaxopt_si.core.types import Data
 
 ZERO, MINUS_ONE, ONE = range(3)
 """The first slots of every array hold these numbers."""
@@ -38,11 +40,11 @@ class Operations(NamedTuple):
 class Step(NamedTuple):
     """The operations of one step. With a first axis of steps, they are the whole table."""
 
-    source: np.ndarray  # (width, tile)
-    weight: np.ndarray  # (width, tile)
-    operand: np.ndarray  # (depth, width, tile)
-    multiplier: np.ndarray  # (depth, width, parts)
-    is_last: np.ndarray  # (1,): whether the step finishes its targets
+    source: Data  # (width, tile)
+    weight: Data  # (width, tile)
+    operand: Data  # (depth, width, tile)
+    multiplier: Data  # (depth, width, parts)
+    is_last: Data  # (1,): whether the step finishes its targets
 
 
 class Table(NamedTuple):

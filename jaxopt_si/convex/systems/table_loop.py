@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxopt_si.convex.analysis.sums import Sums, Terms
 from jaxopt_si.convex.analysis.tables import CONSTANTS, PIVOT, Step, Table
+from jaxopt_si.core.types import Data
 from jaxopt_si.execution.kernels import own_loop
 from jaxopt_si.execution.lanes import for_all_lanes, rows_at
 
@@ -94,7 +95,7 @@ def _run(table: Table, updated: Callable[..., Array], values: Array, *fixed: Arr
         parts = jnp.split(row, np.cumsum([math.prod(shape) for shape in shapes[:-1]]).tolist())
         return updated(Step(*map(jnp.reshape, parts, shapes)), *arrays)
 
-    def step(flat: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+    def step(flat: Array, row: tuple[Data, Data]) -> tuple[Array, None]:
         start, indices = row
         return _written(flat, window(indices, flat.reshape(values.shape), *fixed).ravel(), start), None
 
