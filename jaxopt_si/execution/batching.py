@@ -18,7 +18,7 @@ from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.types import PyTree
 from jaxopt_si.execution.chunks import each_member
 from jaxopt_si.execution.kernels import in_few_kernels
-from jaxopt_si.execution.lanes import put, rows_at
+from jaxopt_si.execution.lanes import pick, put, rows_at
 from jaxopt_si.execution.loops import Loop, on_wide_chunk
 from jaxopt_si.execution.sharding import alike, where_it_lies
 from jaxopt_si.execution.target import current_target, device_bytes
@@ -236,17 +236,16 @@ def _one_by_one(on_chunk: Callable, width: int, shape: tuple[int, ...], argument
     """The same with slices in place of gathers and scatters, which compile sooner."""
     family, wanted, earlier = arguments
     count = len(wanted)
-    own_number = jnp.where(wanted, jnp.arange(count, dtype=jnp.int32), count)
 
-    def next_after(member: Array | int) -> Array:
-        return jnp.where(own_number > member, own_number, count).min()
+    def next_after(member: Array) -> Array:
+        return lax.while_loop(lambda k: (k < count) & ~pick(wanted, k), lambda k: k + 1, member + 1)
 
     def solve_one(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         member, out = state
         solved = on_chunk(_chunk_of(family, shape, member[None], are_neighbours=True))
         return next_after(member), jax.tree.map(lambda whole, part: put(whole, member, part), out, solved)
 
-    return lax.while_loop(lambda state: state[0] < count, solve_one, (next_after(-1), earlier))[1]
+    return lax.while_loop(lambda state: state[0] < count, solve_one, (next_after(jnp.int32(-1)), earlier))[1]
 
 
 def map_family(fn: Callable[[PyTree], PyTree], rank: int, family: PyTree) -> PyTree:

@@ -7,6 +7,7 @@ Wright (2006), section 15.3. A row that depends on others gets an artificial bas
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_si.convex.verify.tolerances import tolerances
@@ -84,7 +85,9 @@ def eliminate(E: Array, dependent: int) -> Elimination:
     row_unit = 1 / jnp.where(size > 0, size, 1)
     columns = (E * row_unit[:, None]).T
     if dependent:
-        columns = jnp.concatenate([columns, tolerances(E).least_pivot * jnp.eye(e, dtype=E.dtype)])
+        # One artificial variable for each row keeps the arithmetic exact. A few in general position take less work.
+        generic = np.cos(np.arange(dependent * e) ** 2).reshape(-1, e) if 2 * dependent < e else np.eye(e)
+        columns = jnp.concatenate([columns, (tolerances(E).least_pivot * generic).astype(E.dtype)])
     LU, swaps, _ = lax.linalg.lu(columns)
     order = jnp.minimum(_permutation(swaps, len(columns)), n)
 

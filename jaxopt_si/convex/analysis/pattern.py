@@ -108,6 +108,7 @@ def _analysed(
         if P is not None and E is not None and not cones:
             kept = slice(None) if pattern.slacks is None else pattern.slacks.kept
             pattern = replace(pattern, may_be_definite=_is_definite(P[:, kept][..., kept], E[..., kept]))
+        if P is not None and not cones:
             is_diagonal = n >= _LARGE and np.count_nonzero(P) == np.count_nonzero(np.diagonal(P, 0, 1, 2))
             pattern = replace(pattern, is_diagonal=bool(is_diagonal))
         if A is not None and E is not None and not is_quadratic and n >= _LARGE:

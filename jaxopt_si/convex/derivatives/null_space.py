@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxopt_si.convex.systems.system import System
 from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.execution.lanes import largest
-from jaxopt_si.execution.linalg import diagonal
+from jaxopt_si.execution.linalg import diagonal, outer_sum
 
 _DEPENDENT_ROWS = 12  # in units of eps: a smaller share of the largest singular value is zero
 _FLAT = 3  # the same for the eigenvalues of the reduced Hessian, as a share of its terms
@@ -26,29 +26,30 @@ def solve_by_null_space(system: System, softness: Array, dual_rhs: Array, primal
     eps = tolerances(dual_rhs).data_eps
     P = system.P
     bounds = jnp.tile(jnp.eye(n, dtype=dual_rhs.dtype), len(system.edge) // n) * system.edge
-    matrix = jnp.concatenate([bounds, system.rows], axis=1).T
+    # Matrices stay transposed, which is LAPACK's order, and meet only vectors where they can: each copy is a kernel.
+    normals = jnp.concatenate([bounds, system.rows], axis=1)
+    rows = len(softness)
     with jax.default_matmul_precision("highest"):
         # A soft row gives its own multiplier, w = a'x - rhs, and so adds to the Hessian.
-        soft = matrix * softness[:, None]
-        H = soft.T @ soft if P is None else soft.T @ soft + P
-        gradient = dual_rhs + primal_rhs @ soft
+        H = outer_sum(normals * softness, normals) + (0 if P is None else P)
+        gradient = dual_rhs + normals @ (softness * primal_rhs)
 
         lengths = jnp.sqrt(system.squared_norms())
         row_unit = jnp.where((softness == 0) & (lengths > 0), 1 / lengths, 0)
-        hard = jnp.pad(matrix * row_unit[:, None], ((0, max(n - len(matrix), 0)), (0, 0)))
-        U, singular, Vt = lax.linalg.svd(hard, full_matrices=False)
+        hard = jnp.pad(normals * row_unit, ((0, 0), (0, max(n - rows, 0))))
+        U, singular, Vt = lax.linalg.svd(hard.T, full_matrices=False)
+        Ut, V = U.T[:, :rows], Vt.T
         is_fixed = singular > _DEPENDENT_ROWS * eps * singular[0]
-        pseudo_inverse = (Vt.T * jnp.where(is_fixed, 1 / singular, 0)) @ (U[: len(matrix)].T * row_unit)
+        inverse_singular = jnp.where(is_fixed, 1 / singular, 0)
 
-        Z = Vt.T * ~is_fixed
-        axes, curvature = lax.linalg.eigh(Z.T @ H @ Z, symmetrize_input=False)
-        directions = Z @ axes
+        Z = V * ~is_fixed
+        axes, curvature = lax.linalg.eigh((Z.T @ H @ Z).T, symmetrize_input=False)
         terms = largest(diagonal(H) @ Z**2)
         noise = _FLAT * eps * jnp.maximum(terms, curvature[-1])
         noise += eps * eps**0.5 * largest(diagonal(H))  # from the errors of Z itself
         inverse_curvature = jnp.where(curvature > noise, 1 / curvature, 0)
 
-        x = pseudo_inverse @ primal_rhs
-        x += directions @ (inverse_curvature * ((gradient - H @ x) @ directions))
-        w = (gradient - H @ x) @ pseudo_inverse + softness * (matrix @ x - primal_rhs)
+        x = V @ (inverse_singular * (Ut @ (row_unit * primal_rhs)))
+        x += Z @ ((inverse_curvature * (axes.T @ ((gradient - H @ x) @ Z))) @ axes.T)
+        w = row_unit * ((inverse_singular * ((gradient - H @ x) @ V)) @ Ut) + softness * (x @ normals - primal_rhs)
     return x, w
