@@ -12,10 +12,13 @@ from jaxopt_si.core.types import Data
 
 Found = TypeVar("Found")
 
+_UNPROVED = (Status.INACCURATE, Status.ITERATION_LIMIT, Status.NUMERICAL_ERROR)
+
 
 def is_unproved(status: Data) -> Data:
     """Whether another method might do better."""
-    return (status == Status.INACCURATE) | (status == Status.ITERATION_LIMIT) | (status == Status.NUMERICAL_ERROR)
+    first, second, third = (status == code.value for code in _UNPROVED)  # NumPy is slow to compare with an enum
+    return first | second | third
 
 
 def fall_back(

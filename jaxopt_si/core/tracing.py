@@ -6,6 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import get_opaque_trace_state
+
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()  # comparing with it takes a hundredth of the time of an operation
 
 
 def is_traced(tree: Any) -> bool:
@@ -32,7 +36,7 @@ def concrete(tree: Any, otherwise: str) -> Any:
 
 def is_staging() -> bool:
     """Whether an enclosing `jit` or loop is recording operations instead of running them."""
-    return isinstance(lax.neg(0), jax.core.Tracer)
+    return get_opaque_trace_state() != _UNTRANSFORMED and isinstance(lax.neg(0), jax.core.Tracer)
 
 
 def is_at_hand(array: Any) -> bool:

@@ -8,14 +8,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.convex.analysis.form import stack
+from jaxopt_si.convex.analysis.pattern import Pattern
+from jaxopt_si.convex.analysis.ranged import ranged_matrices, ranged_vectors, unfolded
 from jaxopt_si.convex.methods.driver import Solution, Task, solver
 from jaxopt_si.convex.methods.method import Method, WarmStart
+from jaxopt_si.convex.methods.simplex import bases
+from jaxopt_si.convex.methods.simplex.tableau import optimised
+from jaxopt_si.convex.verify.optimality import LeastSizes
+from jaxopt_si.convex.verify.proposals import Proposal, verified
+from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.program import ROW_BLOCKS, Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.lanes import dot, inf_norm, largest, total
 from jaxopt_si.execution.linalg import matvec, vecmat
 
+_PIVOTS_A_VARIABLE = 4  # more than this is cycling
 _CANCELLED = 1e-13  # what is left of a right-hand side after such cancellation is round-off
 _NOISE = 1e-6  # a reduced cost below this share of its terms is the solver's residual
 _FAR = 1e3  # in units of a variable's size
@@ -71,6 +79,30 @@ def bounder(method: Method) -> Callable[[Task], NodeBound]:
         )
 
     return bound
+
+
+def bound_by_tableau(task: Task) -> NodeBound:
+    """For an LP, by the lean simplex method, from the basis of the guess."""
+    program, stopping, guess = task
+    assert guess is not None
+    form = stack(program)
+    lower, upper, rows, _, equalities = form.layout.split(guess.z)
+    vectors = ranged_vectors(program, Pattern())
+    basis = bases.first_basis(ranged_matrices(program, Pattern()), dependent=None)
+    basis = bases.basis_near(basis, vectors, guess.x, jnp.concatenate([upper - lower, rows, equalities]))
+    count = sum(basis.A.shape)
+    tableau, steps = optimised(bases.tableau_at(basis, vectors), jnp.int32(_PIVOTS_A_VARIABLE * count), is_sparse=False)
+    leaving, is_ray = bases.most_violated(tableau)
+    point = bases.restored(basis, vectors, *bases.farkas_or_multipliers(tableau, count, leaving, is_ray), steps)
+    x, z = unfolded(program, Pattern(), vectors, point)
+
+    # Pivoting leaves violations that are tiny beside the largest value, so those are not held against the point.
+    share = tolerances(x).pivot_feasible / stopping.tol
+    size, slope = inf_norm(x), inf_norm(form.c)
+    least = LeastSizes(share * size * jnp.sqrt(form.system.squared_norms()), share * slope, share * size * slope)
+    found = verified(form.system, form.c, form.b, None, stopping.tol, Proposal(x, z, steps), least)
+    status = jnp.where(is_ray, jnp.int32(Status.INFEASIBLE), found.status)
+    return _certified(program, found._replace(x=jnp.where(is_ray, jnp.nan, x), status=status))
 
 
 class Lagrangian(NamedTuple):

@@ -19,15 +19,16 @@ from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.padding import blank, common_sizes
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
-from jaxopt_si.execution.batching import redo_members
+from jaxopt_si.execution.batching import Plan, redo_members
 from jaxopt_si.execution.compiling import Effort, compiled
 from jaxopt_si.execution.target import current_target
-from jaxopt_si.search.bounding import NodeBound, bounder
+from jaxopt_si.search.bounding import NodeBound, bound_by_tableau, bounder
 
 _STOPPING = Stopping(tol=np.array([1e-9]), max_iter=np.array([METHOD_DEFAULT], np.int32))
 # Pivoting ignores violations below 1e-12 of x, and a row may be judged against 1e-5 of x. So a sound vertex can have
 # this residual. Its bound is valid whatever the residual, and a point is checked before it becomes an incumbent.
 _AT_A_VERTEX = _STOPPING._replace(tol=np.array([1e-7]))
+_ALIGNMENT = 64  # bytes
 _ROUGHLY_SCALED = INTERIOR_POINT._replace(scaling=ROUGH)  # a search has chosen its units already
 
 
@@ -44,7 +45,9 @@ class Relaxations(NamedTuple):
 
 
 @compiled(static=1)
-def _bound_wanted(method: Method, task: Task, wanted: Array, earlier: NodeBound) -> NodeBound:
+def _bound_wanted(method: Method | None, task: Task, wanted: Array, earlier: NodeBound) -> NodeBound:
+    if method is None:
+        return redo_members(bound_by_tableau, Plan(1, lanes=False), 1, task, wanted, earlier)
     return redo_members(bounder(method), plan_of(method, task.program), 1, task, wanted, earlier)
 
 
@@ -88,12 +91,16 @@ class RelaxationSolver:
         return Relaxations(x[:, :n], dual_ub, dual_eq, bound, reduced[:, :n], status, guess)
 
     def _one_call(self, first: Method, program: Program, guess: np.ndarray) -> NodeBound:
-        """The first method starts from the `guess`. What it leaves unproved gets a cold interior-point solve."""
+        """An LP goes to the tableau. Then comes the first method, both from the `guess`, and a cold interior point."""
         count = len(guess)
         cold = self.cold(self.width)
         warm = np.concatenate([guess, cold[count:]])
         is_node = np.arange(self.width) < count
-        found = self._attempt(first, "full", program, warm, is_node, _unsolved(cold, self._layout.variables))
+        found = _unsolved(cold, self._layout.variables)
+        if first.pivots and program.P is None and current_target().pivots_by_member:
+            found = self._attempt(None, "full", program, warm, is_node, found)
+            is_node &= is_unproved(found.status)
+        found = self._attempt(first, "full", program, warm, is_node, found)
 
         def needs_retry(status: np.ndarray) -> np.ndarray:
             if first.pivots:
@@ -108,18 +115,21 @@ class RelaxationSolver:
 
     def _attempt(
         self,
-        method: Method,
+        method: Method | None,
         effort: Effort,
         program: Program,
         start: np.ndarray,
         wanted: np.ndarray,
         earlier: NodeBound,
     ) -> NodeBound:
-        """Solves the `wanted` nodes. Every bound is valid, so each keeps the higher of its two."""
+        """Solves the `wanted` nodes, by the tableau if there is no `method`.
+
+        Every bound is valid, so each keeps the higher of its two.
+        """
         if self._monitor.stop or not wanted.any():
             return earlier
         n = self._layout.variables
-        stopping = _AT_A_VERTEX if method.pivots else _STOPPING
+        stopping = _AT_A_VERTEX if method and method.pivots else _STOPPING
         task = Task(program, stopping, WarmStart(start[:, :n], start[:, n:]))
         found = jax.device_get(_bound_wanted[effort](method, task, wanted, earlier))
         is_higher = found.bound >= earlier.bound
@@ -135,11 +145,20 @@ class RelaxationSolver:
             part = array if len(array) == 1 else array[nodes]
             used, width = (1, 1) if name in shared else (count, self.width)
             if (name, width) not in self._buffers:
-                self._buffers[name, width] = blank(name, (width,), *sizes)
+                self._buffers[name, width] = _aligned(blank(name, (width,), *sizes))
             arrays[name] = self._buffers[name, width]
             arrays[name][:used] = blank(name, (1,), *sizes)
             arrays[name][(slice(used), *map(slice, part.shape[1:]))] = part
         return program.updated(**arrays)
+
+
+def _aligned(array: np.ndarray) -> np.ndarray:
+    """A copy that a CPU device reads in place."""
+    room = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    first = -room.ctypes.data % _ALIGNMENT
+    copy = room[first : first + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def _unsolved(cold: np.ndarray, n: int) -> NodeBound:

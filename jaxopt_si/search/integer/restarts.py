@@ -11,12 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.convex.methods.simplex.bases import values_and_multipliers
-from jaxopt_si.convex.methods.simplex.tableau import Tableau, Variables, optimised, violation
+from jaxopt_si.convex.methods.simplex.bases import farkas_or_multipliers, most_violated
+from jaxopt_si.convex.methods.simplex.tableau import Tableau, Variables, optimised
 from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.kernels import computed_once
-from jaxopt_si.execution.lanes import argmax, dot, inf_norm, pick, positions, put, rows_at
+from jaxopt_si.execution.lanes import argmax, dot, inf_norm, pick, positions, rows_at
 from jaxopt_si.execution.linalg import matvec, vecmat
 
 _STEPS_A_VARIABLE = 4  # more than this is cycling
@@ -54,17 +54,9 @@ class SimplexStart(NamedTuple):
         """The dual simplex method, which stops early once the cost passes the `ceiling`."""
         max_steps = jnp.int32(_STEPS_A_VARIABLE * len(low))
         tableau, steps = optimised(_within(tableau, low, high), max_steps, is_sparse, ceiling, _WEAR)
-        basic, others = tableau.basic, tableau.others
-        excess = violation(basic)
-        size = jnp.maximum(inf_norm(basic.value), inf_norm(others.value))
-        leaving, is_infeasible = argmax(jnp.where(excess > _FEASIBLE * size, excess, 0))
-        is_ray = is_infeasible & ~(dot(tableau.cost, others.value) > ceiling)
-
-        # The row that could not be mended is Farkas's combination.
-        sign = jnp.where(pick(basic.value, leaving) > pick(basic.high, leaving), 1.0, -1.0)
-        by_others = jnp.where(is_ray, sign * tableau.row(leaving), tableau.cost)
-        values, y = values_and_multipliers(tableau._replace(cost=by_others), len(low))
-        y = put(y, pick(basic.number, leaving), sign * is_ray.astype(y.dtype))
+        leaving, is_infeasible = most_violated(tableau)
+        is_ray = is_infeasible & ~(dot(tableau.cost, tableau.others.value) > ceiling)
+        values, y = farkas_or_multipliers(tableau, len(low), leaving, is_ray)
         return tableau, NodeProposal(values, y, ~is_infeasible, is_ray, steps)
 
 

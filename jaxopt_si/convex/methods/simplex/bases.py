@@ -12,10 +12,12 @@ from jax import Array
 
 from jaxopt_si.convex.analysis.elimination import Elimination, eliminate
 from jaxopt_si.convex.analysis.ranged import Matrices, RangedPoint, Vectors, without_noise
-from jaxopt_si.convex.methods.simplex.tableau import Tableau, Variables, laid_out, optimised
-from jaxopt_si.execution.lanes import scattered
+from jaxopt_si.convex.methods.simplex.tableau import Tableau, Variables, crashed, laid_out, optimised, violation
+from jaxopt_si.execution.lanes import argmax, inf_norm, pick, put, scattered
 
 _CENTRE_SAMPLE = 64
+_ON_A_BOUND = 0.01  # how much less such a variable is wanted in the basis
+_FEASIBLE = 1e-9  # as a share of the largest value
 
 
 class Basis(NamedTuple):
@@ -64,6 +66,20 @@ def shared_basis(matrices: Matrices, centre: Vectors | None, dependent: int, is_
     return first._replace(
         T=tableau.T, basic=tableau.basic.number, others=others.number, is_at_high=others.value > others.low
     )
+
+
+def basis_near(first: Basis, vectors: Vectors, x: Array, y: Array) -> Basis:
+    """That of an earlier solution, or `first` if it is NaN. `y` is for all the variables; equalities stayed rows."""
+    tableau = tableau_at(first, vectors)
+    n = len(x)
+    is_inside = (x > vectors.low[:n]) & (x < vectors.high[:n])
+    preference = jnp.where(y[:n] == 0, jnp.where(is_inside, 1, _ON_A_BOUND), 0)
+    tableau = crashed(tableau, jnp.abs(y[n:]) > 0, preference)
+    others = tableau.others.number
+    is_at_high = jnp.concatenate(
+        [jnp.where(jnp.isnan(x), vectors.c < 0, x >= vectors.high[:n]) | (y[:n] > 0), y[n:] > 0]
+    )
+    return first._replace(T=tableau.T, basic=tableau.basic.number, others=others, is_at_high=is_at_high[others])
 
 
 def centre(family: dict[str, Array]) -> dict[str, Array]:
@@ -138,6 +154,22 @@ def values_and_multipliers(tableau: Tableau, count: int) -> tuple[Array, Array]:
         scattered(zeros, tableau.basic.number, tableau.basic.value), tableau.others.number, tableau.others.value
     )
     return values[:count], scattered(zeros, tableau.others.number, -tableau.cost)[:count]
+
+
+def farkas_or_multipliers(tableau: Tableau, count: int, leaving: Array, is_ray: Array) -> tuple[Array, Array]:
+    """As `values_and_multipliers`. If it `is_ray`, the `leaving` row is beyond mending, and so is a certificate."""
+    basic = tableau.basic
+    sign = jnp.where(pick(basic.value, leaving) > pick(basic.high, leaving), 1.0, -1.0)
+    by_others = jnp.where(is_ray, sign * tableau.row(leaving), tableau.cost)
+    values, y = values_and_multipliers(tableau._replace(cost=by_others), count)
+    return values, put(y, pick(basic.number, leaving), sign * is_ray.astype(y.dtype))
+
+
+def most_violated(tableau: Tableau) -> tuple[Array, Array]:
+    """The basic variable that is furthest from its range, and whether that is more than round-off."""
+    excess = violation(tableau.basic)
+    size = jnp.maximum(inf_norm(tableau.basic.value), inf_norm(tableau.others.value))
+    return argmax(jnp.where(excess > _FEASIBLE * size, excess, 0))
 
 
 def restored(basis: Basis, vectors: Vectors, values: Array, y: Array, steps: Array) -> RangedPoint:

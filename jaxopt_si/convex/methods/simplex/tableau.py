@@ -16,6 +16,7 @@ from jaxopt_si.execution.kernels import computed_once
 from jaxopt_si.execution.lanes import argmax, choose, dot, inf_norm, pick, positions, put
 
 _LARGE = 2048  # entries
+_LEAST_CRASH_PIVOT = 1e-4  # a basis that is only a guess is not worth more digits
 
 
 class Variables(NamedTuple):
@@ -101,6 +102,29 @@ def optimised(
     is_dual_feasible = ~jnp.any(_can_move(others, -tableau.cost) & (jnp.abs(tableau.cost) > cost_noise))
     end = lax.while_loop(goes_on, step, _Simplex(tableau, shifted_cost, jnp.int32(0), jnp.array(True)))
     return end.tableau, end.steps
+
+
+def crashed(tableau: Tableau, must_leave: Array, preference: Array) -> Tableau:
+    """With the basic variables that `must_leave` exchanged, for whichever others have a strong pivot and `preference`.
+
+    Only T and the variables' numbers keep their meaning.
+    """
+
+    def exchanged(leaving: Array, state: tuple[_Simplex, Array]) -> tuple[_Simplex, Array]:
+        simplex, preference = state
+        strength = jnp.abs(simplex.tableau.row(leaving))
+        entering, exists = argmax(jnp.where(strength > _LEAST_CRASH_PIVOT, strength * preference, 0))
+        zero = jnp.zeros((), strength.dtype)
+        choice = _Choice(leaving, entering, zero, zero, exists, exists)
+        return _pivoted(simplex, choice, is_sparse=False), put(
+            preference, entering, pick(preference, entering) * ~exists
+        )
+
+    def visit(leaving: Array, state: tuple[_Simplex, Array]) -> tuple[_Simplex, Array]:
+        return lax.cond(pick(must_leave, leaving), exchanged, lambda _, state: state, leaving, state)
+
+    start = _Simplex(tableau, tableau.cost, jnp.int32(0), jnp.array(True))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(must_leave)), visit, (start, preference))[0].tableau
 
 
 def violation(variables: Variables) -> Array:
