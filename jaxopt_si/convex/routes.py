@@ -95,7 +95,7 @@ def stored(name: str, program: Program, is_family: bool, is_warm: bool = False) 
     """The program in the storage that suits it, and a dense family's pattern."""
     if name != "auto" and methods_for(name, program)[0].pivots:
         return as_dense(program), Pattern()
-    if not is_family and _dense_work(program) < _NOT_WORTH_ANALYSING:
+    if not is_family and dense_solve_work(program) < _NOT_WORTH_ANALYSING:
         return as_dense(program), Pattern()
     sparse = sparse_if_cheaper(program)
     if sparse is not None and _passes_dense_limit(program):
@@ -129,7 +129,7 @@ def sparse_if_cheaper(program: Program) -> Program | None:
     except TooMuchFill as error:
         check_size(program.variables, program.rows, program.b_eq.shape[-1], str(error))
         return None
-    return sparse if must_be_sparse or work < _dense_work(program) else None
+    return sparse if must_be_sparse or work < dense_solve_work(program) else None
 
 
 def plan_of(method: Method, program: Program, count: int = FEWEST_MEMBERS) -> Plan:
@@ -182,7 +182,7 @@ def _suits_ranged(program: Program, pattern: Pattern) -> bool:
     free = _free_variables(program, pattern)
     pivots = current_target().pivots_by_member
     if program.P is not None:
-        is_cheap = free <= _pivoting_limit(program) or _ranged_work(program, pattern) < _dense_work(program)
+        is_cheap = free <= _pivoting_limit(program) or _ranged_work(program, pattern) < dense_solve_work(program)
         return pattern.may_be_definite and free > 0 and (shares_matrices(program) or (pivots and is_cheap))
     if shares_matrices(program):
         return pivots and free > 0 and 0 < program.rows * free <= _LARGEST_TABLEAU
@@ -197,7 +197,7 @@ def _sparse_work(program: Program) -> float:
     return _STEPS * (symbolic_of(program).step_work + _row_work(program))
 
 
-def _dense_work(program: Program) -> float:
+def dense_solve_work(program: Program) -> float:
     """A step forms the normal matrix and factors it, and then does the same for the equalities."""
     n, rows, e = program.variables, program.rows, program.b_eq.shape[-1]
     factoring = n**2 * (rows + e) / 2 + n**3 / 6 + n * e**2 / 2 + e**3 / 6

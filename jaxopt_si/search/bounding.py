@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,13 +15,15 @@ from jaxopt_si.convex.methods.driver import Solution, Task, solver
 from jaxopt_si.convex.methods.method import Method, WarmStart
 from jaxopt_si.convex.methods.simplex import bases
 from jaxopt_si.convex.methods.simplex.tableau import optimised
+from jaxopt_si.convex.systems.unstacked import as_operator
 from jaxopt_si.convex.verify.optimality import LeastSizes
 from jaxopt_si.convex.verify.proposals import Proposal, verified
 from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.program import ROW_BLOCKS, Program
+from jaxopt_si.core.sparse import Sparse
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.types import Data
-from jaxopt_si.execution.lanes import dot, inf_norm, largest, total
+from jaxopt_si.execution.lanes import dot, inf_norm, largest, rows_at, total
 from jaxopt_si.execution.linalg import matvec, vecmat
 
 _PIVOTS_A_VARIABLE = 4  # more than this is cycling
@@ -39,14 +42,19 @@ class NodeBound(NamedTuple):
 
 
 def substituted(program: Program, fixed: Array, values: Array) -> Program:
-    """The `fixed` variables' terms move to the right-hand sides, and they themselves idle between -1 and 1."""
+    """The `fixed` variables' terms move to the right-hand sides, and they themselves idle between -1 and 1.
+
+    P must be dense.
+    """
     assert program.lower is not None and program.upper is not None
     values = jnp.where(fixed, values, 0)
     arrays = program.arrays()
     for matrix, rhs in ROW_BLOCKS:
-        rest = arrays[rhs] - matvec(arrays[matrix], values)
-        is_noise = jnp.abs(rest) < _CANCELLED * matvec(jnp.abs(arrays[matrix]), jnp.abs(values))
-        arrays[matrix] = jnp.where(fixed[None], 0, arrays[matrix])
+        M = arrays[matrix]
+        rest = arrays[rhs] - as_operator(M).times(values)
+        is_noise = jnp.abs(rest) < _CANCELLED * as_operator(M).map(jnp.abs).times(jnp.abs(values))
+        in_fixed_column = rows_at(fixed, M.columns) if isinstance(M, Sparse) else fixed[None]
+        arrays[matrix] = jax.tree.map(functools.partial(jnp.where, in_fixed_column, 0), M)
         arrays[rhs] = without_value(rest, is_noise)
     if program.P is not None:
         arrays["c"] = program.c + (matvec(program.P, values) + vecmat(values, program.P)) / 2
@@ -99,7 +107,8 @@ def bound_by_tableau(task: Task) -> NodeBound:
     # Pivoting leaves violations that are tiny beside the largest value, so those are not held against the point.
     share = tolerances(x).pivot_feasible / stopping.tol
     size, slope = inf_norm(x), inf_norm(form.c)
-    least = LeastSizes(share * size * jnp.sqrt(form.system.squared_norms()), share * slope, share * size * slope)
+    lengths = jnp.sqrt(jnp.minimum(form.system.squared_norms(), 1))  # a big M must not hide the rest of its row
+    least = LeastSizes(share * size * lengths, share * slope, share * size * slope)
     found = verified(form.system, form.c, form.b, None, stopping.tol, Proposal(x, z, steps), least)
     status = jnp.where(is_ray, jnp.int32(Status.INFEASIBLE), found.status)
     return _certified(program, found._replace(x=jnp.where(is_ray, jnp.nan, x), status=status))
@@ -148,8 +157,8 @@ def _certified(program: Program, solution: Solution) -> NodeBound:
     Px = form.system.curvature(x)
     lagrangian = Lagrangian(
         x,
-        slope=c + Px + matvec(form.system.rows, z),
-        slope_terms=jnp.abs(c) + jnp.abs(Px) + matvec(jnp.abs(form.system.rows), jnp.abs(z)),
+        slope=c + Px + form.system.matrix_adjoint(z),
+        slope_terms=jnp.abs(c) + jnp.abs(Px) + form.system.magnitudes().matrix_adjoint(jnp.abs(z)),
         offset=-dot(b, z) - dot(x, Px) / 2,
         offset_terms=total(jnp.abs(b * z)),
     )

@@ -12,14 +12,15 @@ from jaxopt_si.convex.fallback import fall_back, is_unproved
 from jaxopt_si.convex.methods.driver import Task
 from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
 from jaxopt_si.convex.methods.method import METHOD_DEFAULT, Method, Stopping, WarmStart
-from jaxopt_si.convex.routes import methods_for, plan_of
+from jaxopt_si.convex.routes import dense_solve_work, methods_for, plan_of, shares_matrices, sparse_if_cheaper
 from jaxopt_si.core.cone_types import ConeType, cone_sizes
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.padding import blank, common_sizes
-from jaxopt_si.core.program import Program
+from jaxopt_si.core.program import ROW_BLOCKS, Program
+from jaxopt_si.core.sparse import Sparse
 from jaxopt_si.core.status import Status
-from jaxopt_si.execution.batching import Plan, redo_members
+from jaxopt_si.execution.batching import LANE_SIDE, Plan, redo_members
 from jaxopt_si.execution.compiling import Effort, compiled
 from jaxopt_si.execution.target import current_target
 from jaxopt_si.search.bounding import NodeBound, bound_by_tableau, bounder
@@ -28,6 +29,7 @@ _STOPPING = Stopping(tol=np.array([1e-9]), max_iter=np.array([METHOD_DEFAULT], n
 # Pivoting ignores violations below 1e-12 of x, and a row may be judged against 1e-5 of x. So a sound vertex can have
 # this residual. Its bound is valid whatever the residual, and a point is checked before it becomes an incumbent.
 _AT_A_VERTEX = _STOPPING._replace(tol=np.array([1e-7]))
+_WORTH_COMPILING = 4e9  # indexed multiply-adds, or a few seconds
 _ALIGNMENT = 64  # bytes
 _ROUGHLY_SCALED = INTERIOR_POINT._replace(scaling=ROUGH)  # a search has chosen its units already
 
@@ -62,9 +64,11 @@ class RelaxationSolver:
         self._layout = Layout(n, n, n, m, cones, e)
         self._monitor = monitor
         self._buffers: dict[tuple[str, int], np.ndarray] = {}
+        self._dense_work = 0.0
+        self._sparse_matrices: dict[str, Sparse] | None = None
         target = current_target()
         fitting = target.wave_bytes / (8 * n * (n + m + e + sum(cone_sizes(cones))))
-        self.width = int(2 ** np.log2(np.clip(fitting, 8, target.widest_wave)).round())
+        self.width = int(2 ** np.log2(np.clip(fitting, LANE_SIDE if cones else 8, target.widest_wave)).round())
 
     def cold(self, count: int) -> np.ndarray:
         return np.full((count, self._layout.variables + self._layout.cone.rows), np.nan)
@@ -100,7 +104,7 @@ class RelaxationSolver:
         if first.pivots and program.P is None and current_target().pivots_by_member:
             found = self._attempt(None, "full", program, warm, is_node, found)
             is_node &= is_unproved(found.status)
-        found = self._attempt(first, "full", program, warm, is_node, found)
+        found = self._attempt(first, "full", self._best_stored(program, count), warm, is_node, found)
 
         def needs_retry(status: np.ndarray) -> np.ndarray:
             if first.pivots:
@@ -112,6 +116,16 @@ class RelaxationSolver:
 
         found = fall_back((INTERIOR_POINT,), retry, found, needs_retry)
         return NodeBound(*(leaf[:count] for leaf in found))
+
+    def _best_stored(self, program: Program, count: int) -> Program:
+        """Cone programs go sparse if that is faster, once their nodes have taken as long as compiling for it would."""
+        if not (program.cones and program.P is None and shares_matrices(program)):
+            return program
+        self._dense_work += count * dense_solve_work(program)
+        if self._sparse_matrices is None and self._dense_work > _WORTH_COMPILING:
+            sparse = sparse_if_cheaper(program)
+            self._sparse_matrices = {name: getattr(sparse, name) for name, _ in ROW_BLOCKS} if sparse else {}
+        return program.updated(**self._sparse_matrices or {})
 
     def _attempt(
         self,

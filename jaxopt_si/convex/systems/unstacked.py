@@ -18,23 +18,31 @@ from jaxopt_si.execution.linalg import Matrix
 
 
 class _SparseMatrix(NamedTuple):
-    """As `Matrix`, for one member without lanes."""
+    """As `Matrix`, for one member."""
 
     entries: Sparse
 
     def times(self, v: Array) -> Array:
         M = self.entries
-        return jax.ops.segment_sum(M.values * rows_at(v, M.columns), M.rows, M.shape[0], mode="promise_in_bounds")
+        return jax.ops.segment_sum(
+            M.values * rows_at(v, M.columns), M.rows, M.sparsity.shape[0], mode="promise_in_bounds"
+        )
 
     def adjoint(self, v: Array) -> Array:
         M = self.entries
-        return jax.ops.segment_sum(M.values * rows_at(v, M.rows), M.columns, M.shape[1], mode="promise_in_bounds")
+        return jax.ops.segment_sum(
+            M.values * rows_at(v, M.rows), M.columns, M.sparsity.shape[1], mode="promise_in_bounds"
+        )
 
     def map(self, fn: Callable[[Array], Array]) -> "_SparseMatrix":
         return _SparseMatrix(jax.tree.map(fn, self.entries))
 
 
 _AnyMatrix = Matrix | _SparseMatrix
+
+
+def as_operator(M: Array | Sparse) -> _AnyMatrix:
+    return _SparseMatrix(M) if isinstance(M, Sparse) else Matrix(M)
 
 
 class Unstacked(NamedTuple):
@@ -48,11 +56,8 @@ class Unstacked(NamedTuple):
 
     @staticmethod
     def of_member(program: Program) -> "Unstacked":
-        def wrap(M: Array | Sparse) -> _AnyMatrix:
-            return _SparseMatrix(M) if isinstance(M, Sparse) else Matrix(M)
-
-        matrices = tuple(map(wrap, (program.A_ub, program.G, program.A_eq)))
-        return Unstacked(Layout.of(program), None if program.P is None else wrap(program.P), matrices, False)
+        matrices = tuple(map(as_operator, (program.A_ub, program.G, program.A_eq)))
+        return Unstacked(Layout.of(program), None if program.P is None else as_operator(program.P), matrices, False)
 
     @staticmethod
     def of_chunk(program: Program) -> "Unstacked":

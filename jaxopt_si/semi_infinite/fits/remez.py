@@ -77,7 +77,7 @@ def _peaks(error: WeightedError, x: Array, bands: int, resolution: int, parabola
     rank = jnp.where(is_peak, guess if parabolas == _PARABOLAS_IN_CHECK else middle, -jnp.inf).ravel()
     ranked, index = lax.top_k(jnp.where(jnp.isnan(middle).ravel(), jnp.inf, rank).astype(jnp.float32), count + 1)
     ranked, index = lax.optimization_barrier((ranked, index))  # or XLA sorts the whole grid
-    index = (-lax.top_k(-index[:-1].astype(jnp.float32), count)[0]).astype(jnp.int32)
+    index = _sorted(index[:-1])
     sign, is_peak, guess, *stencil = (part.ravel()[index] for part in (sign, is_peak, guess, before, middle, after))
     band, place = jnp.divmod(index, resolution)
 
@@ -107,6 +107,13 @@ def _peaks(error: WeightedError, x: Array, bands: int, resolution: int, parabola
     return _Peaks(into_cube(u + width * step), label, jnp.where(is_peak, height, -jnp.inf), ceiling)
 
 
+def _sorted(distinct: Array) -> Array:
+    """By counting, which for a few dozen whole numbers takes less time than XLA's sort."""
+    distinct = distinct.astype(jnp.int32)
+    rank = jnp.sum(distinct[:, None] < distinct, axis=0, dtype=jnp.int32)
+    return jnp.zeros_like(distinct).at[rank].set(distinct, mode="promise_in_bounds", unique_indices=True)
+
+
 def _alternating(peaks: _Peaks, count: int) -> tuple[Array, Array]:
     """The slots of so many peaks with alternating signs, the highest among them; and whether there are that many."""
     slots = jnp.arange(len(peaks.u))
@@ -130,7 +137,7 @@ def _alternating(peaks: _Peaks, count: int) -> tuple[Array, Array]:
         return kept & (slots != lowest) & (slots != neighbour)
 
     kept = lax.while_loop(lambda kept: kept.sum() > count, drop, kept)
-    return lax.top_k(jnp.where(kept, -slots, -len(slots)).astype(jnp.float32), count)[1], kept.sum() == count
+    return _sorted(jnp.where(kept, slots, len(slots) + slots))[:count] % len(slots), kept.sum() == count
 
 
 def _least_squares(error: WeightedError, n: int, bands: int) -> Array:

@@ -1,5 +1,6 @@
 """A linear-phase filter's specification, and its weighted error on each band."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxopt_si.core.types import FilterType
 from jaxopt_si.semi_infinite.chebyshev import clenshaw
 
 _LEAST_SLOPE = 1e-4  # as in `scipy.signal.remez`: a differentiator's band with less, of either sign, is a stopband
+_SINE_TERMS = 12  # the next is below 1e-20
 _NEAR_ZERO = 1e-9  # the frequency that stands for zero in a relative error
 
 Shapes = tuple[Callable[[Array], Any] | None, ...]
@@ -70,12 +72,19 @@ class Filter(NamedTuple):
         amplitudes = x * np.where(delays > 0, 2, 1).astype(x.dtype)
         angle = 2 * np.pi * frequency
         if not by_recurrence:
-            response = jnp.sum(wave(angle * delays) * amplitudes)
-        elif delays[0] == 0:
-            response = clenshaw(amplitudes, jnp.cos(angle), 1, jnp.cos(angle))
-        else:
-            response = clenshaw(amplitudes, jnp.cos(angle), wave(delays[0] * angle), wave((delays[0] - 1) * angle))
-        return weight * (response - gain)
+            return weight * (jnp.sum(wave(angle * delays) * amplitudes) - gain)
+        cosine = _cosine(frequency)
+        first_waves = (1, cosine) if delays[0] == 0 else (wave(delays[0] * angle), wave((delays[0] - 1) * angle))
+        return weight * (clenshaw(amplitudes, cosine, *first_waves) - gain)
+
+
+def _cosine(frequency: Array) -> Array:
+    """cos(2 pi f) = sin(pi / 2 - 2 pi f) by Taylor's series, for f from 0 to 1/2. XLA's own is not vectorised."""
+    angle = 2 * np.pi * (1 / 4 - frequency)
+    series = jnp.zeros_like(angle)
+    for k in reversed(range(_SINE_TERMS)):
+        series = 1 / math.factorial(2 * k + 1) - angle**2 * series
+    return angle * series
 
 
 def _picked(values: list[Any], band: Array) -> Array:
