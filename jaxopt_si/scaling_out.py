@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.inputs import check_count, to_working
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.core.types import PyTree
+from jaxopt_si.execution.sharding import by_members
 
 
 def use_all_cores() -> None:
@@ -44,7 +44,7 @@ def spread(solve: Callable[[PyTree], PyTree], family: PyTree, devices: Sequence[
     """
     devices = list(devices or jax.local_devices())
     count = _members(family)
-    sharding = NamedSharding(Mesh(np.array(devices), ("members",)), PartitionSpec("members"))
+    sharding = by_members(devices)
     place = jax.lax.with_sharding_constraint if is_traced(family) else jax.device_put
     whole = _filled(family, count + -count % len(devices))
     solved = solve(

@@ -1,11 +1,12 @@
 """Lets each device solve its own part of a sharded family, with no communication."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.custom_partitioning import custom_partitioning
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.types import PyTree
@@ -26,6 +27,23 @@ def where_it_lies(fn: Callable[[PyTree], PyTree], rank: int, family: PyTree) -> 
             family
         )
     return _partitioned(fn, family, count)
+
+
+def by_members(devices: Sequence[jax.Device]) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(devices), ("members",)), PartitionSpec("members"))
+
+
+def dealt(fn: Callable[[PyTree], PyTree], wave: PyTree) -> PyTree:
+    """`fn(wave)`, with the nodes dealt to the local devices in turn, so that a short wave too is shared evenly."""
+    devices = jax.local_devices()
+    if len(devices) == 1:
+        return fn(wave)
+    order = np.arange(max(map(len, jax.tree.leaves(wave)))).reshape(-1, len(devices)).T.ravel()
+    sharding = by_members(devices)
+    specs = jax.tree.map(lambda leaf: sharding.spec if len(leaf) > 1 else PartitionSpec(), wave)
+    on_parts = jax.shard_map(fn, mesh=sharding.mesh, in_specs=(specs,), out_specs=sharding.spec, check_vma=False)
+    solved = on_parts(jax.tree.map(lambda leaf: leaf[order] if len(leaf) > 1 else leaf, wave))
+    return jax.tree.map(lambda leaf: leaf[np.argsort(order)], solved)
 
 
 def is_divided(family: PyTree) -> bool:
@@ -56,6 +74,7 @@ def _partitioned(fn: Callable[[PyTree], PyTree], family: PyTree, count: int) -> 
     shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
 
     @standard_settings()
+    @jax.enable_x64(jax.config.jax_enable_x64)  # the compiler calls it from a thread of its own
     def on_part(*parts: jax.Array) -> tuple[jax.Array, ...]:
         given = dict(zip(used, parts, strict=True))
         own = [given[k] if k in given else jnp.zeros((1, *shape[1:]), dtype) for k, (shape, dtype) in enumerate(shapes)]

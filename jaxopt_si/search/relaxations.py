@@ -22,6 +22,7 @@ from jaxopt_si.core.sparse import Sparse
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.batching import LANE_SIDE, Plan, redo_members
 from jaxopt_si.execution.compiling import Effort, compiled
+from jaxopt_si.execution.sharding import dealt
 from jaxopt_si.execution.target import current_target
 from jaxopt_si.search.bounding import NodeBound, bound_by_tableau, bounder
 
@@ -48,9 +49,9 @@ class Relaxations(NamedTuple):
 
 @compiled(static=1)
 def _bound_wanted(method: Method | None, task: Task, wanted: Array, earlier: NodeBound) -> NodeBound:
-    if method is None:
-        return redo_members(bound_by_tableau, Plan(1, lanes=False), 1, task, wanted, earlier)
-    return redo_members(bounder(method), plan_of(method, task.program), 1, task, wanted, earlier)
+    bound = bound_by_tableau if method is None else bounder(method)
+    plan = Plan(1, lanes=False) if method is None else plan_of(method, task.program)
+    return dealt(lambda wave: redo_members(bound, plan, 1, *wave), (task, wanted, earlier))
 
 
 class RelaxationSolver:
@@ -68,7 +69,10 @@ class RelaxationSolver:
         self._sparse_matrices: dict[str, Sparse] | None = None
         target = current_target()
         fitting = target.wave_bytes / (8 * n * (n + m + e + sum(cone_sizes(cones))))
-        self.width = int(2 ** np.log2(np.clip(fitting, LANE_SIDE if cones else 8, target.widest_wave)).round())
+        self.width = (
+            int(2 ** np.log2(np.clip(fitting, LANE_SIDE if cones else 8, target.widest_wave)).round())
+            * jax.local_device_count()
+        )
 
     def cold(self, count: int) -> np.ndarray:
         return np.full((count, self._layout.variables + self._layout.cone.rows), np.nan)

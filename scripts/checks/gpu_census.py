@@ -3,7 +3,9 @@
 pip install "jax[cuda12]" qpax && python -m scripts.checks.gpu_census [CASE...]
 """
 
+import contextlib
 import sys
+from unittest import mock
 
 from scripts.checks import gpu_compiler  # isort: skip, as it must come before JAX
 
@@ -12,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxopt_si as si
+from jaxopt_si.execution.batching import plan_for_any_function
+from jaxopt_si.semi_infinite.fits import proposals
 from scripts.benchmarks.sparse import with_sparse_matrices
 from scripts.problems import families, sparse_workloads, workloads
 
@@ -46,6 +50,17 @@ def fits():
     return errors, np.linspace(1, 2, 1024)
 
 
+def direct_fits():
+    """What a direct call of `minimax` compiles. It is caught on its way to the device."""
+    errors, rates = fits()
+    call = mock.Mock(side_effect=InterruptedError)
+    with mock.patch.object(proposals, "_propose", {"full": call}), contextlib.suppress(InterruptedError):
+        errors(rates)
+    sizes, _, family = call.call_args.args
+    n = sizes.variables
+    return lambda own: proposals._propose["full"](sizes, plan_for_any_function(n, 4 * n, 8), own), family
+
+
 CASES = {
     "qpax, QP 40x120": lambda: (by_qpax, families.qp(2048, 40, 120)),
     "QP 40x120": lambda: (lambda data: si.solve_qp(**data).x, families.qp(2048, 40, 120)),
@@ -58,7 +73,8 @@ CASES = {
     "power_flow": lambda: sparse(sparse_workloads.power_flow),
     "gradient of QP 40x120": gradient,
     "project_cone 10x30": lambda: (lambda G: si.project_cone(G, np.ones(10)).x, np.ones((4096, 10, 30))),
-    "minimax": fits,
+    "minimax, direct": direct_fits,
+    "minimax, under jit": fits,
 }
 
 
@@ -71,6 +87,8 @@ def report(name, make):
     for loop in loops:
         passes = f"{loop.passes} passes" if loop.passes else "until done"
         print(f"  {'  ' * loop.depth}{passes}: {loop.launches} launches, {loop.waits} waits", flush=True)
+    if make is direct_fits:  # it works in float64 whatever the user's precision
+        return
     with jax.enable_x64(False):
         narrow = gpu_compiler.compile_for("A100", fn, jax.tree.map(np.float32, argument))
     print(f"  rounded float32 products on an A100: {gpu_compiler.rounded_products(narrow)}", flush=True)
