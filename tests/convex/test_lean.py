@@ -172,6 +172,20 @@ def test_gradients_in_shared_and_own_arrays_with_traced_matrices(name):
     assert slope == pytest.approx(central_difference(loss, moving, direction, 1e-7), rel=1e-5)
 
 
+def test_traced_equalities_may_depend_on_each_other():
+    """There are enough of them for a few artificial variables to serve all. The answer is a projection."""
+    rng = np.random.default_rng(0)
+    E = rng.standard_normal((8, 14, 20))
+    E[:, 3], E[:, 9] = E[:, 0] - E[:, 1], E[:, 2]
+    point = rng.standard_normal((8, 20, 1))
+    solve = jax.jit(
+        lambda E: si.solve_qp(np.eye(20), np.zeros(20), None, None, E, (E @ point)[..., 0], upper=99, rescue=False)
+    )
+    result = solve(E)
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, (np.linalg.pinv(E, rtol=1e-10) @ E @ point)[..., 0], atol=1e-9)
+
+
 def test_no_member_gets_a_copy_of_a_shared_matrix_or_of_its_gradient():
     data = workloads.mpc_condensed(1000, horizon=2)
 

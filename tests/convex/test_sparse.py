@@ -96,7 +96,7 @@ def test_values_duals_certificates_and_derivatives(kind, precision, target, monk
     data, cones = random_family(kind), CONES[kind]
     expected_gradient, expected = by_dense_path(kind)
     if target == "accelerator":  # where so small a problem would stay dense
-        monkeypatch.setattr(routes, "_dense_work", lambda program: np.inf)
+        monkeypatch.setattr(routes, "dense_solve_work", lambda program: np.inf)
     given = jax.tree.map(lambda array: array.astype(precision), as_sparse(data))
     with standard_settings():
         assert routes.stored("auto", make_program_keeping_sparsity(cones, **given), True)[0].is_sparse

@@ -42,6 +42,19 @@ np.savez(sys.argv[2], objective=uneven.objective, gradient=gradient(sharded)["b_
 """
 
 
+TREE_ON_DEVICES = """
+import jax, numpy as np, jaxopt_si as si
+jax.config.update("jax_num_cpu_devices", 3)
+centres = np.linspace(0.1, 0.9, 5)[:, None] * np.ones(4)
+farthest = si.minimize_concave(si.Quadratic(-2 * np.eye(4), 2 * centres), np.ones((1, 4)), [2], lower=0, upper=1)
+np.testing.assert_allclose(farthest.objective, 2 * np.minimum(2 * centres[:, 0] - 1, 0), atol=1e-8)
+
+with jax.enable_x64(True):
+    least = si.spread(lambda c: si.solve_lp(c, lower=0, upper=1, method="active_set").objective, centres - 0.5)
+np.testing.assert_allclose(least, 4 * np.minimum(centres[:, 0] - 0.5, 0), atol=1e-12)
+"""
+
+
 def start(*arguments):
     environment = os.environ | {
         "PYTHONPATH": str(ROOT),
@@ -62,6 +75,11 @@ def test_sharded_families_stay_where_they_lie(tmp_path, devices):
     np.testing.assert_allclose(found["objective"], reference(61), rtol=1e-9)
     on_one = jax.grad(lambda d: si.solve_lp(**d).x.sum())(families.lp(64, 4, 16))["b_ub"]
     np.testing.assert_allclose(found["gradient"], on_one, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_waves_and_a_scope_of_float64_on_several_devices():
+    assert start("-c", TREE_ON_DEVICES).wait(300) == 0
 
 
 @pytest.mark.slow
