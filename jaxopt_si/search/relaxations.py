@@ -31,6 +31,7 @@ _STOPPING = Stopping(tol=np.array([1e-9]), max_iter=np.array([METHOD_DEFAULT], n
 # this residual. Its bound is valid whatever the residual, and a point is checked before it becomes an incumbent.
 _AT_A_VERTEX = _STOPPING._replace(tol=np.array([1e-7]))
 _WORTH_COMPILING = 4e9  # indexed multiply-adds, or a few seconds
+_LARGEST_TABLEAU = 2**19  # entries; a larger one does not fit one kernel
 _ALIGNMENT = 64  # bytes
 _ROUGHLY_SCALED = INTERIOR_POINT._replace(scaling=ROUGH)  # a search has chosen its units already
 
@@ -105,7 +106,7 @@ class RelaxationSolver:
         warm = np.concatenate([guess, cold[count:]])
         is_node = np.arange(self.width) < count
         found = _unsolved(cold, self._layout.variables)
-        if first.pivots and program.P is None and current_target().pivots_by_member:
+        if _suits_tableau(program):
             found = self._attempt(None, "full", program, warm, is_node, found)
             is_node &= is_unproved(found.status)
         found = self._attempt(first, "full", self._best_stored(program, count), warm, is_node, found)
@@ -168,6 +169,11 @@ class RelaxationSolver:
             arrays[name][:used] = blank(name, (1,), *sizes)
             arrays[name][(slice(used), *map(slice, part.shape[1:]))] = part
         return program.updated(**arrays)
+
+
+def _suits_tableau(program: Program) -> bool:
+    is_linear = program.P is None and not program.cones
+    return is_linear and current_target().pivots_by_member and program.variables * program.rows <= _LARGEST_TABLEAU
 
 
 def _aligned(array: np.ndarray) -> np.ndarray:
