@@ -18,7 +18,7 @@ LARGEST_DENSE = 5000
 
 # Costs, counted in indexed multiply-adds.
 DENSE_TERM = 1 / 6  # LAPACK keeps its operands in registers
-_DENSE_ENTRY = 6  # to gather it, and to read it in four triangular solves
+_DENSE_ENTRY = 14  # to gather it, and to read it in four triangular solves, one member at a time
 _DENSE_CALLS = 3000  # about a microsecond and a half for each member
 _SPARSE_ENTRY = 6  # to write it, and use it in four sweeps
 _TILED_TERM = 0.7  # of a factorisation, whose tiles share their multipliers
