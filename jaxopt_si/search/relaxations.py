@@ -27,8 +27,8 @@ from jaxopt_si.execution.target import current_target
 from jaxopt_si.search.bounding import NodeBound, bound_by_tableau, bounder
 
 _STOPPING = Stopping(tol=np.array([1e-9]), max_iter=np.array([METHOD_DEFAULT], np.int32))
-# Pivoting ignores violations below 1e-12 of x, and a row may be judged against 1e-5 of x. So a sound vertex can have
-# this residual. Its bound is valid whatever the residual, and a point is checked before it becomes an incumbent.
+# Careful pivoting ignores violations below 1e-12 of x, and a row may be judged against 1e-5 of x. So a sound vertex
+# can have this residual. Its bound is valid whatever that is, and a point is checked before it becomes an incumbent.
 _AT_A_VERTEX = _STOPPING._replace(tol=np.array([1e-7]))
 _WORTH_COMPILING = 4e9  # indexed multiply-adds, or a few seconds
 _LARGEST_TABLEAU = 2**19  # entries; a larger one does not fit one kernel
@@ -70,10 +70,8 @@ class RelaxationSolver:
         self._sparse_matrices: dict[str, Sparse] | None = None
         target = current_target()
         fitting = target.wave_bytes / (8 * n * (n + m + e + sum(cone_sizes(cones))))
-        self.width = (
-            int(2 ** np.log2(np.clip(fitting, LANE_SIDE if cones else 8, target.widest_wave)).round())
-            * jax.local_device_count()
-        )
+        on_one_device = 2 ** np.log2(np.clip(fitting, LANE_SIDE if cones else 8, target.widest_wave)).round()
+        self.width = int(on_one_device) * jax.local_device_count()
 
     def cold(self, count: int) -> np.ndarray:
         return np.full((count, self._layout.variables + self._layout.cone.rows), np.nan)
@@ -100,7 +98,7 @@ class RelaxationSolver:
         return Relaxations(x[:, :n], dual_ub, dual_eq, bound, reduced[:, :n], status, guess)
 
     def _one_call(self, first: Method, program: Program, guess: np.ndarray) -> NodeBound:
-        """An LP goes to the tableau. Then comes the first method, both from the `guess`, and a cold interior point."""
+        """The tableau, for an LP, and then the `first` method start from the `guess`. The last resort starts cold."""
         count = len(guess)
         cold = self.cold(self.width)
         warm = np.concatenate([guess, cold[count:]])

@@ -106,23 +106,21 @@ class SparseSystem(System):
 
     def _factored(self, shift: Array, softness: Array, inflation: Array | float) -> Factorisation:
         plan = self.symbolic.elimination
-        diagonal = jnp.concatenate([shift if self.P is None else shift + self.diagonal(), -softness])
         inflation = jnp.broadcast_to(jnp.asarray(inflation, shift.dtype), shift.shape[1:])
-        entries = [self.rows] if self.P is None else [self.P, self.rows]
-        diagonal *= 1 + inflation
-        K = in_slots(
-            jnp.where(for_all_lanes(plan.is_leaf, shift) > 0, 1 / diagonal, diagonal), *entries, end=plan.table.end
-        )
-        # A sum's round-off is in proportion to its partial sums, so a pivot grows by a share of each.
-        U = eliminated(plan.table, in_slots(*[1 + inflation[None] / 2] * 2), K)
+        diagonal = jnp.concatenate([shift if self.P is None else shift + self.diagonal(), -softness]) * (1 + inflation)
+        # Pivots are stored as reciprocals, and no step of the table visits a leaf's.
+        diagonal = jnp.where(for_all_lanes(plan.is_leaf, shift) > 0, 1 / diagonal, diagonal)
+        K = in_slots(diagonal, *([] if self.P is None else [self.P]), self.rows, end=plan.table.end)
+        # A sum's round-off is in proportion to its partial sums, so a diagonal entry grows by a share of each.
+        growth = 1 + inflation[None] / 2
+        U = eliminated(plan.table, in_slots(growth, growth), K)
+        reciprocals = own_loop(rows_at)(U, np.r_[np.arange(len(CONSTANTS)), plan.pivot])
         dense = None
         if len(plan.dense_nodes):
             variables = int(np.sum(plan.dense_nodes < len(shift)))
             factor = functools.partial(_dense_factor, plan.dense, variables)
             dense = _members_first(factor, shift)(_lanes_first(U), inflation)
-        return _SparseFactor(
-            self.symbolic, U, own_loop(rows_at)(U, np.r_[np.arange(len(CONSTANTS)), plan.pivot]), dense
-        )
+        return _SparseFactor(self.symbolic, U, reciprocals, dense)
 
 
 def _lanes_first(v: Array) -> Array:
