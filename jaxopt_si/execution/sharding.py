@@ -8,6 +8,7 @@ import numpy as np
 from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxopt_si.core.inputs import working_dtype
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.types import PyTree
 
@@ -74,7 +75,7 @@ def _partitioned(fn: Callable[[PyTree], PyTree], family: PyTree, count: int) -> 
     shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
 
     @standard_settings()
-    @jax.enable_x64(jax.config.jax_enable_x64)  # the compiler calls it from a thread of its own
+    @jax.enable_x64(working_dtype() == np.float64)  # the compiler calls it from a thread of its own
     def on_part(*parts: jax.Array) -> tuple[jax.Array, ...]:
         given = dict(zip(used, parts, strict=True))
         own = [given[k] if k in given else jnp.zeros((1, *shape[1:]), dtype) for k, (shape, dtype) in enumerate(shapes)]
