@@ -186,6 +186,12 @@ def test_traced_equalities_may_depend_on_each_other():
     np.testing.assert_allclose(result.x, (np.linalg.pinv(E, rtol=1e-10) @ E @ point)[..., 0], atol=1e-9)
 
 
+def test_float32_rounding_of_dependent_equalities_seldom_needs_a_rescue():
+    data = jax.tree.map(np.float32, workloads.transport(256))
+    with jax.enable_x64(False):
+        assert si.solve_lp(**data, rescue=False).success.mean() > 0.9
+
+
 def test_no_member_gets_a_copy_of_a_shared_matrix_or_of_its_gradient():
     data = workloads.mpc_condensed(1000, horizon=2)
 

@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.execution.kernels import computed_once
 from jaxopt_si.execution.lanes import pick, put
-from jaxopt_si.execution.linalg import add_diagonal, cholesky
 
 
 class Elimination(NamedTuple):
@@ -40,16 +39,6 @@ class Elimination(NamedTuple):
     def particular(self, b: Array) -> Array:
         return self.assembled(self.basic_values(b), jnp.zeros_like(self.free, b.dtype))
 
-    def onto_range(self) -> Array:
-        """The orthogonal projector onto the right-hand sides for which the equalities agree with each other."""
-        is_artificial = self.basic == len(self.place)
-        picked = jnp.diag(is_artificial.astype(self.LU.dtype))
-        # The rows of B^-1 that belong to artificial variables combine the equalities to zero.
-        Y = self.row_unit[:, None] * _substitute(self.LU, _substitute(self.LU, picked, lower=True), lower=False)
-        Y /= jnp.where(is_artificial, jnp.linalg.norm(Y, axis=0), 1)
-        half = cholesky(add_diagonal(Y.T @ Y, (~is_artificial).astype(Y.dtype))).forward(Y.T)
-        return jnp.eye(len(Y), dtype=Y.dtype) - half.T @ half
-
     def multipliers(self, gradient: Array) -> Array:
         """The y with gradient + E'y = 0, for a gradient that is orthogonal to Z."""
         on_basic = jnp.append(gradient, 0)[self.basic]
@@ -75,6 +64,18 @@ def _permutation(swaps: Array, count: int) -> Array:
     return lax.fori_loop(0, len(swaps), swap, jnp.arange(count, dtype=jnp.int32))
 
 
+def _artificial_columns(E: Array, dependent: int) -> Array:
+    """A few in general position take less work than one for each row.
+
+    But they spread the rows' disagreement over all of them, which the small ones do not pass with float32's rounding.
+    """
+    e = len(E)
+    limits = tolerances(E)
+    few_will_do = 2 * dependent < e and limits.data_eps == np.finfo(float).eps
+    columns = np.cos(np.arange(dependent * e) ** 2).reshape(-1, e) if few_will_do else np.eye(e)
+    return jnp.asarray(limits.least_pivot * columns, E.dtype)
+
+
 def eliminate(E: Array, dependent: int) -> Elimination:
     """For at most so many `dependent` rows. With more, variables are left without a place, and come out as NaN."""
     e, n = E.shape
@@ -85,9 +86,7 @@ def eliminate(E: Array, dependent: int) -> Elimination:
     row_unit = 1 / jnp.where(size > 0, size, 1)
     columns = (E * row_unit[:, None]).T
     if dependent:
-        # One artificial variable for each row keeps the arithmetic exact. A few in general position take less work.
-        generic = np.cos(np.arange(dependent * e) ** 2).reshape(-1, e) if 2 * dependent < e else np.eye(e)
-        columns = jnp.concatenate([columns, (tolerances(E).least_pivot * generic).astype(E.dtype)])
+        columns = jnp.concatenate([columns, _artificial_columns(E, dependent)])
     LU, swaps, _ = lax.linalg.lu(columns)
     order = jnp.minimum(_permutation(swaps, len(columns)), n)
 
