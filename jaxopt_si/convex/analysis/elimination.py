@@ -64,19 +64,19 @@ def _permutation(swaps: Array, count: int) -> Array:
     return lax.fori_loop(0, len(swaps), swap, jnp.arange(count, dtype=jnp.int32))
 
 
-def _artificial_columns(E: Array, dependent: int) -> Array:
-    """A few in general position take less work than one for each row.
+def _artificial_columns(E: Array, dependent: int, is_shared: bool) -> Array:
+    """One for each row; or a few in general position, which saves work if every member has its own E.
 
-    But they spread the rows' disagreement over all of them, which the small ones do not pass with float32's rounding.
+    Those spread the rows' disagreement over all of them, which the small ones do not pass with float32's rounding.
     """
     e = len(E)
     limits = tolerances(E)
-    few_will_do = 2 * dependent < e and limits.data_eps == np.finfo(float).eps
+    few_will_do = not is_shared and 2 * dependent < e and limits.data_eps == np.finfo(float).eps
     columns = np.cos(np.arange(dependent * e) ** 2).reshape(-1, e) if few_will_do else np.eye(e)
     return jnp.asarray(limits.least_pivot * columns, E.dtype)
 
 
-def eliminate(E: Array, dependent: int) -> Elimination:
+def eliminate(E: Array, dependent: int, is_shared: bool = True) -> Elimination:
     """For at most so many `dependent` rows. With more, variables are left without a place, and come out as NaN."""
     e, n = E.shape
     if e == 0:
@@ -86,7 +86,7 @@ def eliminate(E: Array, dependent: int) -> Elimination:
     row_unit = 1 / jnp.where(size > 0, size, 1)
     columns = (E * row_unit[:, None]).T
     if dependent:
-        columns = jnp.concatenate([columns, _artificial_columns(E, dependent)])
+        columns = jnp.concatenate([columns, _artificial_columns(E, dependent, is_shared)])
     LU, swaps, _ = lax.linalg.lu(columns)
     order = jnp.minimum(_permutation(swaps, len(columns)), n)
 

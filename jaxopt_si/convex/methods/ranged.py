@@ -126,7 +126,7 @@ def qp_solver(family: Analysis) -> ChunkSolver:
     multipliers = _by_pivots_alone if known is None else _on_shared_rows(known.M, family)
 
     def solve(matrices: Matrices, vectors: Vectors, max_steps: Array) -> RangedPoint:
-        reduced = known or together(reduce, matrices)
+        reduced = known or together(functools.partial(reduce, is_shared=False), matrices)
         x0, ranges = together(least_distance.shifted, matrices, reduced, vectors)
         y, steps = multipliers(reduced.M, ranges, max_steps)
         return together(least_distance.restored, matrices, reduced, vectors.c, x0, y, steps)

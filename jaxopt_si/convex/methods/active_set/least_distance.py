@@ -30,10 +30,10 @@ def _curved(P: Array, v: Array) -> Array:
     return P @ v if P.ndim == 2 else (P * v.T).T
 
 
-def reduce(matrices: Matrices, has_bounds: bool, dependent: int) -> Reduced:
+def reduce(matrices: Matrices, has_bounds: bool, dependent: int, is_shared: bool = True) -> Reduced:
     P, A, E = matrices
     assert P is not None
-    elimination = eliminate(E, dependent)
+    elimination = eliminate(E, dependent, is_shared)
     Z = elimination.null_space()
     H = jnp.diag(P) if P.ndim == 1 else P
     if len(E):
