@@ -202,3 +202,17 @@ def test_round_off_from_a_far_unconstrained_minimum_does_not_stop_the_active_set
     result = si.solve_qp(np.eye(4) + 0.3, rng.normal(size=(50, 4)), A_eq=A, b_eq=b, **ends, method="active_set")
     assert result.success.all()
     np.testing.assert_allclose(result.x, x, atol=1e-18)
+
+
+def test_dependent_equalities_that_are_at_odds_are_proved_infeasible():
+    """Round-off in the steps keeps the iterates from ever being a certificate as they stand."""
+    rng = np.random.default_rng(3)
+    point = rng.integers(-2, 3, (COUNT, N, 1)) / 2
+    A, E = (rng.standard_normal((COUNT, rows, N)).round(2) for rows in (UB, EQ))
+    E[:, -1] = E[:, 0]
+    family = {"c": rng.standard_normal((COUNT, N)), "lower": point[..., 0] - 1, "upper": point[..., 0] + 2}
+    family |= {"A_ub": A, "b_ub": (A @ point)[..., 0] + 1, "A_eq": E, "b_eq": (E @ point)[..., 0]}
+    family["b_eq"][:, -1] += 10 ** rng.uniform(-3, 1, COUNT)
+    result = member(si.solve_lp(**family, method="interior_point"), ...)
+    assert np.mean(result.status == Status.INFEASIBLE) > 0.998 and not np.any(result.status == Status.OPTIMAL)
+    assert_certified(member(family, 0), member(result, 0))

@@ -143,8 +143,13 @@ def _least_size(users_unit: Array, vector: Array, own_data: Array) -> Array:
 
 
 def _resembles_farkas(form: StandardForm, z: Array, Atz: Array) -> Array:
+    limits = tolerances(z)
     gain = -dot(form.b, z)
-    return (gain > 0) & (inf_norm(Atz) <= tolerances(z).certificate * jnp.minimum(gain, inf_norm(z)))
+    size = inf_norm(z)
+    # Round-off in the steps can hold A'z above that share for good, as with dependent equalities that are at odds.
+    # So the farther z has run past the share's reciprocal, the less is asked of it.
+    share = jnp.clip(limits.certificate**2 * size, limits.certificate, limits.inaccurate)
+    return (gain > 0) & (inf_norm(Atz) <= share * jnp.minimum(gain, size))
 
 
 def _resembles_ray(form: StandardForm, x: Array, terms: Products) -> Array:
