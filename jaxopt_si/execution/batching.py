@@ -28,6 +28,7 @@ LANE_SIDE = 16  # past this, LAPACK on each member beats elimination across lane
 _LANE_ROWS = 128
 _CACHE_BYTES = 2**17  # of matrices in a chunk; working copies make that about half of a core's L2 cache
 _WIDEST_CPU_CHUNK = 32  # a chunk waits for its slowest member
+_EVEN_CPU_CHUNK = 64  # where none waits. LLVM unrolls a loop over fewer lanes, which then compiles slowly
 _WIDEST_RESCUE = 256  # few members need it, so it need not take memory for all
 _TABLE_COPIES = 4  # likewise, of a sparse factor
 _WORKING_COPIES = 16  # arrays of a member's size that a solver keeps alive at once
@@ -68,6 +69,13 @@ def for_rescue(plan: Plan, is_compiled_anyway: bool = False) -> Plan:
     return plan._replace(width=min(plan.width, _WIDEST_RESCUE))
 
 
+def for_even_work(plan: Plan) -> Plan:
+    """For dense members that all take about as many steps."""
+    if not current_target().chunks_fit_cache:  # an accelerator's own Cholesky is one launch
+        return plan._replace(lanes=False)
+    return plan._replace(width=_EVEN_CPU_CHUNK) if plan.lanes else plan
+
+
 def width_for_shared_work(family: PyTree, entries: int) -> int:
     """For `in_chunks`, with so many `entries` of work for each member beside its own data."""
     own = [leaf for leaf in jax.tree.leaves(family) if len(leaf) > 1]
@@ -75,7 +83,7 @@ def width_for_shared_work(family: PyTree, entries: int) -> int:
     if not current_target().chunks_fit_cache:
         return max(1, device_bytes() // (2 * _WORKING_COPIES * member_bytes))
     # Products with a shared matrix gain from wider chunks than loops across lanes do.
-    return 2 ** int(math.log2(min(max(2 * _CACHE_BYTES // member_bytes, 4), 2 * _WIDEST_CPU_CHUNK)))
+    return 2 ** int(math.log2(min(max(4 * _CACHE_BYTES // member_bytes, 4), _EVEN_CPU_CHUNK)))
 
 
 def plan_for_any_function(side: int, rows: int, itemsize: int) -> Plan:
@@ -145,8 +153,13 @@ def _on_chunk(fn: Callable, plan: Plan) -> Callable[[PyTree], PyTree]:
     def in_float64(chunk: PyTree) -> PyTree:
         return narrowed(on_chunk(widened(chunk)))
 
-    arranged = in_few_kernels if plan.merges else lambda own: own
-    return jax.jit(with_float64(arranged(in_float64)) if plan.widens else arranged(on_chunk))
+    return jax.jit(in_float64 if plan.widens else on_chunk, inline=True)
+
+
+def _as_planned(plan: Plan, over_chunks: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    """The whole loop is merged, as the slices in and out of a chunk would otherwise be a kernel each."""
+    merged = in_few_kernels(over_chunks) if plan.merges else over_chunks
+    return with_float64(merged) if plan.widens else merged
 
 
 def _chunk_of(family: PyTree, shape: tuple[int, ...], members: Array, are_neighbours: bool = False) -> PyTree:
@@ -169,7 +182,7 @@ def _chunk_of(family: PyTree, shape: tuple[int, ...], members: Array, are_neighb
 
 def in_chunks(fn: Callable[[PyTree], PyTree], width: int, family: PyTree) -> PyTree:
     """`fn` of `width` members at a time, for a family with one batch axis. It returns arrays of those members."""
-    return _over_chunks(jax.jit(in_few_kernels(fn)), width, 1, family)
+    return in_few_kernels(functools.partial(_over_chunks, jax.jit(fn, inline=True), width, 1))(family)
 
 
 def _over_chunks(on_chunk: Callable[[PyTree], PyTree], width: int, rank: int, family: PyTree) -> PyTree:
@@ -198,7 +211,8 @@ def _over_chunks(on_chunk: Callable[[PyTree], PyTree], width: int, rank: int, fa
 
 def _map_all(fn: Callable, plan: Plan, rank: int, family: PyTree) -> PyTree:
     width = max(1, min(plan.width, math.prod(batch_shape(family, rank))))
-    return _over_chunks(_on_chunk(fn, plan._replace(width=width)), width, rank, family)
+    on_chunk = _on_chunk(fn, plan._replace(width=width))
+    return _as_planned(plan, functools.partial(_over_chunks, on_chunk, width, rank))(family)
 
 
 def _map_wanted(fn: Callable, plan: Plan, rank: int, arguments: tuple[PyTree, Array, PyTree]) -> PyTree:
@@ -215,7 +229,8 @@ def _map_wanted(fn: Callable, plan: Plan, rank: int, arguments: tuple[PyTree, Ar
     if not current_target().chunks_fit_cache:  # XLA would spend seconds on folding a wide chunk's constant matrices
         family = lax.optimization_barrier(family)
 
-    out = (_one_by_one if width == 1 else _chunk_by_chunk)(on_chunk, width, shape, (family, wanted, flat))
+    over_wanted = functools.partial(_one_by_one if width == 1 else _chunk_by_chunk, on_chunk, width, shape)
+    out = _as_planned(plan, over_wanted)((family, wanted, flat))
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), out)
 
 

@@ -12,11 +12,13 @@ So `in_few_kernels` traces a function and rewrites its jaxpr:
 3. A loop or branch that is not plain throughout has its bodies rewritten in the same way.
 """
 
+import contextlib
 import functools
+import gc
 import itertools
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -84,11 +86,24 @@ def in_few_kernels(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
     if not current_target().arranges_kernels or not _may_merge():
         return fn
 
+    @_without_collector()
     def merged(argument: Any) -> Any:
         traced, shapes = jax.make_jaxpr(fn, return_shape=True)(argument)
         return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(traced, *jax.tree.leaves(argument)))
 
     return merged
+
+
+@contextlib.contextmanager
+def _without_collector() -> Iterator[None]:
+    """Tracing makes many objects that stay, so Python would search its whole heap for cycles again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @functools.cache

@@ -65,9 +65,14 @@ def _fold_alone(**how: Any) -> Callable[..., Array]:
     return own_loop(functools.partial(fold, **how))
 
 
+@functools.cache
+def _fold_traced_once(**how: Any) -> Callable[..., Array]:
+    return jax.jit(functools.partial(fold, **how))
+
+
 def _reduce(*factors: Array, axis: int = 0, **how: Any) -> Array:
     is_long = factors[0].ndim > 1 and factors[0].shape[axis] > _LONGEST_FUSED
-    return _fold_alone(axis=axis, **how)(*factors) if is_long else fold(*factors, axis=axis, **how)
+    return (_fold_alone if is_long else _fold_traced_once)(axis=axis, **how)(*factors)
 
 
 def dot(a: Array, b: Array) -> Array:

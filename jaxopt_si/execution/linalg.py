@@ -15,11 +15,28 @@ from jaxopt_si.execution.target import current_target
 _FULL = lax.Precision.HIGHEST
 _NARROWEST_STRIP = 48
 _MOST_STRIPS = 4
+_LARGEST_WRITTEN_OUT = 16  # so long a sum is still one unrolled loop
 _LARGEST_IN_LANES = 1024  # entries of a member's matrix; a larger one fills vector registers by itself
 
 _matvec_in_lanes = own_loop(lambda M, v: fold(M, v[None], axis=1))
 _vecmat_in_lanes = own_loop(lambda v, M: fold(M, v[:, None], axis=0))
+_matmul_in_loops = own_loop(lambda M, N: fold(M[:, :, None], N[None], axis=1))
 _outer_sum_in_lanes = own_loop(lambda M, N: fold(M[:, None], N[None], axis=2))
+
+
+def _is_written_out(side: int) -> bool:
+    """Whether to work on such a matrix in loops. A library call would take longer, and cut the kernel in two."""
+    return 0 < side <= _LARGEST_WRITTEN_OUT and current_target().arranges_kernels
+
+
+def matmul(M: Array, N: Array) -> Array:
+    """M N, for one problem without lanes."""
+    return _matmul_in_loops(M, N) if _is_written_out(len(N)) else jnp.matmul(M, N, precision=_FULL)
+
+
+def row_norms(M: Array) -> Array:
+    """For one problem without lanes."""
+    return jnp.sqrt(fold(M, M, axis=1)) if _is_written_out(M.shape[1]) else jnp.linalg.norm(M, axis=1)
 
 
 def matvec(M: Array, v: Array) -> Array:
@@ -71,42 +88,66 @@ def add_diagonal(M: Array, d: Array) -> Array:
 
 
 class Cholesky(NamedTuple):
-    """H = L L'. Holds L, or with lanes its inverse, so that each solve is a single fused product."""
+    """H = L L', by LAPACK."""
 
     factor: Array
 
     def forward(self, rhs: Array) -> Array:
         """L^-1 rhs, for a vector or a matrix."""
-        if self.factor.ndim == 2:
-            return self._substitute(rhs, transposed=False)
-        return matvec(self.factor, rhs) if rhs.ndim == 2 else outer_sum(self.factor, transpose(rhs))
+        return lax.linalg.triangular_solve(self.factor, rhs, left_side=True, lower=True)
 
     def backward(self, rhs: Array) -> Array:
         """L'^-1 rhs, for a vector."""
-        return self._substitute(rhs, transposed=True) if self.factor.ndim == 2 else vecmat(rhs, self.factor)
+        return lax.linalg.triangular_solve(self.factor, rhs, left_side=True, lower=True, transpose_a=True)
 
     def solve(self, rhs: Array) -> Array:
         return self.backward(self.forward(rhs))
 
+    def on_the_right(self, M: Array) -> Array:
+        """M L'^-1, without lanes."""
+        return lax.linalg.triangular_solve(self.factor, M, lower=True, transpose_a=True)
+
     def inverse_factor(self) -> Array:
         """L^-1."""
-        return (
-            self.forward(on_diagonal(self.factor).astype(self.factor.dtype)) if self.factor.ndim == 2 else self.factor
-        )
+        return self.forward(on_diagonal(self.factor).astype(self.factor.dtype))
 
     @property
     def exists(self) -> Array:
         """Whether H was positive definite."""
         return jnp.isfinite(self.factor[-1, -1])
 
-    def _substitute(self, rhs: Array, transposed: bool) -> Array:
-        return lax.linalg.triangular_solve(self.factor, rhs, left_side=True, lower=True, transpose_a=transposed)
+
+class InverseCholesky(Cholesky):
+    """Holds L^-1, so that a solve is two products, which can be part of a kernel."""
+
+    def forward(self, rhs: Array) -> Array:
+        if rhs.ndim < self.factor.ndim:
+            return matvec(self.factor, rhs)
+        return matmul(self.factor, rhs) if rhs.ndim == 2 else outer_sum(self.factor, transpose(rhs))
+
+    def backward(self, rhs: Array) -> Array:
+        return vecmat(rhs, self.factor)
+
+    def on_the_right(self, M: Array) -> Array:
+        return matmul(M, self.factor.T)
+
+    def inverse_factor(self) -> Array:
+        return self.factor
 
 
 def cholesky(H: Array) -> Cholesky:
     if H.ndim == 2:
         # The transpose is H itself, already in LAPACK's column-major order.
         return Cholesky(lax.linalg.cholesky(H.T, symmetrize_input=False))
+    return _by_elimination(H)
+
+
+def cholesky_for_solves(H: Array) -> Cholesky:
+    """Its `factor` may be L or the inverse."""
+    return _by_elimination(H) if _is_written_out(len(H)) else cholesky(H)
+
+
+def _by_elimination(H: Array) -> InverseCholesky:
     row = positions(H, 0)
     column = positions(H, 1)
 
@@ -121,12 +162,12 @@ def cholesky(H: Array) -> Cholesky:
     M = lax.fori_loop(0, len(H) - 1, eliminate, H)
     unit_inverse = jnp.where(row > column, M, row == column)
     (scale,) = computed_once(lax.rsqrt(diagonal(M)))
-    return Cholesky(unit_inverse * scale[:, None])
+    return InverseCholesky(unit_inverse * scale[:, None])
 
 
 def inflated_cholesky(H: Array, shift: Array, inflation: Array | float) -> Cholesky:
     """Factors H + diag(shift). The diagonal also grows by that share of itself, to overcome round-off."""
-    return cholesky(jnp.where(on_diagonal(H), H * (1 + inflation) + shift[None], H))
+    return cholesky_for_solves(jnp.where(on_diagonal(H), H * (1 + inflation) + shift[None], H))
 
 
 class Matrix(NamedTuple):

@@ -23,7 +23,7 @@ from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.batching import (
     LANE_SIDE,
-    Plan,
+    for_even_work,
     for_rescue,
     in_chunks,
     map_family,
@@ -33,7 +33,6 @@ from jaxopt_si.execution.batching import (
 )
 from jaxopt_si.execution.chunks import count_of, from_lanes, in_lanes
 from jaxopt_si.execution.lanes import largest, positions
-from jaxopt_si.execution.target import current_target
 from jaxopt_si.execution.widening import narrowed, widened, with_float64
 
 _CANCELLED_DIGITS = 3 / 4  # a row that has lost this share of its digits is zero
@@ -74,6 +73,7 @@ def analysed_for_derivatives(program: Program, pattern: Pattern, rescue: bool) -
     return Factored(sparse_if_cheaper(program) or program, rescue=rescue)
 
 
+@jax.jit  # JAX asks for it several times over
 def solve_linearised(system: Linearised, rhs: Array) -> Array:
     """(dx, w) as one vector, for one member of a family that `jax.vmap` makes. NaN if it cannot be found."""
     member = system, jnp.where(system.solved, rhs, 0)
@@ -94,10 +94,8 @@ def _first_attempt(family: Member) -> tuple[Array, Array]:
     count = count_of(family)
     if factored.is_reducible and factored.rescue and shares_matrices(program) and count >= FEWEST_MEMBERS:
         return with_float64(_by_reduction)(family)
-    plan: Plan = plan_of(INTERIOR_POINT, program, count)
-    if not (current_target().chunks_fit_cache or program.is_sparse):
-        plan = plan._replace(lanes=False)
-    return map_members(_by_factoring, plan, 1, family)
+    plan = plan_of(INTERIOR_POINT, program, count)
+    return map_members(_by_factoring, plan if program.is_sparse else for_even_work(plan), 1, family)
 
 
 def _on_face(system: Linearised) -> tuple[System, Array]:

@@ -25,12 +25,13 @@ from jaxopt_si.convex.verify.proposals import Proposal, verified
 from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.program import CORE_NDIM, Program
 from jaxopt_si.execution.batching import LANE_SIDE, in_chunks, width_for_shared_work
-from jaxopt_si.execution.chunks import count_of, each_member, from_lanes, in_lanes, one_by_one, together
+from jaxopt_si.execution.chunks import count_of, each_member, one_by_one, together
 from jaxopt_si.execution.kernels import in_few_kernels
 from jaxopt_si.execution.target import current_target, in_precision
 from jaxopt_si.execution.widening import narrowed, widened, with_float64
 
 _MOST_GRAM_ROWS = 1024  # past this, the rows of a shared Gram matrix are computed as they are needed
+_FEWEST_ALONE = 256  # entries; the loops of a smaller member take longer to start than to run
 _PIVOT_OVERHEAD = 3000  # in multiply-adds of a matrix product: a pivot's thirty or so loops each take 100 to start
 _SPLITTING_OVERHEAD = 15  # likewise, the operations that a splitting step spends on each row beside its product
 _FEWEST_SPLIT = 24  # variables; with fewer, all the pivots cost less than the fewest splitting steps
@@ -69,7 +70,8 @@ def _solve_ranged(widens: bool, family: tuple[Task, Pattern]) -> Solution:
     matrices_of = functools.partial(together, functools.partial(ranged_matrices, pattern=pattern))
 
     with jax.default_matmul_precision("highest"):
-        program = symmetrised(program)
+        has_own_P = program.P is not None and len(program.P) > 1
+        program = program if has_own_P else symmetrised(program)
         shared = middle = None
         if all(len(M) == 1 for M in (program.A_ub, program.A_eq, program.P) if M is not None):
             shared = matrices_of(jax.tree.map(lambda leaf: leaf[:1], program))
@@ -79,11 +81,11 @@ def _solve_ranged(widens: bool, family: tuple[Task, Pattern]) -> Solution:
         solve = (lp_solver if program.P is None else qp_solver)(Analysis(shared, middle, layout.bounds > 0, pattern))
         # Where the whole of P is factored, that shows whether it is convex.
         checks_P = program.P is not None and bool(layout.equalities or pattern.slacks or pattern.is_diagonal)
-        has_own_P = program.P is not None and len(program.P) > 1
         is_valid = _is_convex(program) if checks_P and not has_own_P else jnp.ones(1, bool)
 
         def on_chunk(chunk: tuple[Program, Stopping]) -> Solution:
             program, stopping = widened(chunk) if widens else chunk
+            program = symmetrised(program) if has_own_P else program
             vectors = vectors_of(program)
             point = solve(shared or matrices_of(program), vectors, stopping.at_most(_most_pivots(program)))
             x, z = together(lambda program, *found: unfolded(program, pattern, *found), program, vectors, point)
@@ -91,7 +93,9 @@ def _solve_ranged(widens: bool, family: tuple[Task, Pattern]) -> Solution:
             found = _verified(program, stopping.tol, Proposal(x, z, point.iterations))
             return narrowed(found) if widens else found
 
-        width = width_for_shared_work(program, program.variables + program.rows)
+        # With nothing to share, a member alone runs as fast, and compiles in half the time.
+        is_alone = shared is None and program.variables * (program.variables + program.rows) >= _FEWEST_ALONE
+        width = 1 if is_alone else width_for_shared_work(program, program.variables + program.rows)
         return in_chunks(on_chunk, width, (program, stopping))
 
 
@@ -114,10 +118,15 @@ def _is_convex(chunk: Program) -> Array:
 
 def _verified(chunk: Program, tol: Array, proposal: Proposal) -> Solution:
     count = count_of((chunk, tol, proposal))
-    matrices = Unstacked.of_chunk(chunk)
     diagonal = None if chunk.P is None else jnp.diagonal(chunk.P, axis1=1, axis2=2)
-    vectors, *rest = in_lanes((chunk.updated(P=None, A_ub=None, A_eq=None, G=None), diagonal, tol, proposal), count)
-    return from_lanes(verified(matrices, vectors.c, matrices.layout.right_hand_side(vectors), *rest))
+    matrices = Unstacked.of_chunk(chunk)
+
+    def check(member: tuple[Program, Array | None, Array, Proposal]) -> Solution:
+        vectors, *rest = member
+        return verified(matrices, vectors.c, matrices.layout.right_hand_side(vectors), *rest)
+
+    vectors = chunk.updated(P=None, A_ub=None, A_eq=None, G=None)
+    return each_member(check, count, True, (vectors, diagonal, tol, proposal))
 
 
 def qp_solver(family: Analysis) -> ChunkSolver:

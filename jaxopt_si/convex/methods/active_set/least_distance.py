@@ -7,13 +7,14 @@ With Z a basis of that space for which Z'PZ = I, and x0 the minimum under the eq
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_si.convex.analysis.elimination import Elimination, eliminate
 from jaxopt_si.convex.analysis.ranged import Matrices, RangedPoint, Vectors, without_noise
 from jaxopt_si.convex.methods.active_set.gram_pivots import Ranges
 from jaxopt_si.convex.verify.tolerances import tolerances
-from jaxopt_si.execution.linalg import add_diagonal, cholesky
+from jaxopt_si.execution.lanes import inf_norm, largest
+from jaxopt_si.execution.linalg import add_diagonal, cholesky_for_solves, matmul, row_norms, transposed_copy
 
 
 class Reduced(NamedTuple):
@@ -34,14 +35,14 @@ def reduce(matrices: Matrices, has_bounds: bool, dependent: int, is_shared: bool
     P, A, E = matrices
     assert P is not None
     elimination = eliminate(E, dependent, is_shared)
-    Z = elimination.null_space()
-    H = jnp.diag(P) if P.ndim == 1 else P
     if len(E):
-        is_spare = elimination.free == len(P)
-        H = add_diagonal(Z.T @ _curved(P, Z), is_spare.astype(P.dtype))
-    Z = lax.linalg.triangular_solve(cholesky(H).factor, Z, lower=True, transpose_a=True)
-    M = jnp.concatenate([Z, A @ Z]) if has_bounds else A @ Z
-    length = jnp.linalg.norm(M, axis=1)
+        Z = elimination.null_space()
+        H = add_diagonal(Z.T @ _curved(P, Z), (elimination.free == len(P)).astype(P.dtype))  # one in a spare slot
+        Z = cholesky_for_solves(H).on_the_right(Z)
+    else:
+        Z = transposed_copy(cholesky_for_solves(jnp.diag(P) if P.ndim == 1 else P).inverse_factor())
+    M = jnp.concatenate([Z, matmul(A, Z)]) if has_bounds else matmul(A, Z)
+    length = row_norms(M)
     row_unit = 1 / jnp.where(length > 0, length, 1)
     return Reduced(elimination, Z, M * row_unit[:, None], row_unit)
 
@@ -60,7 +61,7 @@ def shifted(matrices: Matrices, reduced: Reduced, vectors: Vectors) -> tuple[Arr
     price_low, price_high = (
         None if price is None else price / unit for price in (vectors.price_low, vectors.price_high)
     )
-    size = jnp.max(jnp.maximum(low, -high), initial=0)
+    size = largest(jnp.maximum(low, -high))
     return x, Ranges(low, high, price_low, price_high, tolerances(x).pivot_feasible * size)
 
 
@@ -69,11 +70,11 @@ def restored(matrices: Matrices, reduced: Reduced, c: Array, x0: Array, y: Array
     P, A, E = matrices
     assert P is not None
     move = reduced.Z @ (y @ reduced.M)
-    x = without_noise(x0 - move, jnp.abs(move).max())
-    y = without_noise(y, jnp.abs(y).max(initial=0)) * reduced.row_unit
+    x = without_noise(x0 - move, inf_norm(move))
+    y = without_noise(y, inf_norm(y)) * reduced.row_unit
     if not len(E):
         return RangedPoint(x, y, x[:0], steps)
     on_bounds, on_rows = jnp.split(y, [len(y) - len(A)])
     gradient = _curved(P, x) + c + on_rows @ A + (on_bounds if len(on_bounds) else 0)
     y_eq = reduced.elimination.multipliers(gradient)
-    return RangedPoint(x, y, without_noise(y_eq, jnp.abs(y_eq).max()), steps)
+    return RangedPoint(x, y, without_noise(y_eq, inf_norm(y_eq)), steps)

@@ -26,8 +26,8 @@ from jaxopt_si.convex.methods.interior_point.newton import (
     Iterate,
     Newton,
     cold_start,
+    corrector,
     linearise,
-    predictor_corrector,
     step_length,
 )
 from jaxopt_si.convex.methods.interior_point.polish import (
@@ -63,8 +63,14 @@ _MOST_RELIEF = 1e-5  # of the rows' regularisation, which dependent equalities s
 _MORE_INFLATION = 30  # after a factorisation has failed
 _MOST_INFLATION = 1e-3  # of the diagonal
 
-StepRule = Callable[[Newton, Solve, Direction], Iterate]
-"""From the equations, their solver and the direction that accompanies tau, to the next iterate."""
+
+class StepRule(NamedTuple):
+    directions: int  # the predictor, and then each the corrector of the last
+    length: Callable[[Array], Array]  # of the reciprocal of the longest step
+
+
+_MEHROTRA = StepRule(2, lambda inverse_step: step_length(inverse_step, _TO_BOUNDARY))
+_PREDICTOR_ALONE = StepRule(1, lambda inverse_step: _AFFINE_TO_BOUNDARY / jnp.maximum(inverse_step, 1))
 
 
 class Trial(NamedTuple):
@@ -90,18 +96,6 @@ class CarefulState(NamedTuple):
     status: Array
     iterations: Array
     decoupled: Decoupled | None
-
-
-def _mehrotra(newton: Newton, solve: Solve, stretch: Direction) -> Iterate:
-    direction, inverse_step = predictor_corrector(newton, solve, stretch)
-    return newton.move(direction, step_length(inverse_step, _TO_BOUNDARY))
-
-
-def _affine_scaling(newton: Newton, solve: Solve, stretch: Direction) -> Iterate:
-    """The predictor alone."""
-    kappa = newton.at.kappa
-    direction = newton.homogeneous(solve, stretch, jnp.ones_like(kappa), newton.point, kappa)
-    return newton.move(direction, _AFFINE_TO_BOUNDARY / jnp.maximum(newton.inverse_step(direction), 1))
 
 
 def _start(problem: ScaledProblem, guess: WarmStart | None) -> CarefulState:
@@ -239,22 +233,50 @@ def _moved(
     factor, norms = regularised(equations.system, equations.softness, equations.shifts, state.inflation)
     allowance = equations.allowance[0], equations.allowance[1] * jnp.sqrt(norms)
     solve = refining(equations.system, equations.softness, factor.solve, allowance, _REFINEMENT_PASSES)
-    first = solve(*equations.rhs)
 
     # After a failed factorisation, the next pass tries again from the same point.
     tries_again = moves & ~factor.exists & (state.inflation < _MOST_INFLATION / tolerances(norms).eps)
     inflation = jnp.where(tries_again, state.inflation * _MORE_INFLATION, jnp.maximum(state.inflation / 2, 1))
     on_face &= ~tries_again
-    trial = _if_any(on_face, lambda: _next_trial(form, state, point, face, *first))
-    state = state._replace(
-        trial=choose(on_face, trial, state.trial), rounds=state.rounds + on_face, inflation=inflation
-    )
-    if step_rule is None:
-        return state
     steps = moves & is_stepping & ~tries_again
-    stepped = _if_any(steps, lambda: step_rule(newton, solve, newton.direction(2 * newton.point, *first)))
-    rounds = jnp.where(moves & is_stepping, tries_again, state.rounds)
-    return state._replace(at=choose(steps, stepped, state.at), rounds=rounds, iterations=state.iterations + steps)
+    if step_rule is None:
+        first = solve(*equations.rhs)
+    else:
+        first, direction, inverse_step = _solved_in_turn(newton, solve, equations.rhs, step_rule.directions, steps)
+        state = state._replace(at=choose(steps, newton.move(direction, step_rule.length(inverse_step)), state.at))
+
+    trial = _if_any(on_face, lambda: _next_trial(form, state, point, face, *first))
+    return state._replace(
+        trial=choose(on_face, trial, state.trial),
+        rounds=jnp.where(moves & is_stepping, tries_again, state.rounds + on_face),
+        inflation=inflation,
+        iterations=state.iterations + steps,
+    )
+
+
+class _Solved(NamedTuple):
+    first: tuple[Array, Array]  # (x, w)
+    direction: Direction
+    inverse_step: Array
+
+
+def _solved_in_turn(newton: Newton, solve: Solve, rhs: tuple[Array, Array], directions: int, steps: Array) -> _Solved:
+    """For `rhs`, and then for so many `directions` if any lane `steps`. In one loop, `solve` is compiled once."""
+
+    def solve_next(number: Array, last: _Solved) -> _Solved:
+        aim = corrector(newton, last.direction, last.inverse_step, is_homogeneous=True)
+        found = solve(*choose(number == 0, rhs, newton.right_hand_sides(aim.share, aim.defect)))
+
+        def with_direction() -> _Solved:
+            stretch = newton.direction(2 * newton.point, *last.first)
+            direction = newton.homogeneous(newton.direction(aim.defect, *found), stretch, aim)
+            return _Solved(last.first, direction, newton.inverse_step(direction))
+
+        return lax.cond(number == 0, lambda: last._replace(first=found), with_direction)
+
+    x, s, z, kappa = jax.tree.map(jnp.zeros_like, newton.at)
+    null = _Solved(rhs, Direction(x, s, z, kappa, kappa), kappa)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(1) + directions * jnp.any(steps), solve_next, null)
 
 
 def _if_any(wanted: Array, compute: Callable[[], PyTree]) -> PyTree:
@@ -367,5 +389,5 @@ def _method(name: str, step_rule: StepRule, most_steps: int) -> Method:
     )
 
 
-INTERIOR_POINT = _method("interior-point method", _mehrotra, 200)
-AFFINE_SCALING = _method("affine scaling", _affine_scaling, 1000)
+INTERIOR_POINT = _method("interior-point method", _MEHROTRA, 200)
+AFFINE_SCALING = _method("affine scaling", _PREDICTOR_ALONE, 1000)

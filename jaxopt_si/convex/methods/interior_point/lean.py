@@ -10,13 +10,7 @@ from jaxopt_si.convex.analysis.form import StandardForm, stack
 from jaxopt_si.convex.analysis.scaling import ScaledProblem, prepare_quickly
 from jaxopt_si.convex.analysis.screening import is_convex
 from jaxopt_si.convex.methods.driver import Solution, Task
-from jaxopt_si.convex.methods.interior_point.newton import (
-    Iterate,
-    cold_start,
-    linearise,
-    predictor_corrector,
-    step_length,
-)
+from jaxopt_si.convex.methods.interior_point.newton import Iterate, cold_start, corrector, linearise, step_length
 from jaxopt_si.convex.methods.interior_point.polish import polished
 from jaxopt_si.convex.methods.method import Stopping
 from jaxopt_si.convex.verify.optimality import LeastSizes
@@ -110,7 +104,10 @@ def _step(form: StandardForm, stopping: Stopping, state: _State) -> _State:
     newton = linearise(form, state.at, slack, stationarity)
     factor = newton.system.factor(jnp.maximum(newton.softness, limits.step_dual), limits.step_primal)
 
-    direction, inverse_step = predictor_corrector(newton, factor.solve, None)
+    predictor = newton.plain(factor.solve, 1.0, newton.point)
+    aim = corrector(newton, predictor, newton.scaling.inverse_step(predictor.s, predictor.z), is_homogeneous=False)
+    direction = newton.plain(factor.solve, aim.share, aim.defect)
+    inverse_step = newton.scaling.inverse_step(direction.s, direction.z)
     # Near the end, longer steps converge faster than linearly. A curved cone's would lose the accuracy of x.
     mu = newton.complementarity / max(form.cone.degree, 1)
     to_boundary = _TO_BOUNDARY if form.layout.cones else jnp.clip(1 - mu**0.5, _TO_BOUNDARY, _NEAREST_TO_BOUNDARY)

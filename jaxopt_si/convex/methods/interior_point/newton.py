@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_si.cones import ProductScaling
 from jaxopt_si.convex.analysis.form import StandardForm
@@ -39,6 +39,14 @@ class Direction(NamedTuple):
     z: Array
     tau: Array
     kappa: Array
+
+
+class Aim(NamedTuple):
+    """A direction removes `share` of the residuals, moves s + z by -`defect`, and likewise for tau and kappa."""
+
+    share: Array
+    defect: Array
+    kappa_defect: Array
 
 
 @dataclass(frozen=True)
@@ -77,11 +85,9 @@ class Newton:
     def plain(self, solve: Solve, share: Array | float, defect: Array) -> Direction:
         return self.direction(defect, *solve(*self.right_hand_sides(share, defect)))
 
-    def homogeneous(
-        self, solve: Solve, stretch: Direction, share: Array, defect: Array, kappa_defect: Array
-    ) -> Direction:
-        """With tau chosen so that `share` of the gap's residual goes too. `stretch` accompanies a unit of tau."""
-        held = self.plain(solve, share, defect)
+    def homogeneous(self, held: Direction, stretch: Direction, aim: Aim) -> Direction:
+        """With the tau that removes that share of the gap too. `stretch` accompanies a unit of tau."""
+        share, defect, kappa_defect = aim
         wanted = self._gap_change(held, defect) - kappa_defect + share * self.complementarity
         tau = wanted / (self.complementarity - self._gap_change(stretch, 0.0))
         moved = jax.tree.map(lambda own, other: own + tau * other, held, stretch)
@@ -132,29 +138,16 @@ def step_length(inverse_step: Array, to_boundary: Array | float) -> Array:
     return to_boundary / jnp.maximum(inverse_step, to_boundary)
 
 
-def predictor_corrector(newton: Newton, solve: Solve, stretch: Direction | None) -> tuple[Direction, Array]:
-    """Mehrotra's direction (1992), and the reciprocal of its longest step. Without `stretch`, tau is held.
-
-    With alpha the longest step along the predictor (ds, dz), the corrector aims at
+def corrector(newton: Newton, predicted: Direction, inverse_step: Array, is_homogeneous: bool) -> Aim:
+    """Mehrotra's (1992). With alpha the longest step along the `predicted` direction (ds, dz), it aims at
 
         s o z = sigma mu e - ds o dz,      sigma = (1 - alpha)^3,      mu the mean complementarity.
+
+    The corrector of a null direction is the predictor.
     """
-    kappa = newton.at.kappa
-    mu = newton.complementarity / max(newton.system.layout.cone.degree + (stretch is not None), 1)
-
-    def corrected(_: Array | int, last: tuple[Direction, Array]) -> tuple[Direction, Array]:
-        predicted, inverse_step = last
-        sigma = (1 - 1 / jnp.maximum(inverse_step, 1)) ** 3
-        if stretch is None:
-            direction = newton.plain(solve, 1.0, newton.scaling.defect(predicted.s, predicted.z, sigma * mu))
-            return direction, newton.scaling.inverse_step(direction.s, direction.z)
-        defect = newton.scaling.defect(*newton.whole(predicted), sigma * mu)
-        kappa_defect = kappa + predicted.kappa * predicted.tau - sigma * mu
-        direction = newton.homogeneous(solve, stretch, 1 - sigma, defect, kappa_defect)
-        return direction, newton.inverse_step(direction)
-
-    if stretch is None:
-        predictor = newton.plain(solve, 1.0, newton.point)
-        return corrected(0, (predictor, newton.scaling.inverse_step(predictor.s, predictor.z)))
-    # To correct a null direction is to predict, so one loop body serves both, and compiles once.
-    return lax.fori_loop(0, 2, corrected, jax.tree.map(jnp.zeros_like, (stretch, kappa)))
+    mu = newton.complementarity / max(newton.system.layout.cone.degree + is_homogeneous, 1)
+    sigma = (1 - 1 / jnp.maximum(inverse_step, 1)) ** 3
+    if not is_homogeneous:
+        return Aim(jnp.ones_like(mu), newton.scaling.defect(predicted.s, predicted.z, sigma * mu), predicted.kappa)
+    kappa_defect = newton.at.kappa + predicted.kappa * predicted.tau - sigma * mu
+    return Aim(1 - sigma, newton.scaling.defect(*newton.whole(predicted), sigma * mu), kappa_defect)
