@@ -27,9 +27,6 @@ from jaxopt_si.execution.target import current_target
 from jaxopt_si.search.bounding import NodeBound, bound_by_tableau, bounder
 
 _STOPPING = Stopping(tol=np.array([1e-9]), max_iter=np.array([METHOD_DEFAULT], np.int32))
-# Careful pivoting ignores violations below 1e-12 of x, and a row may be judged against 1e-5 of x. So a sound vertex
-# can have this residual. Its bound is valid whatever that is, and a point is checked before it becomes an incumbent.
-_AT_A_VERTEX = _STOPPING._replace(tol=np.array([1e-7]))
 _WORTH_COMPILING = 4e9  # indexed multiply-adds, or a few seconds
 _LARGEST_TABLEAU = 2**19  # entries; a larger one does not fit one kernel
 _ALIGNMENT = 64  # bytes
@@ -146,8 +143,7 @@ class RelaxationSolver:
         if self._monitor.stop or not wanted.any():
             return earlier
         n = self._layout.variables
-        stopping = _AT_A_VERTEX if method and method.pivots else _STOPPING
-        task = Task(program, stopping, WarmStart(start[:, :n], start[:, n:]))
+        task = Task(program, _STOPPING, WarmStart(start[:, :n], start[:, n:]))
         found = jax.device_get(_bound_wanted[effort](method, task, wanted, earlier))
         is_higher = found.bound >= earlier.bound
         reduced = np.where(is_higher[:, None], found.reduced, earlier.reduced)

@@ -216,3 +216,14 @@ def test_dependent_equalities_that_are_at_odds_are_proved_infeasible():
     result = member(si.solve_lp(**family, method="interior_point"), ...)
     assert np.mean(result.status == Status.INFEASIBLE) > 0.998 and not np.any(result.status == Status.OPTIMAL)
     assert_certified(member(family, 0), member(result, 0))
+
+
+@pytest.mark.parametrize("is_quadratic", [False, True])
+def test_pivoting_judges_a_row_as_the_final_check_does(is_quadratic):
+    """At x = (1, 1) the row is violated by less than pivots usually heed, but by more than the tolerance."""
+    limit = 2 - 1e-12
+    problem = {"c": [-1, -1], "A_ub": [[1, 1]], "b_ub": [limit], "lower": 0, "upper": 1}
+    solve = functools.partial(si.solve_qp, np.broadcast_to(np.eye(N), (COUNT, N, N))) if is_quadratic else si.solve_lp
+    result = member(solve_among([problem], solve, method="active_set", tol=1e-13), 0)
+    assert result.status == Status.OPTIMAL
+    assert result.x[:2].sum() == pytest.approx(limit, rel=1e-14, abs=0)

@@ -55,7 +55,7 @@ def _pivot(
 ) -> PivotState:
     working_set = state.working_set
     locked = is_equality(form, state.rows)
-    farthest, violated = pivoting.most_violated(form, weights, working_set.x, old_size)
+    farthest, violated = pivoting.most_violated(form, weights, state, old_size)
     pending = state.entering != NO_ROW  # a row that made another leave goes on entering
     consistent = is_consistent(working_set, locked)
     entering = jnp.where(pending, state.entering, farthest)
@@ -91,7 +91,8 @@ def _advance(problem: ScaledProblem, stopping: Stopping, state: PivotState) -> P
         jnp.any(is_coarse), lambda: pivoting.onto_held_rows(form, state, is_coarse), lambda: state.working_set.x
     )
     status = jnp.where(is_coarse, RUNNING, state.status)
-    return state._replace(working_set=state.working_set._replace(x=x), status=status)
+    state = state._replace(working_set=state.working_set._replace(x=x), status=status)
+    return pivoting.looked_again(problem, stopping, state)
 
 
 DUAL_QP = Method(

@@ -12,10 +12,10 @@ from jaxopt_si.convex.analysis.scaling import ScaledProblem
 from jaxopt_si.convex.methods.method import Outcome, Stopping, first_status, grade, select_status
 from jaxopt_si.convex.systems.system import System
 from jaxopt_si.convex.verify.certificates import proves_infeasible, with_bound_multipliers, without_noise
-from jaxopt_si.convex.verify.optimality import Products, check_optimality
+from jaxopt_si.convex.verify.optimality import Products, check_optimality, row_sizes
 from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.status import RUNNING, Status
-from jaxopt_si.execution.lanes import argmax, choose, inf_norm, pick, positions, total
+from jaxopt_si.execution.lanes import any_entry, argmax, choose, inf_norm, pick, positions, total
 from jaxopt_si.execution.linalg import matvec, vecmat
 from jaxopt_si.projection.working_set import STEPS_BETWEEN_REPAIRS, WorkingSet, repaired
 
@@ -32,15 +32,16 @@ class PivotState(NamedTuple):
     entering: Array  # the row whose multiplier is being raised, or that proved infeasibility
     entering_weight: Array
     ray: Array  # once it is nonzero, what remains is to find any feasible point
+    allowance: Array  # of each row's violation; infinite until `looked_again` finds one too large
     status: Array
     iterations: Array
 
 
 def first_state(problem: ScaledProblem, working_set: WorkingSet, rows: Array, rhs: Array) -> PivotState:
     zero = jnp.zeros_like(rows[0])
-    return PivotState(
-        working_set, rows, rhs, zero + NO_ROW, jnp.zeros_like(rhs[0]), jnp.zeros_like(rhs), first_status(problem), zero
-    )
+    ray = jnp.zeros_like(rhs)
+    allowance = jnp.full_like(problem.form.b, jnp.inf)
+    return PivotState(working_set, rows, rhs, zero + NO_ROW, ray[0], ray, allowance, first_status(problem), zero)
 
 
 def default_max_iter(variables: int, rows: int) -> int:
@@ -87,16 +88,20 @@ def row_weights(A: System) -> Array:
     return jnp.sqrt(1 / jnp.maximum(A.squared_norms(), tolerances(A.rows).eps))
 
 
-def most_violated(form: StandardForm, weights: Array, x: Array, size: Array | float = 0.0) -> tuple[Array, Array]:
+def most_violated(
+    form: StandardForm, weights: Array, state: PivotState, size: Array | float = 0.0
+) -> tuple[Array, Array]:
     """The row from which x is farthest, equalities first, and whether any is violated.
 
     x carries the round-off of numbers of this `size`, or of its own.
     """
+    x = state.working_set.x
     if not len(form.b):
         return jnp.zeros_like(x[0], jnp.int32), jnp.zeros_like(x[0], bool)
     excess = form.system.times(x) - form.b
     linear = form.layout.linear
     noise = tolerances(x).pivot_feasible * (jnp.abs(form.b) + jnp.maximum(inf_norm(x), size))
+    noise = jnp.minimum(noise, state.allowance)
 
     def score(excess: Array, part: slice) -> Array:
         return jnp.where(excess[part] > noise[part], excess[part] * weights[part], 0)
@@ -127,6 +132,27 @@ def burst(
         lambda: T,
     )
     return state._replace(working_set=state.working_set._replace(T=T))
+
+
+def looked_again(problem: ScaledProblem, stopping: Stopping, state: PivotState) -> PivotState:
+    """Pivots ignore a violation that is tiny beside x, but the final check judges a row by its own terms.
+
+    So a point that would fail gets one more burst, with those rows held to that standard. Then its residuals decide.
+    """
+    form = problem.form
+    was_strict = any_entry(state.allowance < jnp.inf)
+    is_first_look = (state.status == Status.OPTIMAL) & ~was_strict
+    x = onto_held_rows(form, state, is_first_look)
+    allowance = stopping.tol * row_sizes(problem, x)
+    is_too_large = form.cone.violation(form.b - form.system.times(x)) > allowance
+    fails = is_first_look & any_entry(is_too_large)
+
+    is_unfinished = (state.status == RUNNING) | (state.status == Status.INFEASIBLE)
+    return state._replace(
+        working_set=state.working_set._replace(x=jnp.where(fails, x, state.working_set.x)),
+        allowance=jnp.where(fails & is_too_large, allowance, state.allowance),
+        status=select_status(state.status, (fails, RUNNING), (was_strict & is_unfinished, Status.OPTIMAL)),
+    )
 
 
 def status_after(state: PivotState, violated: Array, allowed: Array, blocked: Array) -> Array:

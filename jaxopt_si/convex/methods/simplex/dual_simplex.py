@@ -95,9 +95,9 @@ def _dual_feasible(form: StandardForm, T: Array, rows: Array) -> tuple[Array, Ar
 
 def _pivot(form: StandardForm, weights: Array, state: PivotState, allowed: Array) -> PivotState:
     """The most violated row a enters. Its multiplier grows to t, while the others change to y - t Ta."""
-    T, held, y, x = state.working_set
+    T, held, y, _ = state.working_set
     running = state.status == RUNNING
-    entering, is_violated = pivoting.most_violated(form, weights, x)
+    entering, is_violated = pivoting.most_violated(form, weights, state)
     direction = matvec(T, normal(form, entering))
 
     # Every step is at least the nudge long, so none can cycle, and ties go to the largest pivot.
@@ -140,7 +140,8 @@ def _advance(problem: ScaledProblem, stopping: Stopping, state: PivotState) -> P
     pivot = functools.partial(_pivot, form, pivoting.row_weights(form.system))
     state = pivoting.burst(form, stopping, pivot, state)
     unsettled = (state.status == Status.OPTIMAL) & (inf_norm(jnp.where(state.working_set.held, 0, state.rhs)) > 0)
-    return lax.cond(jnp.any(unsettled), lambda: choose(unsettled, _draw_in(form, state), state), lambda: state)
+    state = lax.cond(jnp.any(unsettled), lambda: choose(unsettled, _draw_in(form, state), state), lambda: state)
+    return pivoting.looked_again(problem, stopping, state)
 
 
 def _draw_in(form: StandardForm, state: PivotState) -> PivotState:
