@@ -1,4 +1,5 @@
 import functools
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -79,3 +80,17 @@ def test_an_untested_release_of_jax_warns_once_and_can_be_told_to_merge(monkeypa
         assert not may_merge() and not may_merge()
     monkeypatch.setenv("JAXOPT_SI_MERGE_KERNELS", "1")
     assert len(caught) == 1 and kernels._may_merge.__wrapped__()
+
+
+@pytest.mark.parametrize("is_enabled", [True, False])
+def test_the_collector_is_left_as_it_was_even_after_an_error(is_enabled):
+    def fails(_):
+        raise ValueError(f"enabled: {gc.isenabled()}")
+
+    try:
+        gc.enable() if is_enabled else gc.disable()
+        with pytest.raises(ValueError, match="enabled: False"):
+            kernels.in_few_kernels(fails)(1.0)
+        assert gc.isenabled() == is_enabled
+    finally:
+        gc.enable()

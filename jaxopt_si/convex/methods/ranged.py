@@ -122,8 +122,8 @@ def _verified(chunk: Program, tol: Array, proposal: Proposal) -> Solution:
     matrices = Unstacked.of_chunk(chunk)
 
     def check(member: tuple[Program, Array | None, Array, Proposal]) -> Solution:
-        vectors, *rest = member
-        return verified(matrices, vectors.c, matrices.layout.right_hand_side(vectors), *rest)
+        vectors = member[0]
+        return verified(matrices, vectors.c, matrices.layout.right_hand_side(vectors), *member[1:])
 
     vectors = chunk.updated(P=None, A_ub=None, A_eq=None, G=None)
     return each_member(check, count, True, (vectors, diagonal, tol, proposal))
