@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_si.cones.protocol import Diagonal, Scaling
 from jaxopt_si.cones.symmetric import by_projection
@@ -23,7 +23,8 @@ class Orthant:
 
     def scaling(self, s: Array, z: Array) -> Scaling:
         """As `symmetric_scaling`, with one reciprocal in place of its many divisions."""
-        reciprocal = lax.rsqrt(s * z)
+        # The floor keeps XLA from turning this into `rsqrt`, which it does not vectorise in float64.
+        reciprocal = 1 / jnp.maximum(jnp.sqrt(s * z), jnp.finfo(s.dtype).tiny)
         W_inverse = z * reciprocal
         point = s * W_inverse
 
