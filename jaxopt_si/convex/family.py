@@ -13,7 +13,7 @@ from jaxopt_si.convex.analysis.sparsity import as_dense
 from jaxopt_si.convex.fallback import fall_back, is_unproved
 from jaxopt_si.convex.methods.driver import Solution, Task, solver
 from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
-from jaxopt_si.convex.methods.interior_point.lean import solve_lean
+from jaxopt_si.convex.methods.interior_point.lean import lean_solver
 from jaxopt_si.convex.methods.method import Method
 from jaxopt_si.convex.methods.ranged import solve_ranged
 from jaxopt_si.convex.reporting import FamilyLog
@@ -91,7 +91,7 @@ def _first_attempt(name: str, careful: tuple[Method, ...], rescue: bool, task: T
             if not (current_target().chunks_fit_cache or program.is_sparse):
                 # An accelerator's own Cholesky is one launch, and its float32 is worth a few more rescues.
                 plan = plan._replace(lanes=False, widens=False)
-            return map_members(solve_lean, plan, 1, task)
+            return map_members(lean_solver(pattern.finite), plan, 1, task)
         if careful:
             return map_members(solver(careful[0]), plan_of(careful[0], program), 1, task)
         return _unsolved(task)

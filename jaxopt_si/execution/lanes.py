@@ -121,6 +121,17 @@ def rows_at(v: Array, index: Array | np.ndarray) -> Array:
     return jnp.asarray(v).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def rows_or_zero(v: Array, index: np.ndarray) -> Array:
+    """As `rows_at`, with zero for the index just past the end."""
+    return rows_at(joined(v, jnp.zeros_like(v[:1])), index)
+
+
+@own_loop
+def joined(*parts: Array) -> Array:
+    """Stored, as a gather from a join that XLA fuses into it tests every index against every part."""
+    return jnp.concatenate(parts)
+
+
 def for_all_lanes(constants: np.ndarray, like: Array) -> np.ndarray:
     """A vector that broadcasts against the vector `like`, in its dtype."""
     return constants.astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1))

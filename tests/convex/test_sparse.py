@@ -11,6 +11,7 @@ import jaxopt_si as si
 from jaxopt_si import Status
 from jaxopt_si.convex import routes
 from jaxopt_si.convex.analysis import symbolic
+from jaxopt_si.convex.analysis.finite_bounds import finite_bounds
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.inputs import make_program, make_program_keeping_sparsity
@@ -174,3 +175,26 @@ def test_states_that_die_away_need_no_rescue():
     result = si.solve_qp(sparse.eye_array(2 * n), np.zeros(2 * n), A_eq=E, b_eq=start, lower=-2, upper=2, rescue=False)
     assert result.success.all()
     np.testing.assert_allclose(result.objective, start[:, 0] ** 2 * (5**0.5 - 1) / 4)
+
+
+@pytest.mark.parametrize("sides", [("lower", "upper"), ("upper",)])
+def test_steps_leave_out_the_bounds_that_are_infinite_in_every_member(sides):
+    """A point is projected on a box, and two free entries are made equal. Only one member bounds the sixth entry."""
+    point = 3 * np.random.default_rng(0).standard_normal((COUNT, N))
+    lower, upper = np.full((COUNT, N), -np.inf), np.full((COUNT, N), np.inf)
+    upper[:, 3:5], upper[7, 5] = 1, point[7, 5] - 1
+    if "lower" in sides:
+        lower[:, 2], lower[:, 4] = -1, 1
+    data = {name: {"lower": lower, "upper": upper}[name] for name in sides}
+    data |= {"P": np.eye(N), "c": -point, "A_eq": np.eye(N)[:1] - np.eye(N)[1], "b_eq": np.zeros(1)}
+    with standard_settings():
+        program, _ = routes.stored("auto", make_program_keeping_sparsity((), **data), True)
+    assert program.is_sparse
+    assert len(finite_bounds(program).rows) == (5 if "lower" in sides else 3)
+
+    result = si.solve_qp(**data, rescue=False)
+    nearest = point.clip(lower, upper)
+    np.testing.assert_allclose(result.dual_upper - result.dual_lower, point - nearest, atol=1e-7)
+    nearest[:, :2] = point[:, :2].mean(axis=1, keepdims=True)
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, nearest, atol=1e-8)

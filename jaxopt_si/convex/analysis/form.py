@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_si.cones import ProductCone
+from jaxopt_si.convex.analysis.finite_bounds import FiniteBounds
 from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.convex.systems.dense import DenseSystem
 from jaxopt_si.convex.systems.sparse import SparseSystem
 from jaxopt_si.convex.systems.system import System
 from jaxopt_si.core.program import Program
+from jaxopt_si.execution.lanes import rows_at
 
 
 class StandardForm(NamedTuple):
@@ -33,6 +35,12 @@ class StandardForm(NamedTuple):
     def scaled(self, row: Array, column: Array, cost: Array) -> "StandardForm":
         """In the variables x / column, with each row and the objective times its factor."""
         return StandardForm(self.system.scaled(row, column, cost), cost * column * self.c, row * self.b)
+
+    def with_only(self, finite: FiniteBounds) -> "StandardForm":
+        """Without the other bounds' rows, for a sparse system."""
+        assert isinstance(self.system, SparseSystem)
+        b = jnp.concatenate([rows_at(self.b, finite.rows), self.b[self.layout.bounds :]])
+        return StandardForm(self.system.with_only(finite), self.c, b)
 
     def box(self) -> tuple[Array, Array]:
         """The lower and the upper bounds of x, infinite where absent."""

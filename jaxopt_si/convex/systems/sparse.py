@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_si.convex.analysis.finite_bounds import FiniteBounds
 from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.convex.analysis.symbolic import Symbolic, symbolic_of
 from jaxopt_si.convex.analysis.tables import CONSTANTS
@@ -17,7 +18,7 @@ from jaxopt_si.convex.systems.dense import BlockCholesky
 from jaxopt_si.convex.systems.system import Factorisation, System
 from jaxopt_si.convex.systems.table_loop import eliminated, in_slots, product, substituted
 from jaxopt_si.core.program import Program
-from jaxopt_si.execution.kernels import own_loop
+from jaxopt_si.execution.kernels import computed_once, own_loop
 from jaxopt_si.execution.lanes import any_entry, for_all_lanes, rows_at
 from jaxopt_si.execution.linalg import inflated_cholesky
 
@@ -28,6 +29,7 @@ class SparseSystem(System):
     """`rows` and `P` are lists of entries, in the order of `symbolic.A` and `symbolic.P`."""
 
     symbolic: Symbolic = field(metadata={"static": True})
+    finite: FiniteBounds | None = field(default=None, metadata={"static": True})  # if only those are rows
 
     @staticmethod
     def of(program: Program) -> "SparseSystem":
@@ -42,6 +44,21 @@ class SparseSystem(System):
             given = jnp.concatenate([program.P.values, zero])
             P = (rows_at(given, symbolic.P.source[0]) + rows_at(given, symbolic.P.source[1])) / 2
         return SparseSystem(edge, rows_at(values, symbolic.A.source), P, layout, symbolic)
+
+    def with_only(self, finite: FiniteBounds) -> Self:
+        """Without the other bounds' rows."""
+        lower = int(np.sum(finite.rows < self.layout.lower))
+        layout = replace(self.layout, lower=lower, upper=len(finite.rows) - lower)
+        return replace(self, edge=rows_at(self.edge, finite.rows), layout=layout, finite=finite)
+
+    def per_bound(self, v: Array) -> Array:
+        return super().per_bound(v) if self.finite is None else rows_at(v, self.finite.rows % len(v))
+
+    def per_variable(self, v: Array) -> Array:
+        if self.finite is None:
+            return super().per_variable(v)
+        (on_all,) = computed_once(self.finite.among_all(v[: len(self.edge)]))
+        return functools.reduce(jnp.add, jnp.split(on_all, len(on_all) // self.layout.variables))
 
     def matrix_times(self, x: Array) -> Array:
         return product(self.symbolic.times, self.rows, x)

@@ -16,7 +16,7 @@ from jaxopt_si.convex.analysis.sums import Sums, Terms
 from jaxopt_si.convex.analysis.tables import CONSTANTS, PIVOT, Step, Table
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.kernels import own_loop
-from jaxopt_si.execution.lanes import for_all_lanes, rows_at
+from jaxopt_si.execution.lanes import for_all_lanes, joined, rows_at
 
 
 def in_slots(*parts: Array, end: int = 0) -> Array:
@@ -24,13 +24,7 @@ def in_slots(*parts: Array, end: int = 0) -> Array:
     lanes = parts[0].shape[1:]
     constants = jnp.broadcast_to(for_all_lanes(np.array(CONSTANTS), parts[0]), (len(CONSTANTS), *lanes))
     zeros = jnp.zeros_like(constants, shape=(max(end - len(CONSTANTS) - sum(map(len, parts)), 0), *lanes))
-    return _joined(*filter(len, (constants, *parts, zeros)))
-
-
-@own_loop
-def _joined(*parts: Array) -> Array:
-    """Stored, as a gather from a join that XLA fuses into it tests every index against every part."""
-    return jnp.concatenate(parts)
+    return joined(*filter(len, (constants, *parts, zeros)))
 
 
 def product(sums: Sums, entries: Array, v: Array) -> Array:
@@ -44,7 +38,7 @@ def product(sums: Sums, entries: Array, v: Array) -> Array:
     def added(index: np.ndarray, below: Array) -> Array:
         return _sum([rows_at(below, own) for own in index])
 
-    v = _joined(v, jnp.zeros_like(v[:1]))
+    v = joined(v, jnp.zeros_like(v[:1]))
     if sums.leaves is None:
         return own_loop(functools.partial(terms, sums.first))(entries, v)
     level = own_loop(functools.partial(terms, sums.leaves))(entries, v)
@@ -63,9 +57,10 @@ def eliminated(table: Table, weights: Array, values: Array) -> Array:
     def updated(step: Step, values: Array, weights: Array) -> Array:
         weight = rows_at(weights, step.weight)
         partial = rows_at(values, step.source)
-        for operand, (entry, reciprocal) in zip(step.operand, step.multiplier.swapaxes(1, 2), strict=True):
-            multiplier = rows_at(values, entry) * rows_at(values, reciprocal)
-            partial = partial * weight - rows_at(values, operand) * multiplier[:, None]
+        for operand, parts in zip(step.operand, step.multiplier.swapaxes(1, 2), strict=True):
+            # Read for each entry of the tile. XLA would copy a multiplier that they share, one number at a time.
+            entry, reciprocal = (rows_at(values, jnp.broadcast_to(own[:, None], operand.shape)) for own in parts)
+            partial = partial * weight - rows_at(values, operand) * (entry * reciprocal)
         inverts = (step.weight == PIVOT) & (step.is_last != 0)
         return jnp.where(inverts.reshape(inverts.shape + (1,) * (values.ndim - 1)), 1 / partial, partial)
 

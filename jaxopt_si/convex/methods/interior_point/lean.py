@@ -1,11 +1,13 @@
 """The interior-point method without safeguards: one factorisation a step, with no loop or branch inside."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_si.convex.analysis.finite_bounds import FiniteBounds
 from jaxopt_si.convex.analysis.form import StandardForm, stack
 from jaxopt_si.convex.analysis.scaling import ScaledProblem, prepare_quickly
 from jaxopt_si.convex.analysis.screening import is_convex
@@ -37,10 +39,15 @@ class _State(NamedTuple):
     is_running: Array
 
 
-def solve_lean(task: Task) -> Solution:
-    """One member's verified answer."""
+@functools.lru_cache(maxsize=32)
+def lean_solver(finite: FiniteBounds | None) -> Callable[[Task], Solution]:
+    """One member's verified answer. The steps see only the `finite` bounds, if those are given; the check sees all."""
+    return functools.partial(_solve, finite)
+
+
+def _solve(finite: FiniteBounds | None, task: Task) -> Solution:
     given = stack(task.program)
-    problem = prepare_quickly(given)
+    problem = prepare_quickly(given if finite is None else given.with_only(finite))
     form = problem.form
     stopping = Stopping(tolerances(form.c).lean_aim * task.stopping.tol, task.stopping.at_most(_MOST_STEPS))
     zero = jnp.zeros_like(stopping.max_iter)
@@ -56,15 +63,19 @@ def solve_lean(task: Task) -> Solution:
     x, z = polished(form, state.at.x, state.at.z)
     # So far out, a point may be feasible only because the data was rounded. The careful method looks into that.
     x = jnp.where(inf_norm(x) * tolerances(x).data_eps < _LARGEST_ROUNDING, x, jnp.nan)
-    proposal = Proposal(x * problem.column, problem.users_multipliers(z), state.steps)
+    on_all_rows = (lambda v: v) if finite is None else finite.among_all
+    proposal = Proposal(x * problem.column, on_all_rows(problem.users_multipliers(z)), state.steps)
+    least = _least_sizes(problem, x, z, on_all_rows)
     diagonal = None
     if given.system.P is not None:
         diagonal = given.system.diagonal()
         proposal = proposal._replace(x=jnp.where(is_convex(given.system), proposal.x, jnp.nan))
-    return verified(given.system, given.c, given.b, diagonal, task.stopping.tol, proposal, _least_sizes(problem, x, z))
+    return verified(given.system, given.c, given.b, diagonal, task.stopping.tol, proposal, least)
 
 
-def _least_sizes(problem: ScaledProblem, x: Array, z: Array) -> LeastSizes | None:
+def _least_sizes(
+    problem: ScaledProblem, x: Array, z: Array, on_all_rows: Callable[[Array], Array]
+) -> LeastSizes | None:
     """A long controller's states die away, until their equations hold nothing but the round-off of larger ones.
 
     So an equality without a right-hand side, or a column without a cost, is judged against a share of the largest.
@@ -79,7 +90,7 @@ def _least_sizes(problem: ScaledProblem, x: Array, z: Array) -> LeastSizes | Non
     share = jnp.where(jnp.maximum(spread, inf_norm(x)) < _WIDEST_SPREAD, _LEAST_SHARE, 0).astype(x.dtype)
     row, column = (share * jnp.minimum(inf_norm(v), 1) for v in (x, z))
     return LeastSizes(
-        jnp.where(is_homogeneous, row / problem.row, 0),
+        on_all_rows(jnp.where(is_homogeneous, row / problem.row, 0)),
         jnp.where(form.c == 0, column / (problem.cost * problem.column), 0),
         0.0,
     )

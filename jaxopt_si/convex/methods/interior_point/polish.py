@@ -56,11 +56,13 @@ def face_shifts(like: Array, ratio: Array | float = 1.0) -> Shifts:
 
 
 def _on_active_bounds(form: StandardForm, point: Complementary) -> Array:
-    x = point.x
-    for first in range(0, form.layout.bounds, len(x)):
-        side = slice(first, first + len(x))
-        x = jnp.where(point.z[side] > 0, form.b[side] / form.system.edge[side], x)
-    return x
+    system, bounds = form.system, form.layout.bounds
+    if not bounds:
+        return point.x
+    is_active = point.z[:bounds] > 0
+    count = system.per_variable(is_active.astype(point.x.dtype))  # two, where the bounds meet
+    limits = system.per_variable(jnp.where(is_active, form.b[:bounds] / system.edge, 0))
+    return jnp.where(count > 0, limits / count, point.x)
 
 
 def polished(form: StandardForm, x: Array, z: Array) -> tuple[Array, Array]:
