@@ -198,3 +198,12 @@ def test_steps_leave_out_the_bounds_that_are_infinite_in_every_member(sides):
     nearest[:, :2] = point[:, :2].mean(axis=1, keepdims=True)
     assert result.success.all()
     np.testing.assert_allclose(result.x, nearest, atol=1e-8)
+
+
+def test_a_large_grid_is_polished_without_rescue():
+    """Among thousands of limits several are nearly reached. The face of these loads takes over four rounds to find."""
+    data = sparse_workloads.power_flow(256, seed=5, buses=1000)
+    data["b_eq"] = data["b_eq"][[78, 97, 167, 192, 231]]
+    result = si.solve_qp(**data, rescue=False)
+    assert result.success.all()
+    assert kkt.kkt_error(data | {"b_eq": data["b_eq"][0]}, member(result, 0)) < 1e-7

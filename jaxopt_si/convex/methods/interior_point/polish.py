@@ -19,7 +19,8 @@ from jaxopt_si.execution.lanes import choose, inf_norm
 from jaxopt_si.execution.target import current_target
 
 _ROUNDS = 2  # each is a factorisation
-_MOST_ROUNDS = 4  # where they are taken only as needed
+_MOST_ROUNDS = 4  # where they are taken only as needed, for up to `_FEW_ROWS`
+_FEW_ROWS = 256
 
 
 class Complementary(NamedTuple):
@@ -71,6 +72,9 @@ def polished(form: StandardForm, x: Array, z: Array) -> tuple[Array, Array]:
     ratio = (inf_norm(z) + limits.least_size) / (inf_norm(x) + limits.least_size)
     is_flat = not form.layout.cones and x.dtype == jnp.float64
 
+    # More rows bring more near ties, which settle one after another. So each doubling is allowed another round.
+    most_rounds = _MOST_ROUNDS + (len(z) // _FEW_ROWS).bit_length()
+
     def point_at(x: Array, z: Array) -> Complementary:
         return complementary(form, x, form.b - form.system.times(x), z, ratio)
 
@@ -95,7 +99,7 @@ def polished(form: StandardForm, x: Array, z: Array) -> tuple[Array, Array]:
 
     def needs_round(counted: tuple[Array, Complementary]) -> Array:
         count, point = counted
-        return (count == 0) | ((count < _MOST_ROUNDS) & ~jnp.all(is_polished(point)))
+        return (count == 0) | ((count < most_rounds) & ~jnp.all(is_polished(point)))
 
     start = jnp.int32(0), point_at(x, z)
     if is_flat and current_target().host_is_near:
