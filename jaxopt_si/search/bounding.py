@@ -82,11 +82,18 @@ def bounder(method: Method) -> Callable[[Task], NodeBound]:
                 WarmStart(jnp.where(fixed, 0, guess.x), guess.z),
             )
         solution = solver(method)(task)
-        return _certified(
-            program, solution._replace(x=jnp.where(fixed & jnp.isfinite(solution.x), program.lower, solution.x))
-        )
+        x = jnp.where(fixed & jnp.isfinite(solution.x), program.lower, solution.x)
+        node = _certified(program, solution._replace(x=x))
+        return settled_by_bound(node, solution, task.stopping.tol) if method.pivots else node
 
     return bound
+
+
+def settled_by_bound(node: NodeBound, solution: Solution, tol: Array) -> NodeBound:
+    """A feasible point whose cost meets a valid bound is optimal, whatever round-off its multipliers carry."""
+    is_tight = solution.objective - node.bound <= tol * jnp.abs(solution.objective)
+    is_settled = (node.status == Status.INACCURATE) & (solution.primal_residual <= tol) & is_tight
+    return node._replace(status=jnp.where(is_settled, jnp.int32(Status.OPTIMAL), node.status))
 
 
 def bound_by_tableau(task: Task) -> NodeBound:

@@ -1,5 +1,7 @@
 """A tree's relaxations, by each way that they are solved, against independent solvers."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -8,7 +10,7 @@ from jaxopt_si import Status
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.settings import standard_settings
-from jaxopt_si.search import relaxations
+from jaxopt_si.search import bounding, relaxations
 from scripts.checks.truth import highs
 from tests.helpers import member
 
@@ -55,3 +57,13 @@ def test_cone_nodes_on_the_sparse_system(monkeypatch):
     assert stored[0].is_sparse and result.success
     np.testing.assert_array_equal(result.x[::2], np.round(target))
     assert result.bound == pytest.approx(0.9, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("bound", "primal_residual", "status"),
+    [(17 - 1e-9, 1e-12, Status.OPTIMAL), (17 - 1e-6, 1e-12, Status.INACCURATE), (17.0, 1e-6, Status.INACCURATE)],
+)
+def test_a_feasible_vertex_that_meets_its_bound_is_not_solved_again(bound, primal_residual, status):
+    node = bounding.NodeBound(None, None, bound, None, np.int32(Status.INACCURATE))
+    solution = SimpleNamespace(objective=17.0, primal_residual=primal_residual)
+    assert bounding.settled_by_bound(node, solution, 1e-9).status == status
