@@ -18,17 +18,16 @@ from jaxopt_si.convex.analysis.ordering import DENSE_TERM
 from jaxopt_si.convex.analysis.pattern import Pattern, find_pattern
 from jaxopt_si.convex.analysis.sparsity import as_all_sparse, as_dense, looks_sparse
 from jaxopt_si.convex.analysis.symbolic import TooMuchFill, symbolic_of
-from jaxopt_si.convex.methods.active_set.dual_qp import DUAL_QP
 from jaxopt_si.convex.methods.interior_point.careful import AFFINE_SCALING, INTERIOR_POINT
 from jaxopt_si.convex.methods.lp_newton import LP_NEWTON
 from jaxopt_si.convex.methods.method import Method
-from jaxopt_si.convex.methods.simplex.dual_simplex import DUAL_SIMPLEX
+from jaxopt_si.convex.methods.pivoting import ACTIVE_SET, SIMPLEX
 from jaxopt_si.convex.systems.dense import is_wide
 from jaxopt_si.core.inputs import check_choice
 from jaxopt_si.core.limits import MEMORY_LIMIT, bytes_needed, check_size
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.types import ConvexMethod
-from jaxopt_si.execution.batching import LANE_SIDE, Plan, plan_for, plan_for_tables
+from jaxopt_si.execution.batching import LANE_SIDE, Plan, plan_for, plan_for_tables, without_lanes
 from jaxopt_si.execution.target import current_target
 
 NAMES = get_args(ConvexMethod)
@@ -40,10 +39,10 @@ _METHODS = {
     "LP": {
         "interior_point": INTERIOR_POINT,
         "affine_scaling": AFFINE_SCALING,
-        "active_set": DUAL_SIMPLEX,
+        "active_set": SIMPLEX,
         "lp_newton": LP_NEWTON,
     },
-    "QP": {"interior_point": INTERIOR_POINT, "active_set": DUAL_QP},
+    "QP": {"interior_point": INTERIOR_POINT, "active_set": ACTIVE_SET},
     "cone program": {"interior_point": INTERIOR_POINT},
 }
 
@@ -141,7 +140,7 @@ def plan_of(method: Method, program: Program, count: int = FEWEST_MEMBERS) -> Pl
         plan = plan_for(rows, n, program.c.dtype.itemsize)
     else:
         plan = plan_for(n, rows, program.c.dtype.itemsize)
-    return plan._replace(widens=method.widens)
+    return (plan if method.has_lanes else without_lanes(plan))._replace(widens=method.widens)
 
 
 def is_affordable_dense(program: Program) -> bool:

@@ -50,13 +50,16 @@ def steps(method: Method, task: Task, singly: bool = False) -> Iterator[tuple[Sc
     problem, state = _begin[_effort(task)](method, task)
     yield problem, state
     most = int(driver.limited(method, problem, task.stopping).max_iter) if singly and method.pivots else 0
+    pause = 1
     while int(state.status) == RUNNING:
-        pause = int(state.iterations) + 1
         stopping = task.stopping._replace(max_iter=np.int32(pause)) if pause < most else task.stopping
-        state = _advance[_effort(task)](method, problem, stopping, state)
-        if pause < most and int(state.status) == Status.ITERATION_LIMIT:
-            state = state._replace(status=jnp.int32(RUNNING))
-        yield problem, state
+        reached = _advance[_effort(task)](method, problem, stopping, state)
+        if pause < most and int(reached.status) == Status.ITERATION_LIMIT:
+            reached = reached._replace(status=jnp.int32(RUNNING))  # the same pivots are then run again, and one more
+        else:
+            state = reached
+        pause = int(reached.iterations) + 1
+        yield problem, reached
 
 
 def solve_monitored(methods: tuple[Method, ...], task: Task, monitor: Monitor, verbose: bool = False) -> Solution:

@@ -62,10 +62,15 @@ def plan_for_tables(entries: int, count: int) -> Plan:
     return Plan(max(fitting, 1), fitting > 1)
 
 
+def without_lanes(plan: Plan) -> Plan:
+    """On a CPU the members then go one at a time, so that their loops need no masks."""
+    return plan._replace(width=1 if current_target().chunks_fit_cache else plan.width, lanes=False)
+
+
 def for_rescue(plan: Plan, is_compiled_anyway: bool = False) -> Plan:
     """Under `jit` a rescue is compiled even if no member needs it. Without lanes, that takes a third as long."""
     if is_compiled_anyway and current_target().chunks_fit_cache:
-        return plan._replace(width=1, lanes=False)
+        return without_lanes(plan)
     return plan._replace(width=min(plan.width, _WIDEST_RESCUE))
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_si.execution.kernels import own_loop
+from jaxopt_si.execution.target import current_target
 
 Tree = TypeVar("Tree")
 
@@ -144,6 +145,8 @@ def put(v: Array, index: Array, value: Array) -> Array:
 
 def scattered(v: Array, indices: Array, values: Array) -> Array:
     """`v.at[indices].set(values)`, for one problem. Unlike XLA's own scatter, this loop can be part of a kernel."""
+    if not current_target().arranges_kernels:
+        return v.at[indices].set(values)
     return lax.fori_loop(0, len(indices), lambda k, v: put(v, pick(indices, k), pick(values, k)), v)
 
 

@@ -60,7 +60,7 @@ def rebuilt(M: Array, target: Array, edges: Array, held: Array, steps: Array) ->
         order = jnp.argsort(~held)
         images = outer_sum(edges[order], M)
         scale = _reciprocal(jnp.linalg.norm(images, axis=1))[:, None]
-        return *directions_for(jnp.eye(len(M), dtype=M.dtype), images * scale, held[order]), edges[order] * scale
+        return *directions_for(images * scale, held[order]), edges[order] * scale
 
     T, held, edges = each_lane(factor, target.ndim > 1)(M, edges, held)
     along = matvec(T, target)
@@ -89,7 +89,7 @@ def advance(M: Array, target: Array, oracle: Oracle, corral: Corral, max_steps: 
         improves = (gain > _ALIGNED * eps * _length(working_set.x)) & ~is_inside(corral, target)
         unfinished = pending | improves | ~is_consistent(working_set, unlocked)
         moves = running & unfinished & (corral.steps < max_steps)
-        move = step(working_set, None, unlocked, image * scale, gain, jnp.ones_like(gain), moves)
+        move = step(working_set, unlocked, image * scale, gain, moves)
 
         weight = corral.entering_weight + move.length
         placed = move.slot & move.entered

@@ -1,11 +1,11 @@
 """A working set of rows with its inverse, changed one row at a time.
 
-It minimises x'Hx/2 + c'x by the dual method of Goldfarb and Idnani (1983). While a violated row a gains the multiplier
+It minimises |x - target| by the dual method of Goldfarb and Idnani (1983). While a violated row a gains the multiplier
 t, with r = Ta split into its held and free slots,
 
     y -> y - t r_held,      x -> x - t T'r_free,      the violation falls by t |r_free|^2.
 
-With H = I and rows through the origin, the same steps are those of Wilhelmsen's and Wolfe's projections.
+With rows through the origin, the same steps are those of Wilhelmsen's and Wolfe's projections.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxopt_si.execution.kernels import computed_once
 from jaxopt_si.execution.lanes import argmax, dot, pick, positions
-from jaxopt_si.execution.linalg import matvec, on_diagonal, outer_sum, transpose, updated, vecmat
+from jaxopt_si.execution.linalg import matvec, on_diagonal, updated, vecmat
 
 STEPS_BETWEEN_REPAIRS = 64
 """Updates after which the inverse is rebuilt, before round-off can build up."""
@@ -29,7 +29,7 @@ def least_pivot(like: Array) -> float:
 class WorkingSet(NamedTuple):
     """Slot k holds a row or is free. Moving along T[k] changes that row by one and no other row in the set.
 
-    The free slots' directions are an H-orthonormal basis of the rows' null space.
+    The free slots' directions are an orthonormal basis of the rows' null space.
     """
 
     T: Array
@@ -51,19 +51,17 @@ def is_consistent(working_set: WorkingSet, locked: Array) -> Array:
     return ~argmax(jnp.where(working_set.held & ~locked & (working_set.y < 0), -working_set.y, 0))[1]
 
 
-def step(
-    working_set: WorkingSet, H: Array | None, locked: Array, row: Array, violation: Array, size: Array, wanted: Array
-) -> Move:
+def step(working_set: WorkingSet, locked: Array, row: Array, violation: Array, wanted: Array) -> Move:
     """Raises the multiplier of a violated `row` until it holds, or until another row's multiplier reaches zero.
 
-    `locked` slots never leave. `size` bounds the row's length in the metric of H's inverse.
+    `locked` slots never leave. The row has unit length, or is zero.
     """
     T, held, y, x = working_set
     r = matvec(T, row)
     r_free = jnp.where(held, 0, r)
     direction = vecmat(r_free, T)
     curvature = dot(r_free, r_free)
-    independent = curvature > (least_pivot(x) * size) ** 2
+    independent = curvature > least_pivot(x) ** 2
 
     # The ratio test. A warm start's negative multipliers leave first, at no step.
     may_leave = held & ~locked
@@ -89,7 +87,7 @@ def step(
     reflected = r / (sigma * (sigma + r_k))
     along_direction = jnp.where(enters, jnp.where(slot, -1 / curvature, jnp.where(held, r / curvature, reflected)), 0)
     # Leaving: T[k] joins the null space, and the held slots are made orthogonal to it.
-    g = _overlaps(T, H, T_k, leaves)
+    g = _overlaps(T, T_k, leaves)
     g_k = pick(g, k)
     on_leaving = jnp.where(slot, -lax.rsqrt(g_k), jnp.where(held, g / g_k, 0))
     along_T_k = jnp.where(leaves, on_leaving, jnp.where(enters & ~held & ~slot, sigma * reflected, 0))
@@ -103,28 +101,21 @@ def step(
     return Move(WorkingSet(T, held, jnp.where(held & ~slot, y, 0), x), slot, enters, length, blocked)
 
 
-def _overlaps(T: Array, H: Array | None, direction: Array, needed: Array) -> Array:
-    def compute() -> Array:
-        return matvec(T, direction if H is None else matvec(H, direction))
+def _overlaps(T: Array, direction: Array, needed: Array) -> Array:
+    # Some lane nearly always needs them, but a lone problem can skip them on most steps.
+    if needed.ndim:
+        return matvec(T, direction)
+    return lax.cond(needed, lambda: matvec(T, direction), lambda: jnp.ones_like(direction))
 
-    # Some lane nearly always needs it, but a lone problem can skip it on most steps.
-    return compute() if needed.ndim else lax.cond(needed, compute, lambda: jnp.ones_like(direction))
 
-
-def directions_for(root: Array, rows: Array, held: Array) -> tuple[Array, Array]:
-    """T for the `rows` in the leading `held` slots, where root'root is H's inverse; one problem, without lanes.
+def directions_for(rows: Array, held: Array) -> tuple[Array, Array]:
+    """T for the `rows` in the leading `held` slots; one problem, without lanes.
 
     Also returns the slots really held: those before the first row that depends on earlier ones.
     """
-    turned = jnp.where(held, outer_sum(root, rows), 0)
+    turned = jnp.where(held, rows.T, 0)
     Q, R = jnp.linalg.qr(turned)
     sound = jnp.abs(jnp.diagonal(R)) > least_pivot(R) * jnp.linalg.norm(turned, axis=0)
     held = jnp.cumsum(~(held & sound)) == 0
     R = jnp.where(held & held[:, None], R, on_diagonal(R))
-    return lax.linalg.triangular_solve(R, outer_sum(Q.T, root.T), left_side=True), held
-
-
-def repaired(T: Array, rows: Array, held: Array) -> Array:
-    """One Newton-Schulz step, which squares the error of T as an inverse of the held rows."""
-    error = jnp.where(held[None], outer_sum(T, rows) - on_diagonal(T), 0)
-    return T - outer_sum(error, transpose(T))
+    return lax.linalg.triangular_solve(R, Q.T, left_side=True), held

@@ -38,6 +38,16 @@ class RangedPoint(NamedTuple):
     iterations: Array
 
 
+class Burst(NamedTuple):
+    """Where some pivots ended."""
+
+    x: Array
+    y: Array  # the multipliers of `low` and `high`, or a Farkas certificate if it `is_conflict`
+    ray: Array  # zero if there is none
+    is_conflict: Array
+    steps: Array
+
+
 def _taken(v: Array, index: Array, absent: float) -> Array:
     return jnp.append(v, absent)[index]
 
@@ -101,9 +111,9 @@ def ranged_vectors(program: Program, pattern: Pattern) -> Vectors:
     )
 
 
-def without_noise(v: Array, size: Array) -> Array:
+def without_noise(v: Array, size: Array, share: float | None = None) -> Array:
     """Verification measures an equation against its own terms, which must then not be mere round-off."""
-    return jnp.where(jnp.abs(v) <= tolerances(v).noise * size, 0, v)
+    return jnp.where(jnp.abs(v) <= (share or tolerances(v).noise) * size, 0, v)
 
 
 def unfolded(program: Program, pattern: Pattern, vectors: Vectors, point: RangedPoint) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from jaxopt_si.convex.analysis.form import StandardForm
 from jaxopt_si.convex.analysis.scaling import ScaledProblem
 from jaxopt_si.convex.methods.interior_point import careful
 from jaxopt_si.convex.methods.method import Method, Outcome, Stopping, WarmStart, first_status, grade, select_status
+from jaxopt_si.convex.verify.certificates import crossed_bounds
 from jaxopt_si.convex.verify.optimality import Candidate, check_optimality, unchecked
 from jaxopt_si.convex.verify.rays import remaining_cost
 from jaxopt_si.convex.verify.tolerances import tolerances
@@ -92,12 +93,8 @@ def _start(problem: ScaledProblem, guess: WarmStart | None) -> LPNewtonState:
     M = _lifted(form, zero)
     no = zero > 0
     support = corral.empty(M, M[:, 0])
-    # The box itself may be empty; the image cannot show that.
-    lower, upper = form.box()
-    edge = form.system.edge
-    b = form.b[: len(form.system.edge)]
-    crossed = jnp.where(edge != 0, form.system.per_bound(lower > upper) / jnp.abs(edge), b < 0)
-    best = unchecked(x, jnp.concatenate([crossed, z[len(edge) :]]))
+    crossed = crossed_bounds(form)  # the image cannot show that the box itself is empty
+    best = unchecked(x, crossed)
     status = select_status(first_status(problem), (problem.valid & (largest(crossed) > 0), Status.INFEASIBLE))
     return LPNewtonState(support, no, zero, z, x, best, x, no, status, support.steps)
 

@@ -50,6 +50,7 @@ class Method(NamedTuple):
     default_max_iter: Callable[[int, int], int]  # of the numbers of variables and rows
     pivots: bool = False  # whether it keeps a square matrix of the variables' size, however few the rows
     widens: bool = False  # whether it works on float32 data in float64
+    has_lanes: bool = True  # whether it is written for them
     scaling: Thoroughness = CONVERGED
     iterate: Callable[[Any], tuple[Array, Array]] | None = None  # a state's (x, z), where `finish` would give others
 

@@ -14,7 +14,7 @@ from jax import Array
 from jaxopt_si.convex.analysis.form import StandardForm
 from jaxopt_si.convex.verify.optimality import Products
 from jaxopt_si.convex.verify.tolerances import tolerances
-from jaxopt_si.execution.lanes import any_entry, inf_norm, total
+from jaxopt_si.execution.lanes import any_entry, total
 
 _ROUND_OFF = 16  # in units of eps: what is left of an equation's terms when they cancel
 _CURVED_ROUND_OFF = 30  # in units of the root of eps
@@ -53,9 +53,13 @@ def proves_ray(form: StandardForm, ray: Array, terms: Products) -> Array:
     return holds & _gains(form.c * ray, form.cone.on_curved_boundary(slack, noise, dual=False))
 
 
-def without_noise(v: Array, share: float) -> Array:
-    """Zero in the entries below that share of the largest."""
-    return jnp.where(jnp.abs(v) > share * inf_norm(v), v, 0)
+def crossed_bounds(form: StandardForm) -> Array:
+    """A certificate if some variable's range is empty, and otherwise zero."""
+    A = form.system
+    lower, upper = form.box()
+    on_bounds, on_rows = jnp.split(form.b, [len(A.edge)])
+    crossed = jnp.where(A.edge != 0, A.per_bound(lower > upper) / jnp.abs(A.edge), on_bounds < 0)
+    return jnp.concatenate([crossed, jnp.zeros_like(on_rows)])
 
 
 def with_bound_multipliers(form: StandardForm, z: Array) -> Array:

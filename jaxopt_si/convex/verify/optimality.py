@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.cones import ProductCone
 from jaxopt_si.convex.analysis.form import StandardForm
 from jaxopt_si.convex.analysis.scaling import ScaledProblem
 from jaxopt_si.convex.systems.system import System
@@ -89,7 +88,7 @@ def check_optimality(problem: ScaledProblem, x: Array, z: Array) -> Residuals:
     terms = Products.at(form.system, x, z)
     own_cost = jnp.abs(form.c) + (0 if form.system.P is None else form.system.diagonal())
     least = LeastSizes(
-        row=_least_row_size(problem, x),
+        row=_least_size(problem.row, x, form.cone.pool(jnp.abs(form.b), largest)),
         column=_least_size(problem.cost * problem.column, z, own_cost),
         objective=jnp.minimum(problem.cost, 1),
     )
@@ -106,7 +105,7 @@ def measure(
     cone = matrices.layout.cone
     slack = b - terms.Ax
     violation = cone.violation(slack)
-    row_size = _row_size(cone, b, terms.in_rows, least.row)
+    row_size = jnp.maximum(cone.pool(jnp.maximum(terms.in_rows, jnp.abs(b)), largest), least.row)
     primal = largest(violation / row_size)
 
     stationarity = c + terms.Atz + (0 if terms.Px is None else terms.Px)
@@ -128,20 +127,6 @@ def measure(
     idle_multipliers = jnp.abs(cone.pool(z * slack, total)) / row_size
     local_gap = largest(matrices.magnitudes().adjoint(idle_multipliers) / column_size) ** 2
     return Candidate(x, z, objective, primal, dual, jnp.maximum(gap / size, local_gap)), slack, stationarity
-
-
-def row_sizes(problem: ScaledProblem, x: Array) -> Array:
-    """What `check_optimality` measures each row's violation against."""
-    form = problem.form
-    return _row_size(form.cone, form.b, form.system.magnitudes().times(jnp.abs(x)), _least_row_size(problem, x))
-
-
-def _row_size(cone: ProductCone, b: Array, in_rows: Array, least: Array | float) -> Array:
-    return jnp.maximum(cone.pool(jnp.maximum(in_rows, jnp.abs(b)), largest), least)
-
-
-def _least_row_size(problem: ScaledProblem, x: Array) -> Array:
-    return _least_size(problem.row, x, problem.form.cone.pool(jnp.abs(problem.form.b), largest))
 
 
 def _least_size(users_unit: Array, vector: Array, own_data: Array) -> Array:

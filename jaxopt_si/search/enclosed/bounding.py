@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxopt_si.convex.methods.driver import Task, solver
 from jaxopt_si.convex.methods.method import METHOD_DEFAULT, Stopping
-from jaxopt_si.convex.methods.simplex.dual_simplex import DUAL_SIMPLEX
+from jaxopt_si.convex.methods.pivoting import SIMPLEX
 from jaxopt_si.convex.routes import plan_of
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.status import Status
@@ -129,7 +129,7 @@ def _solve_relaxations(lines: _Lines, box: Interval) -> tuple[Array, Array]:
     program = make_program(
         c=slope[:, 0], A_ub=slope[:, 1:], b_ub=-lines.constant[1:].T, lower=box.lower.T, upper=box.upper.T
     ).with_rank(1)
-    found = map_members(solver(DUAL_SIMPLEX), plan_of(DUAL_SIMPLEX, program), 1, Task(program, _STOPPING, None))
+    found = map_members(solver(SIMPLEX), plan_of(SIMPLEX, program), 1, Task(program, _STOPPING, None))
     on_rows = found.z[:, 2 * len(box.lower) :].T
     multipliers = jnp.concatenate([jnp.where(found.status == Status.INFEASIBLE, 0.0, 1.0)[None], on_rows])
     is_usable = (multipliers > 0) & (multipliers < jnp.inf)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.convex.methods.active_set.dual_qp import DUAL_QP
 from jaxopt_si.convex.methods.driver import Solution, Task, solver
 from jaxopt_si.convex.methods.method import METHOD_DEFAULT, Stopping
+from jaxopt_si.convex.methods.pivoting import ACTIVE_SET
 from jaxopt_si.convex.routes import plan_of
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.status import Status
@@ -113,7 +113,7 @@ def _solve_models(rows: Rows, starts: Starts, state: _State) -> Solution:
     lower, upper = (jnp.clip((end - model.x) / starts.unit, -radius, radius) for end in (starts.lower, starts.upper))
     arrays = {"A_ub": A[:, :m], "b_ub": b[:, :m], "A_eq": A[:, m:], "b_eq": b[:, m:]}
     program = make_program(P=P, c=c, **arrays, lower=lower, upper=upper).with_rank(1)
-    return map_members(solver(DUAL_QP), plan_of(DUAL_QP, program), 1, Task(program, _STOPPING, None))
+    return map_members(solver(ACTIVE_SET), plan_of(ACTIVE_SET, program), 1, Task(program, _STOPPING, None))
 
 
 @compiled(static=1)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.convex.methods.simplex.bases import farkas_or_multipliers, most_violated
-from jaxopt_si.convex.methods.simplex.tableau import Tableau, Variables, optimised
+from jaxopt_si.convex.methods.simplex.tableau import Tableau, Thresholds, Variables, optimised
 from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.kernels import computed_once
@@ -53,7 +53,9 @@ class SimplexStart(NamedTuple):
     ) -> tuple[Tableau, NodeProposal]:
         """The dual simplex method, which stops early once the cost passes the `ceiling`."""
         max_steps = jnp.int32(_STEPS_A_VARIABLE * len(low))
-        tableau, steps = optimised(_within(tableau, low, high), max_steps, is_sparse, ceiling, _WEAR)
+        limits = tolerances(low)
+        worn = Thresholds(_WEAR * limits.pivot_feasible, _WEAR * limits.least_pivot)
+        tableau, steps = optimised(_within(tableau, low, high), max_steps, is_sparse, worn, ceiling)
         leaving, is_infeasible = most_violated(tableau)
         is_ray = is_infeasible & ~(dot(tableau.cost, tableau.others.value) > ceiling)
         values, y = farkas_or_multipliers(tableau, len(low), leaving, is_ray)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_si.convex.family import solve_wanted
-from jaxopt_si.convex.methods.active_set.dual_qp import DUAL_QP
 from jaxopt_si.convex.methods.driver import Solution, Task
+from jaxopt_si.convex.methods.pivoting import ACTIVE_SET
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.semi_infinite.cutting.start import least_cost_size
@@ -21,7 +21,7 @@ def solve_on_level(
 ) -> tuple[RoundState, Solution]:
     """For a family. A member whose level is too low is no longer stalled: its relaxation will raise the bound."""
     task = vmap_members(_level_problem, 1, (relaxations, problem, state))
-    found = solve_wanted((DUAL_QP,), task, wanted, blank._replace(z=jnp.pad(blank.z, ((0, 0), (1, 0)))))
+    found = solve_wanted((ACTIVE_SET,), task, wanted, blank._replace(z=jnp.pad(blank.z, ((0, 0), (1, 0)))))
     is_solved = wanted & ((found.status == Status.OPTIMAL) | (found.status == Status.INACCURATE))
     status = jnp.where(is_solved, jnp.int32(Status.OPTIMAL), blank.status)
     relaxed = found._replace(z=found.z[:, 1:], objective=state.bound, gap=blank.gap, status=status)

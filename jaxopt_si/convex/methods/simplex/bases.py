@@ -4,6 +4,7 @@ The tableau's variables are numbered: first x, then the rows' values in units of
 stands for an artificial variable, which is in no row and has no cost.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,12 +12,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_si.convex.analysis.elimination import Elimination, eliminate
-from jaxopt_si.convex.analysis.ranged import Matrices, RangedPoint, Vectors, without_noise
-from jaxopt_si.convex.methods.simplex.tableau import Tableau, Variables, crashed, laid_out, optimised, violation
-from jaxopt_si.execution.lanes import argmax, inf_norm, pick, put, scattered
+from jaxopt_si.convex.analysis.ranged import Burst, Matrices, RangedPoint, Vectors, without_noise
+from jaxopt_si.convex.methods.simplex.tableau import (
+    Tableau,
+    Thresholds,
+    Variables,
+    crashed,
+    laid_out,
+    optimised,
+    steepest,
+    violation,
+)
+from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.execution.lanes import argmax, inf_norm, pick, positions, put, rows_at, scattered
 
 _CENTRE_SAMPLE = 64
-_ON_A_BOUND = 0.01  # how much less such a variable is wanted in the basis
+_LEAST_PIVOT = 0.1  # of a burst, in units of the root of eps
+_PERTURBATION = 1e-9  # well above round-off, yet seldom in need of primal pivots to undo
+_TIGHT = 1e-9  # likewise: a smaller slack or multiplier of an earlier solution is zero
+_PREFERENCE = 1e3  # a pivot may be so much weaker, to grant a wish of the next rank
 _FEASIBLE = 1e-9  # as a share of the largest value
 
 
@@ -69,17 +83,21 @@ def shared_basis(matrices: Matrices, centre: Vectors | None, dependent: int, is_
 
 
 def basis_near(first: Basis, vectors: Vectors, x: Array, y: Array) -> Basis:
-    """That of an earlier solution, or `first` if it is NaN. `y` is for all the variables; equalities stayed rows."""
-    tableau = tableau_at(first, vectors)
-    n = len(x)
-    is_inside = (x > vectors.low[:n]) & (x < vectors.high[:n])
-    preference = jnp.where(y[:n] == 0, jnp.where(is_inside, 1, _ON_A_BOUND), 0)
-    tableau = crashed(tableau, jnp.abs(y[n:]) > 0, preference)
-    others = tableau.others.number
-    is_at_high = jnp.concatenate(
-        [jnp.where(jnp.isnan(x), vectors.c < 0, x >= vectors.high[:n]) | (y[:n] > 0), y[n:] > 0]
-    )
-    return first._replace(T=tableau.T, basic=tableau.basic.number, others=others, is_at_high=is_at_high[others])
+    """That of an earlier solution, which may be NaN. `y` is for all the variables; equalities stayed rows."""
+    m, n = first.A.shape
+    low, high = (ends[:-1] for ends in _ranges(first, vectors))
+    values = jnp.concatenate([x, first.A @ x])
+    is_at_low, is_at_high = (jnp.abs(values - end) <= _TIGHT * inf_norm(x) for end in (low, high))
+    bears = (jnp.abs(y) > _TIGHT * inf_norm(y)) | (low == high)
+    has_end = (low > -jnp.inf) | (high < jnp.inf)
+    # Who should be at an end: those with multipliers, then tight ones, then variables, and then rows.
+    wishes = [bears, is_at_low | is_at_high, has_end & (positions(y) < n), has_end]
+    weight = jnp.select(wishes, [_PREFERENCE**rank for rank in (4, 3, 2, 1)], 1.0)
+    T, basic, others = crashed(first.T, first.basic, first.others, weight.astype(x.dtype))
+
+    by_cost = jnp.isnan(values) & (jnp.pad(vectors.c, (0, m)) < 0)
+    wants_high = is_at_high | by_cost | (bears & (y > 0) & ~is_at_low)
+    return first._replace(T=T, basic=basic, others=others, is_at_high=rows_at(wants_high, others))
 
 
 def centre(family: dict[str, Array]) -> dict[str, Array]:
@@ -165,11 +183,11 @@ def farkas_or_multipliers(tableau: Tableau, count: int, leaving: Array, is_ray: 
     return values, put(y, pick(basic.number, leaving), sign * is_ray.astype(y.dtype))
 
 
-def most_violated(tableau: Tableau) -> tuple[Array, Array]:
+def most_violated(tableau: Tableau, share: Array | float = _FEASIBLE) -> tuple[Array, Array]:
     """The basic variable that is furthest from its range, and whether that is more than round-off."""
     excess = violation(tableau.basic)
     size = jnp.maximum(inf_norm(tableau.basic.value), inf_norm(tableau.others.value))
-    return argmax(jnp.where(excess > _FEASIBLE * size, excess, 0))
+    return argmax(jnp.where(excess > share * size, excess, 0))
 
 
 def restored(basis: Basis, vectors: Vectors, values: Array, y: Array, steps: Array) -> RangedPoint:
@@ -183,3 +201,33 @@ def restored(basis: Basis, vectors: Vectors, values: Array, y: Array, steps: Arr
     y = jnp.concatenate([on_bounds, on_rows * basis.row_unit, y_eq])
     y, y_eq = jnp.split(y, [len(y) - len(vectors.b)])
     return RangedPoint(x, y[len(y) - len(vectors.low) :], y_eq, steps)
+
+
+def burst(matrices: Matrices, vectors: Vectors, x: Array, y: Array, max_steps: Array, noise: Array) -> Burst:
+    """See `pivoting.Pivots`."""
+    n = len(x)
+    basis = basis_near(first_basis(matrices, dependent=None), vectors, x, y)
+    A = basis.A
+    count = sum(A.shape)
+    thresholds = Thresholds(noise, _LEAST_PIVOT * tolerances(x).eps ** 0.5, _PERTURBATION)
+    tableau, steps = optimised(tableau_at(basis, vectors), max_steps, False, thresholds)
+    T = _in_basis(basis._replace(T=tableau.T))
+    basic, others = tableau.basic.number, tableau.others.number
+
+    def refined(values: Array) -> Array:
+        """x, with the basic variables moved so that the rows' values are right."""
+        known = jnp.concatenate([values[:n], A @ values[:n]])
+        return scattered(values, basic, rows_at(known, basic) + T @ rows_at(values - known, others))[:n]
+
+    leaving, is_violated = most_violated(tableau, noise)
+    is_conflict = is_violated & (steps < max_steps)
+    values, y = farkas_or_multipliers(tableau, count, leaving, is_conflict)
+    # What is left of stationarity is a cost, whose reduced costs correct the multipliers.
+    defect = jnp.pad(jnp.where(is_conflict, 0, vectors.c) + y[:n] + y[n:] @ A, (0, len(A)))
+    y = scattered(y, others, rows_at(y - defect, others) - rows_at(defect, basic) @ T)
+
+    entering, improves = steepest(tableau, noise * inf_norm(tableau.cost))
+    sign = jnp.where(improves & ~is_violated & (steps < max_steps), -jnp.sign(pick(tableau.cost, entering)), 0)
+    ray = put(scattered(jnp.zeros_like(y), basic, sign * tableau.column(entering)), pick(others, entering), sign)
+    x = jnp.clip(refined(values), vectors.low[:n], vectors.high[:n])
+    return Burst(x, jnp.concatenate([y[:n], y[n:] * basis.row_unit]), refined(ray), is_conflict, steps)

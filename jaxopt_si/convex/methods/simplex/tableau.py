@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.execution.kernels import computed_once
-from jaxopt_si.execution.lanes import argmax, choose, dot, inf_norm, pick, positions, put
+from jaxopt_si.execution.lanes import argmax, choose, dot, inf_norm, pick, positions, put, rows_at
 
 _LARGE = 2048  # entries
-_LEAST_CRASH_PIVOT = 1e-4  # a basis that is only a guess is not worth more digits
+_LEAST_CRASH_PIVOT = 1e-7
 
 
 class Variables(NamedTuple):
@@ -65,23 +66,36 @@ class _Choice(NamedTuple):
     moves: Array
 
 
+class Thresholds(NamedTuple):
+    noise: Array | float  # a smaller share of the largest value, or of the largest reduced cost, is round-off
+    least_pivot: float
+    perturbation: float = 0.0  # of the costs, as a share of the largest
+
+
 def optimised(
-    tableau: Tableau, max_steps: Array, is_sparse: bool, ceiling: Array | None = None, wear: float = 1
+    tableau: Tableau,
+    max_steps: Array,
+    is_sparse: bool,
+    thresholds: Thresholds | None = None,
+    ceiling: Array | None = None,
 ) -> tuple[Tableau, Array]:
     """The last tableau, and the steps taken. If there is no optimum, it simply stops.
 
     So it does once the cost is known to exceed the `ceiling`. That needs a tableau whose equalities stayed rows.
-    One that has been through many solves has so many times the round-off, which is its `wear`.
     """
     limits = tolerances(tableau.cost)
+    noise, least_pivot, perturbation = thresholds or Thresholds(limits.pivot_feasible, limits.least_pivot)
     others = tableau.others
     size = jnp.maximum(inf_norm(tableau.basic.value), inf_norm(others.value))
     size = jnp.maximum(size, inf_norm(jnp.maximum(violation(tableau.basic), 0)))
-    value_noise = wear * limits.pivot_feasible * size + jnp.finfo(size.dtype).tiny ** 0.5
-    cost_noise = wear * limits.pivot_feasible * inf_norm(tableau.cost) + jnp.finfo(size.dtype).tiny ** 0.5
-    least_pivot = wear * limits.least_pivot
+    cost_size = inf_norm(tableau.cost)
+    value_noise, cost_noise = (noise * own + jnp.finfo(size.dtype).tiny ** 0.5 for own in (size, cost_size))
+    margin = jnp.abs(tableau.cost)
+    if perturbation:  # costs that all differ leave no ties, so dual pivots cannot cycle (Charnes, 1952)
+        irregular = 2 + np.cos(np.arange(len(margin)) ** 2).astype(margin.dtype)
+        margin += perturbation * jnp.where(cost_size > 0, cost_size, 1) * irregular
     is_free = (others.value > others.low) & (others.value < others.high)
-    shifted_cost = jnp.where(is_free, 0, jnp.where(others.value > others.low, -1, 1) * jnp.abs(tableau.cost))
+    shifted_cost = jnp.where(is_free, 0, jnp.where(others.value > others.low, -margin, margin))
 
     def step(state: _Simplex) -> _Simplex:
         excess = violation(state.tableau.basic)
@@ -104,27 +118,33 @@ def optimised(
     return end.tableau, end.steps
 
 
-def crashed(tableau: Tableau, must_leave: Array, preference: Array) -> Tableau:
-    """With the basic variables that `must_leave` exchanged, for whichever others have a strong pivot and `preference`.
+def crashed(T: Array, basic: Array, others: Array, weight: Array) -> tuple[Array, Array, Array]:
+    """The same three for a basis that leaves out the heaviest variables, by elimination with weighted pivots.
 
-    Only T and the variables' numbers keep their meaning.
+    Each variable on the short side of T is visited once, and gives way to the best from the long side.
     """
+    is_transposed = len(basic) > len(others)
+    sign, claim = (-1, weight) if is_transposed else (1, 1 / weight)
+    least_pivot = max(_LEAST_CRASH_PIVOT, tolerances(T).least_pivot)
 
-    def exchanged(leaving: Array, state: tuple[_Simplex, Array]) -> tuple[_Simplex, Array]:
-        simplex, preference = state
-        strength = jnp.abs(simplex.tableau.row(leaving))
-        entering, exists = argmax(jnp.where(strength > _LEAST_CRASH_PIVOT, strength * preference, 0))
-        zero = jnp.zeros((), strength.dtype)
-        choice = _Choice(leaving, entering, zero, zero, exists, exists)
-        return _pivoted(simplex, choice, is_sparse=False), put(
-            preference, entering, pick(preference, entering) * ~exists
-        )
+    def visit(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        T, short, long = state
+        (row,) = computed_once(pick(T, k))
+        strength = jnp.where(jnp.abs(row) > least_pivot, jnp.abs(row) * rows_at(claim, long), 0)
+        j, _ = argmax(strength)
+        goes, comes = computed_once(pick(short, k), pick(long, j))
 
-    def visit(leaving: Array, state: tuple[_Simplex, Array]) -> tuple[_Simplex, Array]:
-        return lax.cond(pick(must_leave, leaving), exchanged, lambda _, state: state, leaving, state)
+        def exchanged() -> tuple[Array, Array, Array]:
+            left, right = computed_once(
+                pick(T, j, 1) + sign * (positions(short) == k), (row - sign * (positions(long) == j)) / pick(row, j)
+            )
+            return T - left[:, None] * right, put(short, k, comes), put(long, j, goes)
 
-    start = _Simplex(tableau, tableau.cost, jnp.int32(0), jnp.array(True))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(must_leave)), visit, (start, preference))[0].tableau
+        return lax.cond(pick(strength, j) > pick(claim, goes), exchanged, lambda: state)
+
+    start = (T, others, basic) if is_transposed else (T, basic, others)
+    T, short, long = lax.fori_loop(jnp.int32(0), jnp.int32(len(T)), visit, start)
+    return (T, long, short) if is_transposed else (T, short, long)
 
 
 def violation(variables: Variables) -> Array:
@@ -145,12 +165,17 @@ def _dual_choice(tableau: Tableau, cost: Array, leaving: Array, cost_noise: Arra
     return _Choice(leaving, entering, (limit - own.value) / pick(row, entering), limit, exists, exists)
 
 
+def steepest(tableau: Tableau, cost_noise: Array) -> tuple[Array, Array]:
+    """The variable that lowers the cost fastest, and whether any does."""
+    gains = _can_move(tableau.others, -tableau.cost) & (jnp.abs(tableau.cost) > cost_noise)
+    return argmax(jnp.where(gains, jnp.abs(tableau.cost), 0))
+
+
 def _primal_choice(tableau: Tableau, value_noise: Array, cost_noise: Array, least_pivot: float) -> _Choice:
-    """The variable that lowers the cost fastest moves, until it or a basic one meets a bound."""
+    """The steepest variable moves, until it or a basic one meets a bound."""
     cost = tableau.cost
     basic = tableau.basic
-    gains = _can_move(tableau.others, -cost) & (jnp.abs(cost) > cost_noise)
-    entering, improves = argmax(jnp.where(gains, jnp.abs(cost), 0))
+    entering, improves = steepest(tableau, cost_noise)
     own = jax.tree.map(lambda v: pick(v, entering), tableau.others)
     sign = -jnp.sign(pick(cost, entering))
     rate = sign * tableau.column(entering)
