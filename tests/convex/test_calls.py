@@ -1,6 +1,7 @@
 """The rules that every convex solver follows: inputs, batches, precision and errors."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +44,8 @@ def test_batch_axes_broadcast_and_match_vmap():
 def test_shared_arrays_are_not_copied_even_under_vmap():
     A, c = np.ones((30, 10)), jax.ShapeDtypeStruct((100_000, 10), float)
     solve = jax.jit(jax.vmap(lambda c: si.solve_lp(c, A, np.ones(30), method="active_set").objective))
-    assert "100000x30x10" not in solve.lower(c).as_text() and "x30x32" in solve.lower(c).as_text()
+    text = solve.lower(c).as_text()
+    assert "30x10xf64" in text and "100000x10xf64" in text and not re.search("100000x(30x10|10x30)", text)
 
 
 @pytest.mark.quick

@@ -12,7 +12,7 @@ from tests.helpers import member, small_integer_lps
 
 @pytest.mark.parametrize("method", ["interior_point", "active_set"])
 def test_one_problem_prints_every_step_and_gets_the_same_answer(method, capsys):
-    problem = member(small_integer_lps(300), 3)
+    problem = member(small_integer_lps(300), 1)
     result = si.solve_lp(**problem, method=method, verbose=True)
     printed = capsys.readouterr().out
     assert result.iterations >= 2 and printed.endswith("Status: OPTIMAL\n")

@@ -4,7 +4,6 @@ The tableau's variables are numbered: first x, then the rows' values in units of
 stands for an artificial variable, which is in no row and has no cost.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
