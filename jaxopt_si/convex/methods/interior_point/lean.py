@@ -15,6 +15,7 @@ from jaxopt_si.convex.methods.driver import Solution, Task
 from jaxopt_si.convex.methods.interior_point.newton import Iterate, cold_start, corrector, linearise, step_length
 from jaxopt_si.convex.methods.interior_point.polish import polished
 from jaxopt_si.convex.methods.method import Stopping
+from jaxopt_si.convex.systems.unstacked import Unstacked
 from jaxopt_si.convex.verify.optimality import LeastSizes
 from jaxopt_si.convex.verify.proposals import Proposal, verified
 from jaxopt_si.convex.verify.tolerances import tolerances
@@ -67,10 +68,12 @@ def _solve(finite: FiniteBounds | None, task: Task) -> Solution:
     proposal = Proposal(x * problem.column, on_all_rows(problem.users_multipliers(z)), state.steps)
     least = _least_sizes(problem, x, z, on_all_rows)
     diagonal = None
-    if given.system.P is not None:
-        diagonal = given.system.diagonal()
-        proposal = proposal._replace(x=jnp.where(is_convex(given.system), proposal.x, jnp.nan))
-    return verified(given.system, given.c, given.b, diagonal, task.stopping.tol, proposal, least)
+    if form.system.P is not None:
+        diagonal = form.system.diagonal() / (problem.cost * problem.column**2)
+        proposal = proposal._replace(x=jnp.where(is_convex(form.system), proposal.x, jnp.nan))
+    # Read where they lie, dense matrices need no unscaled copy beside the scaled one.
+    matrices = given.system if task.program.is_sparse else Unstacked.of_member(task.program)
+    return verified(matrices, given.c, given.b, diagonal, task.stopping.tol, proposal, least)
 
 
 def _least_sizes(

@@ -95,7 +95,9 @@ def polished(form: StandardForm, x: Array, z: Array) -> tuple[Array, Array]:
             # If the first step has left the face, later ones would lead astray. The next round starts from there.
             return choose((number == 0) | (error(moved) < error(point)), moved, point)
 
-        return count + 1, lax.fori_loop(0, limits.polishing_steps + is_flat, step, start)
+        # In a loop, an accelerator would keep one more copy of the whole family's matrices, for the face's rows.
+        unroll = not current_target().chunks_fit_cache
+        return count + 1, lax.fori_loop(0, limits.polishing_steps + is_flat, step, start, unroll=unroll)
 
     def needs_round(counted: tuple[Array, Complementary]) -> Array:
         count, point = counted
