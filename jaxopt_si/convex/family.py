@@ -5,11 +5,11 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.convex.analysis.pattern import Pattern
-from jaxopt_si.convex.analysis.sparsity import as_dense
+from jaxopt_si.convex.analysis.sparsity import as_dense, restricted
 from jaxopt_si.convex.fallback import fall_back, is_unproved
 from jaxopt_si.convex.methods.driver import Solution, Task, solver
 from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
@@ -87,16 +87,28 @@ def _first_attempt(name: str, careful: tuple[Method, ...], rescue: bool, task: T
         if route == Route.RANGED:
             return solve_ranged(task, pattern)
         if route == Route.INTERIOR:
-            plan = plan_of(INTERIOR_POINT, program, count_of(task))
-            if not (current_target().chunks_fit_cache or program.is_sparse):
-                # An accelerator's own Cholesky is one launch, and its float32 is worth a few more rescues.
-                plan = plan._replace(lanes=False, widens=False)
-            return map_members(lean_solver(pattern.finite), plan, 1, task)
+            return (_by_likely_zeros if pattern.likely else _by_lean_steps)(task, pattern)
         if careful:
             return map_members(solver(careful[0]), plan_of(careful[0], program), 1, task)
         return _unsolved(task)
 
     return map_family(attempt, rank, (task, jax.tree.map(lambda leaf: with_rank(leaf, leaf.ndim, rank), pattern)))
+
+
+def _by_lean_steps(task: Task, pattern: Pattern) -> Solution:
+    plan = plan_of(INTERIOR_POINT, task.program, count_of(task))
+    if not (current_target().chunks_fit_cache or task.program.is_sparse):
+        # An accelerator's own Cholesky is one launch, and its float32 is worth a few more rescues.
+        plan = plan._replace(lanes=False, widens=False)
+    return map_members(lean_solver(pattern.finite), plan, 1, task)
+
+
+def _by_likely_zeros(task: Task, pattern: Pattern) -> Solution:
+    """Both storages are compiled, and the values choose."""
+    assert pattern.likely is not None
+    program, fits = restricted(task.program, pattern.likely)
+    sparse = task._replace(program=program)
+    return lax.cond(fits, lambda: _by_lean_steps(sparse, pattern), lambda: _by_lean_steps(task, Pattern()))
 
 
 def _unsolved(task: Task) -> Solution:

@@ -10,13 +10,15 @@ Work is estimated for one member, in the indexed multiply-adds of `analysis/orde
 """
 
 import math
+from dataclasses import replace
 from enum import Enum, auto
 from typing import get_args
 
+from jaxopt_si.convex.analysis.finite_bounds import finite_bounds
 from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.convex.analysis.ordering import DENSE_TERM
 from jaxopt_si.convex.analysis.pattern import Pattern, find_pattern
-from jaxopt_si.convex.analysis.sparsity import as_all_sparse, as_dense, looks_sparse
+from jaxopt_si.convex.analysis.sparsity import as_all_sparse, as_dense, looks_sparse, with_guessed_slacks
 from jaxopt_si.convex.analysis.symbolic import TooMuchFill, symbolic_of
 from jaxopt_si.convex.methods.interior_point.careful import AFFINE_SCALING, INTERIOR_POINT
 from jaxopt_si.convex.methods.lp_newton import LP_NEWTON
@@ -25,7 +27,7 @@ from jaxopt_si.convex.methods.pivoting import ACTIVE_SET, SIMPLEX
 from jaxopt_si.convex.systems.dense import is_wide
 from jaxopt_si.core.inputs import check_choice
 from jaxopt_si.core.limits import MEMORY_LIMIT, bytes_needed, check_size
-from jaxopt_si.core.program import Program
+from jaxopt_si.core.program import MATRICES, Program
 from jaxopt_si.core.types import ConvexMethod
 from jaxopt_si.execution.batching import LANE_SIDE, Plan, plan_for, plan_for_tables, without_lanes
 from jaxopt_si.execution.target import current_target
@@ -91,7 +93,23 @@ def route_for(
 
 
 def stored(name: str, program: Program, is_family: bool, is_warm: bool = False) -> tuple[Program, Pattern]:
-    """The program in the storage that suits it, and a dense family's pattern."""
+    """The program in the storage that suits it, and a family's pattern."""
+    program, pattern = _dense_or_sparse(name, program, is_family, is_warm)
+    if not is_family:
+        return program, pattern
+    sparse = program if program.is_sparse else _if_slacks_are_guessed(program)
+    if sparse is None:
+        return program, pattern
+    likely = None if program.is_sparse else tuple(getattr(sparse, matrix).sparsity for matrix in MATRICES)
+    return program, replace(pattern, finite=finite_bounds(sparse), likely=likely)
+
+
+def _if_slacks_are_guessed(program: Program) -> Program | None:
+    guessed = with_guessed_slacks(program)
+    return None if guessed is None else sparse_if_cheaper(guessed)
+
+
+def _dense_or_sparse(name: str, program: Program, is_family: bool, is_warm: bool) -> tuple[Program, Pattern]:
     if name != "auto" and methods_for(name, program)[0].pivots:
         return as_dense(program), Pattern()
     if not is_family and dense_solve_work(program) < _NOT_WORTH_ANALYSING:

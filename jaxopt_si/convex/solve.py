@@ -2,10 +2,10 @@
 
 import functools
 import math
+from dataclasses import replace
 
 import jax
 
-from jaxopt_si.convex.analysis.finite_bounds import finite_bounds
 from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.convex.analysis.pattern import Pattern
 from jaxopt_si.convex.derivatives.implicit import differentiable
@@ -36,7 +36,8 @@ def solve_program(program: Program, options: ConvexOptions) -> Result:
     analysed, pattern = task.program, Pattern()
     if not options.stays_dense:
         analysed, pattern = stored(options.method, task.program, is_family, guess is not None)
-    pattern = Pattern(finite=finite_bounds(analysed)) if analysed.is_sparse else options.pattern or pattern
+    if options.pattern and not analysed.is_sparse:
+        pattern = replace(options.pattern, finite=pattern.finite, likely=pattern.likely)
     solution = _propose_verify_and_rescue(task._replace(program=analysed), pattern, options)
 
     if is_traced(program):

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxopt_si.convex.analysis.finite_bounds import FiniteBounds
 from jaxopt_si.core.program import CORE_NDIM, MATRICES, Program
+from jaxopt_si.core.sparse import Sparsity
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.target import sample_on_host
 
@@ -49,7 +50,8 @@ class Pattern:
     is_diagonal: bool = field(default=False, metadata={"static": True})  # P; only where that saves much
     is_sparse: bool = field(default=False, metadata={"static": True})  # the rows of an LP; likewise
     may_be_definite: bool = field(default=True, metadata={"static": True})  # P, without slacks, where A_eq x = 0
-    finite: FiniteBounds | None = field(default=None, metadata={"static": True})  # of a sparse family only
+    finite: FiniteBounds | None = field(default=None, metadata={"static": True})  # for sparse steps
+    likely: tuple[Sparsity, ...] | None = field(default=None, metadata={"static": True})  # of the traced `MATRICES`
 
 
 def find_pattern(program: Program) -> Pattern:

@@ -3,11 +3,13 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.program import MATRICES, Program
-from jaxopt_si.core.sparse import Sparse, at_places
+from jaxopt_si.core.sparse import Sparse, Sparsity, at_places, with_sparsity
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.target import known_values, sample_on_host
 
@@ -29,6 +31,36 @@ def looks_sparse(program: Program) -> bool:
 def as_all_sparse(program: Program) -> Program:
     """A dense matrix keeps the entries that are not zero in some member, so every member fits the pattern."""
     return program.updated(**{name: _sparse(M) for name, M in _matrices(program).items() if not isinstance(M, Sparse)})
+
+
+def with_guessed_slacks(program: Program) -> Program | None:
+    """A dense QP whose A_ub is traced, as it would be if its nonnegative variables without curvature were slacks.
+
+    Each then has an entry in one row, or in one of every so many, as in [A, -I] or [A, -I; -A, -I].
+    """
+    m, n = program.A_ub.shape[-2:]
+    P, lower = (None if own is None else known_values(own) for own in (program.P, program.lower))
+    if P is None or lower is None or known_values(program.A_ub) is not None:
+        return None
+    is_slack = (np.asarray(lower) == 0).reshape(-1, n).all(axis=0) & ~np.asarray(P).reshape(-1, n).any(axis=0)
+    count = is_slack.sum()
+    if not count or m % count:
+        return None
+    is_entry = np.ones((m, n), bool)
+    is_entry[:, is_slack] = np.arange(m)[:, None] % count == np.arange(count)
+    return program.updated(A_ub=_entries_at(program.A_ub, Sparsity(*np.nonzero(is_entry), (m, n))))
+
+
+def restricted(program: Program, sparsities: tuple[Sparsity, ...]) -> tuple[Program, Array]:
+    """A dense QP with only those entries of its `MATRICES`, and whether that is all of them."""
+    dense = _matrices(program)
+    sparse = {name: _entries_at(dense[name], own) for name, own in zip(MATRICES, sparsities, strict=True)}
+    fits = [jnp.count_nonzero(dense[name]) == jnp.count_nonzero(sparse[name].values) for name in MATRICES]
+    return program.updated(**sparse), jnp.stack(fits).all()
+
+
+def _entries_at(M: Data, sparsity: Sparsity) -> Sparse:
+    return with_sparsity(M[..., sparsity.rows, sparsity.columns], sparsity)
 
 
 def _matrices(program: Program) -> dict[str, Data]:
