@@ -1,6 +1,5 @@
 """Solves the linearised optimality conditions of a family: one factorisation for each member, and refinement."""
 
-import functools
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -155,9 +154,8 @@ def _by_reduction(family: Member) -> tuple[Array, Array]:
 
     def on_chunk(chunk: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         softness, unit, rhs = in_lanes(widened(chunk), count_of(chunk))
-        limits = tolerances(rhs)
         is_hard = 1 - softness
-        faces = jax.vmap(functools.partial(reduced.factor, shift=limits.small_shift), -1)(is_hard[: len(reduced.M)] > 0)
+        faces = jax.vmap(reduced.factor, -1)(is_hard[: len(reduced.M)] > 0)
         row_size = is_hard * matrices.magnitudes().times(unit)
         units = jnp.concatenate([unit, 1 / jnp.where(row_size > 0, row_size, 1)])
 

@@ -13,6 +13,7 @@ from jaxopt_si.convex.analysis.elimination import Elimination
 from jaxopt_si.convex.analysis.ranged import Matrices
 from jaxopt_si.convex.methods.active_set.least_distance import reduce
 from jaxopt_si.convex.systems.unstacked import Unstacked
+from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.lanes import rows_at
 from jaxopt_si.execution.linalg import Cholesky, inflated_cholesky
@@ -36,12 +37,13 @@ class ReducedSystem(NamedTuple):
         row_unit = 1 / jnp.where(length > 0, length, 1)
         return ReducedSystem(program, reduced.elimination, reduced.Z, M * row_unit[:, None], row_unit)
 
-    def factor(self, is_active: Array, shift: float) -> tuple[Array, Array, Cholesky]:
+    def factor(self, is_active: Array) -> tuple[Array, Array, Cholesky]:
         """Each row's slot, the row in each slot, and the factor. It is NaN if more rows are active than u is long."""
         slots = min(self.M.shape)
         counted = jnp.cumsum(is_active, dtype=jnp.int32)
         rows = jnp.sum(counted <= jnp.arange(slots, dtype=jnp.int32)[:, None], axis=1, dtype=jnp.int32)
         held = rows_at(jnp.pad(self.M, ((0, 1), (0, 0))), rows)
+        shift = tolerances(held).small_shift
         shifts = jnp.full(slots, jnp.where(counted[-1] <= slots, shift, jnp.nan), held.dtype)
         slot = jnp.where(is_active, counted - 1, slots).clip(max=slots)
         return slot, rows, inflated_cholesky(held @ held.T, shifts, 0.0)
@@ -60,7 +62,9 @@ class ReducedSystem(NamedTuple):
 
         u = pull @ self.Z
         excess = rows_at(jnp.append(self.M @ u - self.row_unit * room, 0), rows)
-        w = rows_at(jnp.append(factor.solve(excess), 0), slot)
+        in_slots = factor.solve(excess)
+        in_slots += tolerances(u).small_shift * factor.solve(in_slots)  # takes the shift out again, to first order
+        w = rows_at(jnp.append(in_slots, 0), slot)
         x += self.Z @ (u - w @ self.M)
         w *= self.row_unit
 
