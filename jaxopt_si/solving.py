@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from jaxopt_si.convex.analysis.extending import BY_VARIABLE
+from jaxopt_si.convex.analysis.extending import in_first_variables
 from jaxopt_si.convex.methods.driver import Task
 from jaxopt_si.convex.options import ConvexOptions, make_stopping, make_warm_start
 from jaxopt_si.convex.reporting import print_sizes
@@ -146,6 +146,6 @@ def _solve_convex(problem: Problem, options: ConvexOptions, monitor: Monitor) ->
         task = Task(program, make_stopping(program, options.tol, options.max_iter), guess)
         solution = solve_monitored(methods_for(options.method, program), task, monitor, options.verbose)
         result = jax.tree.map(np.asarray, as_result(program, solution))
-    sizes = dict.fromkeys(BY_VARIABLE, given.variables)
-    sizes |= {"dual_ub": len(given.b_ub), "dual_lb": len(given.b_ub), "dual_eq": len(given.b_eq)}
+    result = in_first_variables(result, given.variables)
+    sizes = {"dual_ub": len(given.b_ub), "dual_lb": len(given.b_ub), "dual_eq": len(given.b_eq)}
     return replace(result, **{name: getattr(result, name)[:size] for name, size in sizes.items()})

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_si.convex.analysis.extending import extended
 from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.convex.analysis.pattern import Pattern
 from jaxopt_si.convex.methods.method import METHOD_DEFAULT, Stopping, WarmStart
@@ -63,12 +64,8 @@ def make_warm_start(program: Program, earlier: Result | None) -> WarmStart | Non
 
 @jax.jit(static_argnums=0)
 def _stacked(layout: Layout, x: Array, *duals: Array) -> WarmStart:
-    lower, upper, inequalities, cones, equalities = (jnp.moveaxis(dual, -1, 0) for dual in duals)
-
-    def padded(v: Array, length: int) -> Array:
-        return jnp.zeros((length, *v.shape[1:]), v.dtype).at[: len(v)].set(v)
-
-    z = layout.join(
-        lower, upper, padded(inequalities, layout.inequalities), cones, padded(equalities, layout.equalities)
-    )
+    lower, upper, inequalities, cones, equalities = duals
+    inequalities = extended(inequalities, layout.inequalities - inequalities.shape[-1])
+    equalities = extended(equalities, layout.equalities - equalities.shape[-1])
+    z = layout.join(*(jnp.moveaxis(dual, -1, 0) for dual in (lower, upper, inequalities, cones, equalities)))
     return WarmStart(x, jnp.moveaxis(z, 0, -1))

@@ -181,10 +181,7 @@ def _pivoting_limit(program: Program, warm: bool = False) -> int:
     target = current_target()
     if warm:
         return target.pivot_limit_when_warm
-    if program.rows >= 2 * program.variables:
-        return target.pivot_limit_when_tall
-    has_few_rows = program.P is None and 4 * program.rows <= program.variables
-    return target.pivot_limit_when_wide if has_few_rows else target.pivot_limit
+    return target.pivot_limit_when_tall if program.rows >= 2 * program.variables else target.pivot_limit
 
 
 def _free_variables(program: Program, pattern: Pattern) -> int:

@@ -36,7 +36,6 @@ class Target:
     # The most variables at which pivoting beats the interior-point method; docs/counts.md has the measurements.
     pivot_limit: int
     pivot_limit_when_tall: int
-    pivot_limit_when_wide: int  # an interior-point step then factors only the rows, while a pivot costs the same
     pivot_limit_when_warm: int
 
 
@@ -54,7 +53,6 @@ CPU = Target(
     table_step_cost=6,
     pivot_limit=64,
     pivot_limit_when_tall=96,
-    pivot_limit_when_wide=48,
     pivot_limit_when_warm=400,
 )
 # There a step's cost is its kernel launches, and pivots are many.
@@ -72,7 +70,6 @@ ACCELERATOR = Target(
     table_step_cost=2000,
     pivot_limit=16,
     pivot_limit_when_tall=16,
-    pivot_limit_when_wide=16,
     pivot_limit_when_warm=16,
 )
 

@@ -185,7 +185,7 @@ def test_new_values_and_tolerances_compile_nothing(compilations):
 
 @pytest.mark.parametrize(
     ("variables", "rows", "warm", "pivots"),
-    [(40, 5, False, True), (64, 8, False, False), (64, 8, True, True), (80, 80, False, False), (80, 240, False, True)],
+    [(40, 5, False, True), (80, 8, False, False), (80, 8, True, True), (80, 80, False, False), (80, 240, False, True)],
 )
 def test_auto_pivots_according_to_the_shape(variables, rows, warm, pivots, target):
     pivots &= target == "cpu"

@@ -6,24 +6,28 @@ The lean methods fold both in again, and derivatives follow from those of the lo
 import operator
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_si.convex.analysis.extending import BY_VARIABLE
+from jaxopt_si.convex.analysis.extending import (
+    AnyResult,
+    extended,
+    in_first_variables,
+    joined,
+    library_of,
+    with_idle_variables,
+    with_more_variables,
+)
 from jaxopt_si.convex.analysis.pattern import Pattern, find_pattern, mirrors_of, slacks_of
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.core.inputs import as_real, as_vector, common_batch, to_working
 from jaxopt_si.core.limits import check_entries, check_sparse_size
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
-from jaxopt_si.core.sparse import Sparse, Sparsity, with_sparsity
+from jaxopt_si.core.sparse import Sparse
 from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.core.types import ArrayLike, Data
-
-AnyResult = TypeVar("AnyResult", bound=Result)
 
 
 def upper_side(A_ub: ArrayLike | None, b_ub: ArrayLike | None, b_lb: ArrayLike | None) -> ArrayLike | None:
@@ -56,20 +60,17 @@ def solve_with_sides(
     longer = program
     if low is not None:
         mirrored = jax.tree.map(operator.neg, program.A_ub)
-        longer = longer.updated(A_ub=_joined(program.A_ub, mirrored, -2), b_ub=_joined(program.b_ub, -low))
+        longer = longer.updated(A_ub=joined(program.A_ub, mirrored, -2, 2), b_ub=joined(program.b_ub, -low))
     if len(soft_rows):
         longer = _with_slacks(longer, price, soft_rows, sides)
-    if is_traced(program.A_ub) and not any(
-        isinstance(M, Sparse) for M in (program.P, program.A_ub, program.A_eq, program.G)
-    ):
+    if is_traced(program.A_ub) and not program.is_sparse:
         options = options._replace(pattern=_known_pattern(program, soft_rows, sides))
     if isinstance(earlier := options.warm_start, Result):
         options = options._replace(warm_start=_longer_start(earlier, m, len(soft_rows), sides))
 
-    found = solve(longer, options)
-    own: dict[str, Any] = {name: getattr(found, name)[..., : program.variables] for name in BY_VARIABLE}
+    found = in_first_variables(solve(longer, options), program.variables)
     dual_lb = found.dual_ub[..., m:] if sides == 2 else found.dual_lb
-    return replace(found, dual_ub=found.dual_ub[..., :m], dual_lb=dual_lb, **own)
+    return replace(found, dual_ub=found.dual_ub[..., :m], dual_lb=dual_lb)
 
 
 def _for_each_row(name: str, value: ArrayLike | None, program: Program) -> Data:
@@ -88,65 +89,21 @@ def _soft_rows(price: Data, m: int) -> np.ndarray:
     return np.flatnonzero((np.asarray(price) != np.inf).any(axis=tuple(range(price.ndim - 1))))
 
 
-def _side_by_side(first: Sparse, second: Sparse, axis: int) -> Sparse:
-    """The two joined along their rows, which is axis -2, or their columns."""
-    down, across = (first.shape[-2], 0) if axis == -2 else (0, first.shape[-1])
-    shape = down + second.shape[-2], across + second.shape[-1]
-    sparsity = Sparsity(np.r_[first.rows, down + second.rows], np.r_[first.columns, across + second.columns], shape)
-    return with_sparsity(_joined(first.values, second.values), sparsity)
-
-
-def _library(*arrays: Data) -> Any:
-    """NumPy keeps a shared matrix readable under `jit`; the members' own stay on their device."""
-    return jnp if any(is_traced(one) or (isinstance(one, jax.Array) and one.ndim > 2) for one in arrays) else np
-
-
-def _joined(first: Data, second: Data, axis: int = -1, core_ndim: int | None = None) -> Data:
-    """Concatenates two arrays whose batch axes broadcast, or two `Sparse`."""
-    if isinstance(first, Sparse):
-        return _side_by_side(first, second, axis)
-    core_ndim = core_ndim or -axis
-    library = _library(first, second)
-    batch = np.broadcast_shapes(*(part.shape[: part.ndim - core_ndim] for part in (first, second)))
-    return library.concatenate(
-        [library.broadcast_to(part, batch + part.shape[-core_ndim:]) for part in (first, second)], axis
-    )
-
-
-def _entries_like(
-    like: Data, values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
-) -> Data:
-    matrix = Sparse(values, rows, columns, shape)
-    return matrix if isinstance(like, Sparse) else matrix.todense()
-
-
 def _with_slacks(program: Program, price: Data, soft_rows: np.ndarray, sides: int) -> Program:
     dtype = program.c.dtype
     count = len(soft_rows)
-    library = _library(price)
+    library = library_of(price)
     price = library.asarray(price)[..., soft_rows]
     is_hard = price == np.inf
-    endless = np.full(program.variables, np.inf, dtype)
     m = program.b_ub.shape[-1]
     rows = np.concatenate([soft_rows + side * m // sides for side in range(sides)])
-    loosening = _entries_like(
-        program.A_ub, np.full(len(rows), -1, dtype), rows, np.tile(np.arange(count), sides), (m, count)
-    )
-
-    def widened(M: Data, axis: int = -1) -> Data:
-        shape = (M.shape[-2], count) if axis == -1 else (count, M.shape[-1])
-        return _joined(M, _entries_like(M, np.zeros(0, dtype), rows[:0], rows[:0], shape), axis, core_ndim=2)
-
-    return program.updated(
-        P=None if program.P is None else widened(widened(program.P), -2),
-        c=_joined(program.c, library.where(is_hard, 1, library.where(price >= 0, price, np.nan)).astype(dtype)),
-        A_ub=_joined(program.A_ub, loosening, core_ndim=2),
-        A_eq=widened(program.A_eq),
-        G=widened(program.G),
-        lower=_joined(-endless if program.lower is None else program.lower, np.zeros(count, dtype)),
-        upper=_joined(
-            endless if program.upper is None else program.upper, library.where(is_hard, 0, np.inf).astype(dtype)
-        ),
+    return with_more_variables(
+        program,
+        count,
+        c=library.where(is_hard, 1, library.where(price >= 0, price, np.nan)).astype(dtype),
+        A_ub=Sparse(np.full(len(rows), -1, dtype), rows, np.tile(np.arange(count), sides), (m, count)),
+        lower=np.zeros(count, dtype),
+        upper=library.where(is_hard, 0, np.inf).astype(dtype),
     )
 
 
@@ -166,9 +123,5 @@ def _known_pattern(program: Program, soft_rows: np.ndarray, sides: int) -> Patte
 
 
 def _longer_start(earlier: Result, m: int, slacks: int, sides: int) -> Result:
-    def padded(v: Data, more: int) -> Data:
-        return _joined(v, np.zeros(max(more, 0), v.dtype))
-
-    duals = [padded(dual, m - dual.shape[-1]) for dual in (earlier.dual_ub, earlier.dual_lb)]
-    longer = {name: padded(getattr(earlier, name), slacks) for name in BY_VARIABLE}
-    return replace(earlier, dual_ub=_joined(*duals) if sides == 2 else duals[0], **longer)
+    duals = [extended(dual, max(m - dual.shape[-1], 0)) for dual in (earlier.dual_ub, earlier.dual_lb)]
+    return replace(with_idle_variables(earlier, slacks), dual_ub=joined(*duals) if sides == 2 else duals[0])

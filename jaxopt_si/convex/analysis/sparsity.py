@@ -48,7 +48,8 @@ def with_guessed_slacks(program: Program) -> Program | None:
         return None
     is_entry = np.ones((m, n), bool)
     is_entry[:, is_slack] = np.arange(m)[:, None] % count == np.arange(count)
-    return program.updated(A_ub=_entries_at(program.A_ub, Sparsity(*np.nonzero(is_entry), (m, n))))
+    rows, columns = np.nonzero(is_entry)
+    return program.updated(A_ub=_entries_at(program.A_ub, Sparsity(rows, columns, (m, n))))
 
 
 def restricted(program: Program, sparsities: tuple[Sparsity, ...]) -> tuple[Program, Array]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from jaxopt_si.convex.analysis.extending import BY_VARIABLE, joined_rows, with_more_variables
+from jaxopt_si.convex.analysis.extending import in_first_variables, joined, with_more_variables
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.limits import MEMORY_LIMIT, bytes_needed
@@ -19,12 +19,10 @@ from jaxopt_si.core.result import Result
 def solve_lifted(program: Program, options: ConvexOptions) -> Result:
     if not can_lift(program):  # the plain method has y too, as its slack, but never stores y's columns
         return solve_program(program, options)
-    n = program.variables
     equalities = program.b_eq.shape[-1]
     found = solve_program(lifted(program), options._replace(warm_start=None))
     # The multipliers of y's cones are those of the user's, as stationarity in y makes them equal to its equalities'.
-    own = {name: getattr(found, name)[..., :n] for name in BY_VARIABLE}
-    return replace(found, dual_eq=found.dual_eq[..., :equalities], **own)
+    return replace(in_first_variables(found, program.variables), dual_eq=found.dual_eq[..., :equalities])
 
 
 def can_lift(program: Program) -> bool:
@@ -41,6 +39,6 @@ def lifted(program: Program) -> Program:
     rows = program.h.shape[-1]
     picks_y = jnp.eye(rows, n + rows, n, program.c.dtype)
     arrays = with_more_variables(program, rows).arrays()
-    arrays["A_eq"] = joined_rows(arrays["A_eq"], arrays["G"] + picks_y)
-    arrays["b_eq"] = joined_rows(program.b_eq[..., None], program.h[..., None])[..., 0]
+    arrays["A_eq"] = joined(arrays["A_eq"], arrays["G"] + picks_y, -2, 2)
+    arrays["b_eq"] = joined(program.b_eq, program.h)
     return program.updated(**arrays | {"G": -picks_y, "h": jnp.zeros(rows, program.c.dtype)})

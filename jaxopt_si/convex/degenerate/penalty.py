@@ -1,17 +1,18 @@
 """Wakita's penalty form: each cone's scalar entry gains a slack, which the objective pays for."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_si.convex.analysis.extending import BY_VARIABLE, extended, with_more_variables
+from jaxopt_si.convex.analysis.extending import in_first_variables, with_idle_variables, with_more_variables
 from jaxopt_si.convex.options import ConvexOptions, make_stopping
 from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.program import Program, cone_heads
 from jaxopt_si.core.result import Result
+from jaxopt_si.core.sparse import Sparse
 from jaxopt_si.core.status import Status
 
 
@@ -25,28 +26,24 @@ class PenaltyResult(Result):
 
 def solve_penalised(program: Program, penalty: Array, options: ConvexOptions) -> PenaltyResult:
     if isinstance(earlier := options.warm_start, Result):
-        longer = {name: extended(getattr(earlier, name), len(program.cones), 0) for name in BY_VARIABLE}
-        options = options._replace(warm_start=replace(earlier, **longer))
+        options = options._replace(warm_start=with_idle_variables(earlier, len(program.cones)))
     found = solve_program(_penalised(program, penalty), options)
     return _in_own_variables(program, penalty, found, make_stopping(program, options.tol).tol)
 
 
 @jax.jit
 def _penalised(program: Program, penalty: Array) -> Program:
-    n = program.variables
     count = len(program.cones)
-    lower = jnp.full(n, -jnp.inf, program.c.dtype) if program.lower is None else program.lower
-    wider = with_more_variables(program, count)
-    G = wider.G.at[..., cone_heads(program.cones), n + np.arange(count)].set(-1)
-    return wider.updated(c=extended(program.c, count, penalty), lower=extended(lower, count, 0), G=G)
+    zeros = np.zeros(count, program.c.dtype)
+    G = Sparse(zeros - 1, cone_heads(program.cones), np.arange(count), (program.h.shape[-1], count))
+    return with_more_variables(program, count, c=zeros + penalty.astype(zeros.dtype), lower=zeros, G=G)
 
 
 @jax.jit
 def _in_own_variables(program: Program, penalty: Array, found: Result, tol: Array) -> PenaltyResult:
     n = program.variables
     heads = cone_heads(program.cones)
-    own = {field.name: getattr(found, field.name) for field in fields(found)}
-    own |= {name: own[name][..., :n] for name in BY_VARIABLE}
+    own = dict(vars(in_first_variables(found, n)))
     slacks = found.x[..., n:]
     terms = jnp.abs(program.h[..., heads]) + jnp.sum(
         jnp.abs(program.G[..., heads, :] * own["x"][..., None, :]), axis=-1

@@ -1,13 +1,12 @@
 """Facial reduction: a cone confined to a ray becomes equalities and one inequality, which have an interior again."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_si.convex.analysis.extending import joined_rows
+from jaxopt_si.convex.analysis.extending import joined
 from jaxopt_si.convex.degenerate.faces import Faces, along_ray, find_faces, no_faces, off_ray
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.solve import solve_program
@@ -15,6 +14,7 @@ from jaxopt_si.core.cone_types import cone_sizes
 from jaxopt_si.core.program import Program, cone_heads
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.tracing import concrete
+from jaxopt_si.core.types import Data
 
 _NOT_TRACEABLE = "degeneracy='reduce' reads the constraints' values: call it outside jit and vmap, with batch axes"
 
@@ -27,16 +27,13 @@ def solve_reduced(program: Program, options: ConvexOptions) -> Result:
     return _in_own_rows(program, faces, reduced)
 
 
-def _with_rhs(library: Any, A: Any, b: Any) -> Any:
-    batch = np.broadcast_shapes(A.shape[:-2], b.shape[:-1])
-    A = library.broadcast_to(A, batch + A.shape[-2:])
-    b = library.broadcast_to(b, batch + b.shape[-1:])
-    return library.concatenate([A, b[..., None]], axis=-1)
+def _with_rhs(A: Data, b: Data) -> Data:
+    return joined(A, b[..., None], -1, 2)
 
 
 def _faces(program: Program) -> Faces:
     A, b, G, h = concrete((program.A_eq, program.b_eq, program.G, program.h), _NOT_TRACEABLE)
-    blocks = [_with_rhs(np, *pair).astype(float) for pair in ((A, b), (G, h))]
+    blocks = [_with_rhs(*pair).astype(float) for pair in ((A, b), (G, h))]
     batch = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
     none = no_faces(b.shape[-1], cone_sizes(program.cones), program.variables)
     each = []
@@ -55,12 +52,12 @@ def _faces(program: Program) -> Faces:
 def _reduced(program: Program, faces: Faces) -> Program:
     """Linear in the data, so derivatives hold the faces fixed. A confined cone stays on as an idle one."""
     cones = cone_sizes(program.cones)
-    rows = _with_rhs(jnp, program.G, program.h)
+    rows = _with_rhs(program.G, program.h)
     with jax.default_matmul_precision("highest"):
-        equalities = faces.mixing @ joined_rows(
-            _with_rhs(jnp, program.A_eq, program.b_eq), off_ray(rows, cones, *faces[:2])
+        equalities = faces.mixing @ joined(
+            _with_rhs(program.A_eq, program.b_eq), off_ray(rows, cones, *faces[:2]), -2, 2
         )
-        inequalities = joined_rows(_with_rhs(jnp, program.A_ub, program.b_ub), along_ray(rows, cones, faces.ray))
+        inequalities = joined(_with_rhs(program.A_ub, program.b_ub), along_ray(rows, cones, faces.ray), -2, 2)
     idle = np.zeros((sum(cones), rows.shape[-1]), rows.dtype)
     idle[cone_heads(cones), -1] = 1
     rows = jnp.where(jnp.repeat(faces.confined, np.array(cones), axis=-1)[..., None], idle, rows)

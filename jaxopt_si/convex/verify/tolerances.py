@@ -24,7 +24,6 @@ class Tolerances(NamedTuple):
     face_primal: float  # regularisation on a face, where the product of the two must stay above round-off
     face_dual: float
     pivot_feasible: float  # a row violated by a smaller share of the point's size is not worth a pivot
-    pivot_nudge: float  # added to multipliers in the ratio test
     least_pivot: float  # a smaller entry of a normalised tableau is round-off
     least_curvature: float  # a row with a smaller squared distance from the span of others depends on them
     least_size: float  # that polishing grants to x and to the multipliers
@@ -39,7 +38,6 @@ class Tolerances(NamedTuple):
     careful_aim: float
     polishing_steps: int  # for each factorisation
     noise: float  # the share of a proposal's largest entry below which an entry is set to zero
-    far: float  # where artificial bounds stand: beyond most solutions, yet leaving digits for the rest
 
 
 _DOUBLE = Tolerances(
@@ -58,7 +56,6 @@ _DOUBLE = Tolerances(
     face_primal=1e-7,
     face_dual=1e-8,
     pivot_feasible=1e-12,
-    pivot_nudge=1e-14,
     least_pivot=1e-9,
     least_curvature=1e-12,
     least_size=1e-5,
@@ -73,7 +70,6 @@ _DOUBLE = Tolerances(
     careful_aim=1,
     polishing_steps=2,
     noise=1e-13,
-    far=2.0**23,
 )
 _SINGLE = Tolerances(
     eps=2.0**-23,
@@ -91,7 +87,6 @@ _SINGLE = Tolerances(
     face_primal=1e-3,
     face_dual=1e-3,
     pivot_feasible=2e-6,
-    pivot_nudge=1e-8,
     least_pivot=5e-5,
     least_curvature=2e-6,
     least_size=1e-1,
@@ -106,7 +101,6 @@ _SINGLE = Tolerances(
     careful_aim=1,
     polishing_steps=4,
     noise=1e-6,
-    far=2.0**10,
 )
 
 
