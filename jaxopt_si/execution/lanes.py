@@ -140,6 +140,8 @@ def for_all_lanes(constants: np.ndarray, like: Array) -> np.ndarray:
 
 def put(v: Array, index: Array, value: Array) -> Array:
     """`v` with `value` at `index` of its first axis, for one problem without lanes."""
+    if v.ndim == 1 and not current_target().arranges_kernels:  # under `vmap`, an update would be a launch of its own
+        return jnp.where(positions(v) == index, value, v)
     return lax.dynamic_update_index_in_dim(v, value, index, 0, allow_negative_indices=False)
 
 

@@ -1,6 +1,7 @@
 """Runs a method on one member: from the user's data, through equilibration, back to the user's units."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -74,16 +75,17 @@ def conclude(method: Method, problem: ScaledProblem, stopping: Stopping, state: 
 
 
 @functools.cache
-def solver(method: Method) -> Loop:
+def solver(method: Method) -> Callable[[Task], Solution]:
     """A function from a `Task` to its `Solution`."""
 
     def start(task: Task) -> tuple[tuple[ScaledProblem, Stopping], Any]:
         problem, state = begin(method, task)
         return (problem, limited(method, problem, task.stopping)), state
 
-    return Loop(
+    loop = Loop(
         start,
         lambda given, state: method.advance(given[0], given[1], state),
         lambda state: state.status == RUNNING,
         lambda given, state: conclude(method, given[0], given[1], state),
     )
+    return loop if method.has_lanes else loop.__call__  # those take one long pass, so a chunk has nothing to narrow

@@ -22,12 +22,11 @@ from jaxopt_si.convex.methods.simplex.tableau import (
     steepest,
     violation,
 )
-from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.execution.lanes import argmax, inf_norm, pick, positions, put, rows_at, scattered
 
 _CENTRE_SAMPLE = 64
-_LEAST_PIVOT = 0.1  # of a burst, in units of the root of eps
-_PERTURBATION = 1e-9  # well above round-off, yet seldom in need of primal pivots to undo
+_LEAST_PIVOT = 1e-3  # of a burst, in units of the root of its noise
+_FAR = 1e4  # in equilibrated units
 _TIGHT = 1e-9  # likewise: a smaller slack or multiplier of an earlier solution is zero
 _PREFERENCE = 1e3  # a pivot may be so much weaker, to grant a wish of the next rank
 _FEASIBLE = 1e-9  # as a share of the largest value
@@ -140,7 +139,8 @@ def _in_basis(basis: Basis) -> Array:
     return basis.T.T if len(basis.basic) > len(basis.others) else basis.T
 
 
-def tableau_at(basis: Basis, vectors: Vectors) -> Tableau:
+def tableau_at(basis: Basis, vectors: Vectors, start: Vectors | None = None) -> Tableau:
+    """The others are at ends of the ranges of `start`, if that is given, or at zero if those have none."""
     low, high = _ranges(basis, vectors)
     T = _in_basis(basis)
     cost = jnp.concatenate([vectors.c, jnp.zeros(len(basis.A) + 1, T.dtype)])
@@ -148,8 +148,7 @@ def tableau_at(basis: Basis, vectors: Vectors) -> Tableau:
     if basis.is_at_high is not None or len(basis.elimination.basic):
         reduced += cost[basis.basic] @ T
 
-    others_low = low[basis.others]
-    others_high = high[basis.others]
+    others_low, others_high = (ends[basis.others] for ends in (_ranges(basis, start) if start else (low, high)))
     wants_high = reduced < 0 if basis.is_at_high is None else basis.is_at_high
     value = jnp.where(wants_high & (others_high < jnp.inf) | (others_low == -jnp.inf), others_high, others_low)
     value = jnp.where(jnp.isinf(value), 0, value)
@@ -161,7 +160,7 @@ def tableau_at(basis: Basis, vectors: Vectors) -> Tableau:
         known = jnp.concatenate([x, basis.A @ x, jnp.zeros(1, T.dtype)])
         basic_value = known[basis.basic] + T @ (value - known[basis.others])
     basic = Variables(basis.basic, basic_value, low[basis.basic], high[basis.basic])
-    return Tableau(basis.T, basic, Variables(basis.others, value, others_low, others_high), reduced)
+    return Tableau(basis.T, basic, Variables(basis.others, value, low[basis.others], high[basis.others]), reduced)
 
 
 def values_and_multipliers(tableau: Tableau, count: int) -> tuple[Array, Array]:
@@ -205,11 +204,18 @@ def restored(basis: Basis, vectors: Vectors, values: Array, y: Array, steps: Arr
 def burst(matrices: Matrices, vectors: Vectors, x: Array, y: Array, max_steps: Array, noise: Array) -> Burst:
     """See `pivoting.Pivots`."""
     n = len(x)
-    basis = basis_near(first_basis(matrices, dependent=None), vectors, x, y)
+    # Nothing starts at an end that is far beyond the data, as its round-off would swamp the other values.
+    far = jnp.fmax(2 * inf_norm(x), _FAR)
+    low, high = (
+        jnp.where(vectors.low < -far, -jnp.inf, vectors.low),
+        jnp.where(vectors.high > far, jnp.inf, vectors.high),
+    )
+    near = vectors._replace(low=low, high=high)
+    basis = basis_near(first_basis(matrices, dependent=None), near, x, y)
     A = basis.A
     count = sum(A.shape)
-    thresholds = Thresholds(noise, _LEAST_PIVOT * tolerances(x).eps ** 0.5, _PERTURBATION)
-    tableau, steps = optimised(tableau_at(basis, vectors), max_steps, False, thresholds)
+    thresholds = Thresholds(noise, _LEAST_PIVOT * jnp.sqrt(noise), is_careful=True)
+    tableau, steps = optimised(tableau_at(basis, vectors, near), max_steps, False, thresholds)
     T = _in_basis(basis._replace(T=tableau.T))
     basic, others = tableau.basic.number, tableau.others.number
 

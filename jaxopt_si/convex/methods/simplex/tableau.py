@@ -14,10 +14,11 @@ from jax import Array, lax
 
 from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.execution.kernels import computed_once
-from jaxopt_si.execution.lanes import argmax, choose, dot, inf_norm, pick, positions, put, rows_at
+from jaxopt_si.execution.lanes import argmax, choose, dot, inf_norm, largest, pick, positions, put, rows_at
 
 _LARGE = 2048  # entries
 _LEAST_CRASH_PIVOT = 1e-7
+_PERTURBATION = 1e-7  # of the largest reduced cost: well above round-off, yet seldom in need of primal pivots to undo
 
 
 class Variables(NamedTuple):
@@ -68,8 +69,8 @@ class _Choice(NamedTuple):
 
 class Thresholds(NamedTuple):
     noise: Array | float  # a smaller share of the largest value, or of the largest reduced cost, is round-off
-    least_pivot: float
-    perturbation: float = 0.0  # of the costs, as a share of the largest
+    least_pivot: Array | float
+    is_careful: bool = False  # whether costs are perturbed, and a dual pivot is judged against its row
 
 
 def optimised(
@@ -84,16 +85,19 @@ def optimised(
     So it does once the cost is known to exceed the `ceiling`. That needs a tableau whose equalities stayed rows.
     """
     limits = tolerances(tableau.cost)
-    noise, least_pivot, perturbation = thresholds or Thresholds(limits.pivot_feasible, limits.least_pivot)
+    thresholds = thresholds or Thresholds(limits.pivot_feasible, limits.least_pivot)
+    noise, least_pivot, is_careful = thresholds
     others = tableau.others
     size = jnp.maximum(inf_norm(tableau.basic.value), inf_norm(others.value))
     size = jnp.maximum(size, inf_norm(jnp.maximum(violation(tableau.basic), 0)))
     cost_size = inf_norm(tableau.cost)
     value_noise, cost_noise = (noise * own + jnp.finfo(size.dtype).tiny ** 0.5 for own in (size, cost_size))
     margin = jnp.abs(tableau.cost)
-    if perturbation:  # costs that all differ leave no ties, so dual pivots cannot cycle (Charnes, 1952)
+    tie = cost_noise
+    if is_careful:  # costs that all differ leave no ties, so dual pivots cannot cycle (Charnes, 1952)
         irregular = 2 + np.cos(np.arange(len(margin)) ** 2).astype(margin.dtype)
-        margin += perturbation * jnp.where(cost_size > 0, cost_size, 1) * irregular
+        tie = _PERTURBATION * jnp.where(cost_size > 0, cost_size, 1)
+        margin += tie * irregular
     is_free = (others.value > others.low) & (others.value < others.high)
     shifted_cost = jnp.where(is_free, 0, jnp.where(others.value > others.low, -margin, margin))
 
@@ -102,7 +106,7 @@ def optimised(
         leaving, is_infeasible = argmax(jnp.where(excess > value_noise, excess, 0))
         choice = lax.cond(
             is_infeasible,
-            lambda: _dual_choice(state.tableau, state.shifted_cost, leaving, cost_noise, least_pivot),
+            lambda: _dual_choice(state.tableau, state.shifted_cost, leaving, tie, thresholds),
             lambda: _primal_choice(state.tableau, value_noise, cost_noise, least_pivot),
         )
         return _pivoted(state, choice, is_sparse)
@@ -155,13 +159,14 @@ def _can_move(variables: Variables, direction: Array) -> Array:
     return jnp.where(direction > 0, variables.value < variables.high, variables.value > variables.low)
 
 
-def _dual_choice(tableau: Tableau, cost: Array, leaving: Array, cost_noise: Array, least_pivot: float) -> _Choice:
+def _dual_choice(tableau: Tableau, cost: Array, leaving: Array, tie: Array, thresholds: Thresholds) -> _Choice:
     """A violated variable goes to its bound. The one that moves it most cheaply enters; among ties, the strongest."""
     own = jax.tree.map(lambda v: pick(v, leaving), tableau.basic)
     limit = jnp.clip(own.value, own.low, own.high)
     row = tableau.row(leaving)
+    least_pivot = thresholds.least_pivot * (largest(jnp.abs(row), 1.0) if thresholds.is_careful else 1)
     helps = _can_move(tableau.others, row * (limit - own.value)) & (jnp.abs(row) > least_pivot)
-    entering, exists = argmax(jnp.where(helps, jnp.abs(row) / (jnp.abs(cost) + cost_noise), 0))
+    entering, exists = argmax(jnp.where(helps, jnp.abs(row) / (jnp.abs(cost) + tie), 0))
     return _Choice(leaving, entering, (limit - own.value) / pick(row, entering), limit, exists, exists)
 
 
@@ -171,7 +176,7 @@ def steepest(tableau: Tableau, cost_noise: Array) -> tuple[Array, Array]:
     return argmax(jnp.where(gains, jnp.abs(tableau.cost), 0))
 
 
-def _primal_choice(tableau: Tableau, value_noise: Array, cost_noise: Array, least_pivot: float) -> _Choice:
+def _primal_choice(tableau: Tableau, value_noise: Array, cost_noise: Array, least_pivot: Array | float) -> _Choice:
     """The steepest variable moves, until it or a basic one meets a bound."""
     cost = tableau.cost
     basic = tableau.basic
