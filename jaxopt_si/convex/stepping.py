@@ -20,6 +20,7 @@ from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.compiling import Effort, compiled
 
 _WORTH_OPTIMISING = 10**7  # matrix entries; one solve of fewer takes less time than compiling it well
+_STEPS = 12  # of the interior-point method
 
 _begin = compiled(static=1)(driver.begin)
 _conclude = compiled(static=1)(driver.conclude)
@@ -40,20 +41,22 @@ def _standing(method: Method, problem: ScaledProblem, stopping: Stopping, state:
     return point.objective / problem.cost, point.primal, point.dual, point.gap
 
 
-def _effort(task: Task) -> Effort:
+def _effort(method: Method, task: Task) -> Effort:
     n = task.program.variables
-    return "quick" if n * (n + task.program.rows) < _WORTH_OPTIMISING and not task.program.is_sparse else "full"
+    # The pivots are about as many as the variables, and are all our own loops. A factorisation is the library's.
+    work = n * (n + task.program.rows) * (n / _STEPS if method.pivots else 1)
+    return "quick" if work < _WORTH_OPTIMISING and not task.program.is_sparse else "full"
 
 
 def steps(method: Method, task: Task, singly: bool = False) -> Iterator[tuple[ScaledProblem, Any]]:
     """The method's states, from its first to its last. Pivots come many at a time, unless they are wanted `singly`."""
-    problem, state = _begin[_effort(task)](method, task)
+    problem, state = _begin[_effort(method, task)](method, task)
     yield problem, state
     most = int(driver.limited(method, problem, task.stopping).max_iter) if singly and method.pivots else 0
     pause = 1
     while int(state.status) == RUNNING:
         stopping = task.stopping._replace(max_iter=np.int32(pause)) if pause < most else task.stopping
-        reached = _advance[_effort(task)](method, problem, stopping, state)
+        reached = _advance[_effort(method, task)](method, problem, stopping, state)
         if pause < most and int(reached.status) == Status.ITERATION_LIMIT:
             reached = reached._replace(status=jnp.int32(RUNNING))  # the same pivots are then run again, and one more
         else:
@@ -79,7 +82,7 @@ def solve_monitored(methods: tuple[Method, ...], task: Task, monitor: Monitor, v
 
 
 def _run(method: Method, task: Task, monitor: Monitor, verbose: bool) -> Solution:
-    effort = _effort(task)
+    effort = _effort(method, task)
     shown = -1
     if verbose:
         reporting.print_heading(method)

@@ -227,3 +227,49 @@ def test_pivoting_judges_a_row_as_the_final_check_does(is_quadratic):
     result = member(solve_among([problem], solve, method="active_set", tol=1e-13), 0)
     assert result.status == Status.OPTIMAL
     assert result.x[:2].sum() == pytest.approx(limit, rel=1e-14, abs=0)
+
+
+def hard_polyhedra(rng, count=200, n=12, m=30):
+    """Degenerate, with free variables, and infeasible about a third of the time."""
+    A = np.round(rng.normal(size=(count, m, n))) * (rng.random((count, m, n)) < 0.5)
+    point = rng.integers(-2, 3, (count, n)).astype(float)
+    b = np.einsum("bmn,bn->bm", A, point) + np.round(rng.uniform(-0.55, 1, (count, m)))
+    c = -np.einsum("bmn,bm->bn", A, rng.integers(0, 2, (count, m)))
+    return {"c": c, "A_ub": A, "b_ub": b, "lower": np.full((count, n), -INF), "upper": np.full((count, n), INF)}
+
+
+@pytest.mark.parametrize("change", ["none", "no cost", "far bounds"])
+def test_the_simplex_method_ends_at_a_vertex_or_a_certificate(change):
+    rng = np.random.default_rng(0)
+    family = hard_polyhedra(rng)
+    family["c"] *= change != "no cost"
+    status, objective = map(np.array, zip(*(highs(member(family, k)) for k in range(200)), strict=True))
+    far = 10 ** rng.uniform(3, 30, family["c"].shape)
+    given = family | ({"lower": -far, "upper": far} if change == "far bounds" else {})
+    result = member(si.solve_lp(**given, method="active_set"), ...)
+    assert np.sum(status == Status.INFEASIBLE) > 20
+    assert_agrees(result, status, objective, 0)
+    for k in np.flatnonzero(result.success):
+        A, b = family["A_ub"][k], family["b_ub"][k]
+        assert np.linalg.matrix_rank(A[b - A @ result.x[k] < 1e-9]) == np.linalg.matrix_rank(A)
+
+
+def test_the_active_set_method_certifies_ill_conditioned_qps(precision):
+    """Pivots on a Gram matrix solve hardly any of these."""
+    rng = np.random.default_rng(0)
+    family = hard_polyhedra(rng)
+    Q = np.linalg.qr(rng.normal(size=(200, 12, 12)))[0]
+    family["P"] = Q * np.geomspace(1, 1e-8 if precision == "float64" else 1e-5, 12) @ Q.mT
+    given = {name: array.astype(precision) for name, array in family.items()}
+    result = member(si.solve_qp(**given, method="active_set"), ...)
+    is_proved = np.isin(result.status, PROVED)
+    assert is_proved.mean() >= 0.99
+    for k in np.flatnonzero(is_proved):
+        assert_certified(member(given, k), member(result, k), 1e-7 if precision == "float64" else 1e-4)
+
+
+def test_pivots_without_any_row():
+    box = {"lower": [-1, -INF], "upper": [2, 3], "method": "active_set"}
+    assert si.solve_lp([1, -1], **box).x.tolist() == [-1, 3]
+    assert si.solve_lp([1, 1], **box).ray.tolist() == [0, -1]
+    np.testing.assert_allclose(si.solve_qp(np.eye(2), [3, -1], method="active_set").x, [-3, 1])

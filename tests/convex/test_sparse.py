@@ -12,13 +12,14 @@ from jaxopt_si import Status
 from jaxopt_si.convex import routes
 from jaxopt_si.convex.analysis import symbolic
 from jaxopt_si.convex.analysis.finite_bounds import finite_bounds
+from jaxopt_si.convex.analysis.sparsity import restricted
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.inputs import make_program, make_program_keeping_sparsity
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.execution.target import CPU, targeting
 from scripts.checks import kkt
-from scripts.problems import sparse_workloads
+from scripts.problems import sparse_workloads, workloads
 from tests.helpers import assert_certified, member
 
 COUNT, N = 12, 70
@@ -207,3 +208,25 @@ def test_a_large_grid_is_polished_without_rescue():
     result = si.solve_qp(**data, rescue=False)
     assert result.success.all()
     assert kkt.kkt_error(data | {"b_eq": data["b_eq"][0]}, member(result, 0)) < 1e-7
+
+
+def test_traced_rows_are_solved_whether_or_not_their_slacks_were_guessed_right():
+    data = workloads.svm(COUNT)
+    reordered = data["A_ub"][:, ::-1]
+    stored = []
+
+    @jax.jit
+    def solve(A):
+        with standard_settings():
+            stored.append(routes.stored("auto", make_program_keeping_sparsity((), **data | {"A_ub": A}), True))
+        return si.solve_qp(**data | {"A_ub": A}, rescue=False)
+
+    for A in data["A_ub"], reordered:
+        result = member(solve(A), ...)
+        assert result.success.all()
+        for k in range(COUNT):
+            assert_certified(data | {"A_ub": A[k]}, member(result, k))
+    ((_, pattern),) = stored
+    program = make_program_keeping_sparsity((), **data)
+    fits = [restricted(program.updated(A_ub=A), pattern.likely)[1] for A in (data["A_ub"], reordered)]
+    assert fits == [True, False]

@@ -1,4 +1,4 @@
-"""The safeguards that make careful methods of the lean pivots: fresh starts, the one check, and certificates.
+"""The safeguards that make careful methods of pivots: fresh starts, the one check, and certificates.
 
 A burst of pivots starts from the rows that bind at the last point, factored afresh, and ends with a step of iterative
 refinement against the data. So a warm start and a second attempt are the same thing. One burst is usually enough.
@@ -18,7 +18,7 @@ from jaxopt_si.convex.analysis.ranged import Burst, Matrices, Vectors, without_n
 from jaxopt_si.convex.analysis.scaling import ScaledProblem
 from jaxopt_si.convex.methods.active_set import orthogonal
 from jaxopt_si.convex.methods.method import Method, Outcome, Stopping, WarmStart, first_status, grade, select_status
-from jaxopt_si.convex.methods.simplex import bases
+from jaxopt_si.convex.methods.simplex import refined
 from jaxopt_si.convex.verify.certificates import crossed_bounds, proves_infeasible, proves_ray, with_bound_multipliers
 from jaxopt_si.convex.verify.optimality import Candidate, Products, check_optimality, unchecked
 from jaxopt_si.convex.verify.tolerances import tolerances
@@ -29,6 +29,7 @@ Pivots = Callable[[Matrices, Vectors, Array, Array, Array, Array], Burst]
 """Of one member's data, a point x with multipliers y, the most steps, and the share of a size that is round-off."""
 
 _SHORTEST_BURST = 200
+_MOST_WORK = 2**31  # entries that a burst may update, so that a time limit is heeded within seconds
 _MOST_FAILURES = 4
 _NOISE_CHANGE = 1e3  # the factor by which a failure changes what counts as round-off
 
@@ -48,6 +49,8 @@ def _start(problem: ScaledProblem, guess: WarmStart | None) -> PivotState:
     form = problem.form
     x, z = guess or (jnp.full_like(form.c, jnp.nan), jnp.zeros_like(form.b))
     x, z = choose(jnp.isfinite(total(x) + total(z)), (x, z), (jnp.nan * x, jnp.zeros_like(z)))
+    limits = tolerances(x)
+    z = without_noise(z, inf_norm(z), limits.data_eps**0.5)  # an interior point has a multiplier on every row
     edge = form.system.edge
     y = jnp.concatenate([form.system.per_variable(edge * z[: len(edge)]), z[len(edge) :]])
     y = jnp.pad(y, (0, len(_ranged(form)[1].low) - len(y)))
@@ -55,7 +58,6 @@ def _start(problem: ScaledProblem, guess: WarmStart | None) -> PivotState:
     status = select_status(first_status(problem), (problem.valid & any_entry(crossed > 0), Status.INFEASIBLE))
     ray = jnp.zeros_like(form.c)
     zero = jnp.zeros_like(status)
-    limits = tolerances(ray)
     noise = jnp.full_like(ray[0], max(limits.pivot_feasible, limits.data_eps))
     return PivotState(x, y, unchecked(ray, crossed), ray, noise, zero, status, zero)
 
@@ -92,7 +94,7 @@ def _certificates(form: StandardForm, z: Array, ray: Array) -> tuple[Array, Arra
 
 def _advance(pivots: Pivots, problem: ScaledProblem, stopping: Stopping, state: PivotState) -> PivotState:
     form = problem.form
-    length = _SHORTEST_BURST + len(form.c) + len(form.b)
+    length = _SHORTEST_BURST + min(len(form.c) + len(form.b), _MOST_WORK // (form.system.rows.size + len(form.c) ** 2))
     max_steps = jnp.minimum(stopping.max_iter - state.iterations, length)
     burst = pivots(*_ranged(form), state.x, state.y, max_steps, state.noise)
     z = _multipliers(form, burst.y)
@@ -145,5 +147,5 @@ def _method(name: str, pivots: Pivots) -> Method:
     )
 
 
-SIMPLEX = _method("simplex method", bases.burst)
+SIMPLEX = _method("simplex method", refined.burst)
 ACTIVE_SET = _method("dual active-set method", orthogonal.burst)

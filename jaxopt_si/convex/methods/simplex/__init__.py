@@ -1,1 +1,1 @@
-"""The simplex method for LPs: lean on a tableau, and careful on the inverse of a basis."""
+"""The simplex method for LPs: one tableau, which the careful method also refines against the data."""

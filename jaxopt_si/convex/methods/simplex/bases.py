@@ -11,23 +11,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_si.convex.analysis.elimination import Elimination, eliminate
-from jaxopt_si.convex.analysis.ranged import Burst, Matrices, RangedPoint, Vectors, without_noise
+from jaxopt_si.convex.analysis.ranged import Matrices, RangedPoint, Vectors, without_noise
 from jaxopt_si.convex.methods.simplex.tableau import (
     Tableau,
-    Thresholds,
     Variables,
     crashed,
     laid_out,
     optimised,
-    steepest,
     violation,
 )
 from jaxopt_si.execution.lanes import argmax, inf_norm, pick, positions, put, rows_at, scattered
 
 _CENTRE_SAMPLE = 64
-_LEAST_PIVOT = 1e-3  # of a burst, in units of the root of its noise
-_FAR = 1e4  # in equilibrated units
-_TIGHT = 1e-9  # likewise: a smaller slack or multiplier of an earlier solution is zero
+_TIGHT = 1e-9  # an earlier solution's slack or multiplier is zero if it is a smaller share of the largest
 _PREFERENCE = 1e3  # a pivot may be so much weaker, to grant a wish of the next rank
 _FEASIBLE = 1e-9  # as a share of the largest value
 
@@ -199,40 +195,3 @@ def restored(basis: Basis, vectors: Vectors, values: Array, y: Array, steps: Arr
     y = jnp.concatenate([on_bounds, on_rows * basis.row_unit, y_eq])
     y, y_eq = jnp.split(y, [len(y) - len(vectors.b)])
     return RangedPoint(x, y[len(y) - len(vectors.low) :], y_eq, steps)
-
-
-def burst(matrices: Matrices, vectors: Vectors, x: Array, y: Array, max_steps: Array, noise: Array) -> Burst:
-    """See `pivoting.Pivots`."""
-    n = len(x)
-    # Nothing starts at an end that is far beyond the data, as its round-off would swamp the other values.
-    far = jnp.fmax(2 * inf_norm(x), _FAR)
-    low, high = (
-        jnp.where(vectors.low < -far, -jnp.inf, vectors.low),
-        jnp.where(vectors.high > far, jnp.inf, vectors.high),
-    )
-    near = vectors._replace(low=low, high=high)
-    basis = basis_near(first_basis(matrices, dependent=None), near, x, y)
-    A = basis.A
-    count = sum(A.shape)
-    thresholds = Thresholds(noise, _LEAST_PIVOT * jnp.sqrt(noise), is_careful=True)
-    tableau, steps = optimised(tableau_at(basis, vectors, near), max_steps, False, thresholds)
-    T = _in_basis(basis._replace(T=tableau.T))
-    basic, others = tableau.basic.number, tableau.others.number
-
-    def refined(values: Array) -> Array:
-        """x, with the basic variables moved so that the rows' values are right."""
-        known = jnp.concatenate([values[:n], A @ values[:n]])
-        return scattered(values, basic, rows_at(known, basic) + T @ rows_at(values - known, others))[:n]
-
-    leaving, is_violated = most_violated(tableau, noise)
-    is_conflict = is_violated & (steps < max_steps)
-    values, y = farkas_or_multipliers(tableau, count, leaving, is_conflict)
-    # What is left of stationarity is a cost, whose reduced costs correct the multipliers.
-    defect = jnp.pad(jnp.where(is_conflict, 0, vectors.c) + y[:n] + y[n:] @ A, (0, len(A)))
-    y = scattered(y, others, rows_at(y - defect, others) - rows_at(defect, basic) @ T)
-
-    entering, improves = steepest(tableau, noise * inf_norm(tableau.cost))
-    sign = jnp.where(improves & ~is_violated & (steps < max_steps), -jnp.sign(pick(tableau.cost, entering)), 0)
-    ray = put(scattered(jnp.zeros_like(y), basic, sign * tableau.column(entering)), pick(others, entering), sign)
-    x = jnp.clip(refined(values), vectors.low[:n], vectors.high[:n])
-    return Burst(x, jnp.concatenate([y[:n], y[n:] * basis.row_unit]), refined(ray), is_conflict, steps)

@@ -15,8 +15,10 @@ from jax import Array, lax
 from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.execution.kernels import computed_once
 from jaxopt_si.execution.lanes import argmax, choose, dot, inf_norm, largest, pick, positions, put, rows_at
+from jaxopt_si.execution.target import current_target
 
 _LARGE = 2048  # entries
+_PAST_THE_CACHE = 2**16
 _LEAST_CRASH_PIVOT = 1e-7
 _PERTURBATION = 1e-7  # of the largest reduced cost: well above round-off, yet seldom in need of primal pivots to undo
 
@@ -39,6 +41,11 @@ class Tableau(NamedTuple):
     @property
     def is_transposed(self) -> bool:
         return len(self.basic.number) > len(self.others.number)
+
+    @property
+    def matrix(self) -> Array:
+        """T as (basic, others)."""
+        return self.T.T if self.is_transposed else self.T
 
     def row(self, basic: Array) -> Array:
         return pick(self.T, basic, int(self.is_transposed))
@@ -142,7 +149,7 @@ def crashed(T: Array, basic: Array, others: Array, weight: Array) -> tuple[Array
             left, right = computed_once(
                 pick(T, j, 1) + sign * (positions(short) == k), (row - sign * (positions(long) == j)) / pick(row, j)
             )
-            return T - left[:, None] * right, put(short, k, comes), put(long, j, goes)
+            return minus_outer(T, left, right, may_be_sparse(T)), put(short, k, comes), put(long, j, goes)
 
         return lax.cond(pick(strength, j) > pick(claim, goes), exchanged, lambda: state)
 
@@ -197,6 +204,11 @@ def _primal_choice(tableau: Tableau, value_noise: Array, cost_noise: Array, leas
     return _Choice(
         leaving, entering, sign * length, jnp.where(exchanges, pick(ahead, leaving), own_end), exchanges & moves, moves
     )
+
+
+def may_be_sparse(T: Array) -> bool:
+    """For a tableau of unknown pattern. Past the cache, a look for zeros costs little beside the update."""
+    return T.size > _PAST_THE_CACHE and current_target().pivots_by_member
 
 
 def minus_outer(T: Array, u: Array, v: Array, is_sparse: bool) -> Array:
