@@ -12,14 +12,7 @@ from jax import Array
 
 from jaxopt_si.convex.analysis.elimination import Elimination, eliminate
 from jaxopt_si.convex.analysis.ranged import Matrices, RangedPoint, Vectors, without_noise
-from jaxopt_si.convex.methods.simplex.tableau import (
-    Tableau,
-    Variables,
-    crashed,
-    laid_out,
-    optimised,
-    violation,
-)
+from jaxopt_si.convex.methods.simplex.tableau import Tableau, Variables, crashed, laid_out, optimised, violation
 from jaxopt_si.execution.lanes import argmax, inf_norm, pick, positions, put, rows_at, scattered
 
 _CENTRE_SAMPLE = 64

@@ -18,8 +18,8 @@ from jaxopt_si.execution.lanes import argmax, choose, dot, inf_norm, largest, pi
 from jaxopt_si.execution.target import current_target
 
 _LARGE = 2048  # entries
-_PAST_THE_CACHE = 2**16
-_LEAST_CRASH_PIVOT = 1e-7
+_PAST_THE_CACHE = 2**16  # likewise
+_LEAST_CRASH_PIVOT = 1e-7  # a basis that is only a guess is not worth more digits
 _PERTURBATION = 1e-7  # of the largest reduced cost: well above round-off, yet seldom in need of primal pivots to undo
 
 
