@@ -99,7 +99,7 @@ def _partitioned(fn: Callable[[PyTree], PyTree], family: PyTree, count: int) -> 
         return ", ".join(map(" ".join, names))
 
     operands = [leaves[k] for k in used]
-    partitioned: PyTree = custom_partitioning(on_part)
+    partitioned: PyTree = custom_partitioning(jax.jit(on_part))  # it allows constant arrays only inside a `jit`
     partitioned.def_partition(
         partition, sharding_rule=f"{factors('i', operands)} -> {factors('o', [outputs[k] for k in kept])}"
     )

@@ -22,7 +22,7 @@ from tests.helpers import member, small_integer_lps
 ROOT = Path(__file__).parents[2]
 ON_DEVICES = """
 import re, sys, jax, numpy as np, jaxopt_si as si
-from scripts.problems import families
+from scripts.problems import families, workloads
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
 jax.config.update("jax_enable_x64", True)
 family = families.lp(64, 4, 16)
@@ -38,6 +38,9 @@ gradient = jax.jit(jax.grad(lambda d: solve(d).x.sum())).lower(sharded).compile(
 assert not re.search("all-gather|all-reduce|collective-permute|all-to-all", gradient.as_text())
 with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("explicit",))):
     np.testing.assert_allclose(solve(jax.device_put(family, jax.P("explicit"))).x, solve_on_auto, atol=1e-12)
+# Dependent equalities put a constant array into the compiled step.
+transport = workloads.transport(8)
+assert si.solve_lp(**transport | si.spread(lambda d: d, {"b_eq": transport["b_eq"]}), rescue=False).success.all()
 np.savez(sys.argv[2], objective=uneven.objective, gradient=gradient(sharded)["b_ub"])
 """
 

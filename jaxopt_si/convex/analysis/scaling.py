@@ -92,6 +92,11 @@ def _row_factors(form: StandardForm) -> Array:
     size = jnp.concatenate([jnp.abs(form.system.edge), form.system.row_sizes()])
     size = form.cone.pool(size, largest)
     size = jnp.where(size > 0, size, form.cone.pool(jnp.abs(form.b), largest))
+    return rough_reciprocal(size)
+
+
+def rough_reciprocal(size: Array) -> Array:
+    """As a power of two, which changes no digit of what it multiplies. One for a size of zero."""
     return _power_of_two(jnp.where(size > 0, -rough_log2(size), 0))
 
 

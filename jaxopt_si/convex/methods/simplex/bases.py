@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxopt_si.convex.analysis.elimination import Elimination, eliminate
 from jaxopt_si.convex.analysis.ranged import Matrices, RangedPoint, Vectors, without_noise
+from jaxopt_si.convex.analysis.scaling import rough_reciprocal
 from jaxopt_si.convex.methods.simplex.tableau import Tableau, Variables, crashed, laid_out, optimised, violation
 from jaxopt_si.execution.lanes import argmax, inf_norm, pick, positions, put, rows_at, scattered
 
@@ -25,7 +26,7 @@ class Basis(NamedTuple):
     """What depends on the matrices alone, and on a choice of basic variables."""
 
     elimination: Elimination
-    A: Array  # with rows of unit length, and with the equalities that were not eliminated
+    A: Array  # with rows of about unit length, and with the equalities that were not eliminated
     row_unit: Array
     T: Array
     basic: Array
@@ -40,8 +41,7 @@ def first_basis(matrices: Matrices, dependent: int | None) -> Basis:
     if dependent is None:
         A = jnp.concatenate([A, E])
     elimination = eliminate(E[:0] if dependent is None else E, dependent or 0)
-    length = jnp.linalg.norm(A, axis=1)
-    row_unit = 1 / jnp.where(length > 0, length, 1)
+    row_unit = rough_reciprocal(jnp.linalg.norm(A, axis=1))  # so that whole numbers give exact vertices
     A = A * row_unit[:, None]
     T = jnp.concatenate([elimination.by_free, A @ elimination.null_space()]) if len(elimination.basic) else A
     artificial = n + len(A)
