@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxopt_si.core.inputs import working_dtype
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.types import PyTree
+from jaxopt_si.execution.widening import keeping_float64
 
 
 def where_it_lies(fn: Callable[[PyTree], PyTree], rank: int, family: PyTree) -> PyTree:
@@ -73,13 +74,16 @@ def _partitioned(fn: Callable[[PyTree], PyTree], family: PyTree, count: int) -> 
     # Empty arrays have no layout to speak of, and are made again on each side.
     used, kept = ([k for k, leaf in enumerate(side) if leaf.size] for side in (leaves, outputs))
     shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
+    is_float64 = working_dtype() == np.float64
 
+    # The compiler traces and lowers it in a thread of its own, which is outside the user's `enable_x64`.
     @standard_settings()
-    @jax.enable_x64(working_dtype() == np.float64)  # the compiler calls it from a thread of its own
+    @jax.enable_x64(is_float64)
     def on_part(*parts: jax.Array) -> tuple[jax.Array, ...]:
         given = dict(zip(used, parts, strict=True))
         own = [given[k] if k in given else jnp.zeros((1, *shape[1:]), dtype) for k, (shape, dtype) in enumerate(shapes)]
-        out = jax.tree.leaves(fn(jax.tree.unflatten(structure, own)))
+        part = jax.tree.unflatten(structure, own)
+        out = jax.tree.leaves(keeping_float64(fn, part) if is_float64 else fn(part))
         return tuple(out[k] for k in kept)
 
     def partition(mesh: PyTree, arguments: tuple, results: tuple) -> tuple:

@@ -43,12 +43,18 @@ def with_float64(fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     def call(argument: PyTree) -> PyTree:
         if working_dtype() == jnp.float64 or not has_float64():
             return fn(argument)
-        with jax.enable_x64(True), _is_widened(True):
-            traced, shapes = jax.make_jaxpr(fn, return_shape=True)(argument)
-        results = _in_float64_p.bind(*jax.tree.leaves(argument), traced=traced)
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        with _is_widened(True):
+            return keeping_float64(fn, argument)
 
     return call
+
+
+def keeping_float64(fn: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
+    """`fn(argument)`, traced and lowered with float64 switched on, wherever either happens."""
+    with jax.enable_x64(True):
+        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(argument)
+    results = _in_float64_p.bind(*jax.tree.leaves(argument), traced=traced)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 @standard_settings()
