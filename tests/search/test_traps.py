@@ -86,3 +86,11 @@ def test_a_maximum_keeps_its_slope_when_compiled():
     x, t = np.array([0.3, 0.7]), np.linspace(0, 1, 200)
     compiled = jax.jit(jax.vmap(jax.grad(staged), (None, 0)), compiler_options=compiler_options("quick"))
     np.testing.assert_allclose(compiled(x, t), jax.vmap(jax.grad(f), (None, 0))(x, t), atol=1e-12)
+
+
+def test_a_vertex_is_not_lost_by_moving_it_onto_a_bound_that_it_nearly_meets():
+    """That move of 9e-14 would break the steep row."""
+    f = si.Quadratic(np.diag([-2.0, 0]), np.array([0, -1.0]))
+    result = si.minimize_concave(f, [[-1, 1e7]], [1e7 - 1], lower=0, upper=[1, 1 + 9e-14], max_nodes=100)
+    assert result.status == si.Status.OPTIMAL
+    np.testing.assert_allclose(result.x, [1, 1], rtol=1e-12)

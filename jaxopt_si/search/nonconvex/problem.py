@@ -127,7 +127,12 @@ class NonconvexProblem:
     def offer(self, member: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Returns the cost of each point, infinite if it is infeasible, and the indices of new incumbents."""
         start = self.cleaned(member, x)
+        unsnapped = np.clip(x, *box(select(self.region, member)))
         x, value = self._screened(member, start)
+        # Even that short move onto a bound can break a row with large entries.
+        k = np.flatnonzero((value == np.inf) & (abs(start - unsnapped) > 0).any(axis=1))
+        if len(k):
+            x[k], value[k] = self._screened(member[k], unsnapped[k])
         for nudge in NUDGES:
             k = np.flatnonzero(np.isnan(value))
             if len(k):
