@@ -99,6 +99,11 @@ def _select(which: Scalar, *cases: Any) -> Any:
     return cases[0] if len(cases) == 1 else which.chooses(_select(which - 1, *cases[1:]), cases[0])
 
 
+def _polynomial(x: Scalar, *coefficients: Scalar) -> Scalar:
+    """By Horner's rule. The constant coefficient comes first."""
+    return functools.reduce(lambda higher, coefficient: higher * x + coefficient, reversed(coefficients))
+
+
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "add_any": operator.add,
@@ -107,9 +112,13 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "mul": operator.mul,
     "div": operator.truediv,
     "rem": lambda a, b: a - b * truncated(a / b),
+    "fma": lambda a, b, c: a * b + c,
+    "fmuladd": lambda a, b, c: a * b + c,
     "square": lambda x: x**2,
+    "one_minus_square": lambda x: 1 - x**2,
     "integer_pow": operator.pow,
     "pow": _power,
+    "polynomial": _polynomial,
     "sqrt": lambda x: x**0.5,
     "rsqrt": lambda x: x**-0.5,
     "cbrt": lambda x: x.through(rules.RELU) ** (1 / 3) - (-x).through(rules.RELU) ** (1 / 3),
@@ -118,6 +127,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "expm1": lambda x: _exp(x) - 1,
     "log": _log,
     "log1p": lambda x: _log(1 + x).blurred(256),
+    "log2": lambda x: _log(x) / math.log(2),
     "sin": _through(rules.SIN),
     "cos": _through(rules.COS),
     "tan": _through(rules.TAN),
@@ -156,6 +166,18 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "select_n": _select,
     "complex": Complex,
 }
+
+
+def _rescaled(name: str, before: float, after: float) -> Callable[..., Scalar]:
+    """after * f(before * x), for the table's function of that name."""
+    rule = ELEMENTWISE[name]
+    return lambda *operands: after * rule(*(before * x for x in operands))
+
+
+# Angles in half turns, and logarithms to the base two.
+ELEMENTWISE |= {f"{name}pi": _rescaled(name, math.pi, 1) for name in ("sin", "cos", "tan")}
+ELEMENTWISE |= {f"{name}pi": _rescaled(name, 1, 1 / math.pi) for name in ("asin", "acos", "atan", "atan2")}
+ELEMENTWISE |= {"exp2m1": _rescaled("expm1", math.log(2), 1), "log2p1": _rescaled("log1p", 1, 1 / math.log(2))}
 
 ON_COMPLEX: dict[str, Callable[..., Any]] = {
     "add": lambda a, b: add_up([a, b]),
@@ -258,6 +280,15 @@ def log_add_exp(a: Scalar, b: Scalar) -> Scalar:
 
 def hypot(a: Scalar, b: Scalar) -> Scalar:
     return (a**2 + b**2) ** 0.5
+
+
+def sinc(x: Scalar) -> Scalar:
+    angle = math.pi * x
+    return _equals(x, x.lift(0)).chooses(x.lift(1), angle.through(rules.SIN) / angle)
+
+
+def normal_distribution(x: Scalar) -> Scalar:
+    return (x * -math.sqrt(0.5)).through(rules.ERFC) / 2
 
 
 def refuse(name: str, where: str = "") -> CannotEnclose:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
+from jax.scipy import special
 
 from jaxopt_si.core.extrema import with_steady_extrema
 from jaxopt_si.enclosures import primitives
@@ -20,8 +21,12 @@ _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "clos
 _CALLS = ("jit", "pjit", "remat", "remat2", "checkpoint", *_CUSTOM_CALLS)
 _LONGEST_LOOP = 100_000
 _FLOAT32_DIGITS = 23
-# JAX writes these smooth functions with kinks and quotients that cancel, which would loosen their bounds.
-_COMPOSITES = {"custom_jvp_call": (jnp.logaddexp, primitives.log_add_exp), "hypot": (jnp.hypot, primitives.hypot)}
+# JAX writes these smooth functions in pieces, or with quotients that cancel, which would loosen their bounds.
+# By the number of operands, each with its rule.
+_COMPOSITES: dict[int, dict[Callable[..., Any], Callable[..., Any]]] = {
+    1: {jnp.sinc: primitives.sinc, special.ndtr: primitives.normal_distribution},
+    2: {jnp.logaddexp: primitives.log_add_exp, jnp.hypot: primitives.hypot},
+}
 
 
 Equation = Any
@@ -60,25 +65,29 @@ def _inner(call: Equation) -> Any:
 
 
 @functools.cache
-def _text_of(fn: Callable[..., Any], operands: tuple) -> list[tuple[str, str]] | None:
-    """Of the call that JAX records for it, or of the one that this only wraps."""
+def _texts_of(fn: Callable[..., Any], operands: tuple) -> list[list[tuple[str, str]]]:
+    """Of the call that JAX records for it, and of the one that this only wraps."""
     try:
         (call,) = with_steady_extrema(jax.make_jaxpr(fn)(*operands)).eqns
     except (TypeError, ValueError):  # the operands do not suit it
-        return None
+        return []
     last = _inner(call).eqns[-1]
-    return _text(last if last.primitive.name == "custom_jvp_call" else call)
+    is_wrapped = last.primitive.name == "custom_jvp_call" and len(last.outvars) == 1
+    return [_text(call), _text(last)] if is_wrapped else [_text(call)]
 
 
 def _text(call: Equation) -> list[tuple[str, str]]:
-    """Each operation with the places of its operands."""
+    """Each operation with the places of its operands, and with the text of what it calls."""
     jaxpr = getattr(_inner(call), "jaxpr", _inner(call))
     places = {v: k for k, v in enumerate([*jaxpr.invars, *(v for eqn in jaxpr.eqns for v in eqn.outvars)])}
     operands = (
         [np.asarray(v.val).item() if isinstance(v, Literal) else places.get(v) for v in eqn.invars]
         for eqn in jaxpr.eqns
     )
-    return [(eqn.primitive.name, str(own)) for eqn, own in zip(jaxpr.eqns, operands, strict=True)]
+    return [
+        (eqn.primitive.name, str((own, _text(eqn) if eqn.primitive.name in _CALLS else None)))
+        for eqn, own in zip(jaxpr.eqns, operands, strict=True)
+    ]
 
 
 class Reader:
@@ -139,17 +148,17 @@ class Reader:
             return [self._reduced(eqn, values[0])]
         if name.removeprefix("cum") in primitives.REDUCTIONS and name.startswith("cum"):
             return [self._accumulated(eqn, values[0])]
-        if special := getattr(self, "_on_" + name.replace("-", "_"), None):
-            return special(eqn, values)
+        if own_rule := getattr(self, "_on_" + name.replace("-", "_"), None):
+            return own_rule(eqn, values)
         return [self._elementwise(eqn, values)]
 
     def _call(self, eqn: Equation, values: list[Any]) -> list[Value]:
         operands = tuple(v.aval for v in eqn.invars)
         name = eqn.params.get("name", "") if eqn.primitive.name not in _CUSTOM_CALLS else ""
-        fn, rule = _COMPOSITES.get(name or eqn.primitive.name, (None, None))
-        is_real = all(operand.dtype.kind != "c" for operand in operands)
-        if rule and len(operands) == 2 and is_real and _text(eqn) == _text_of(fn, operands):
-            return [_each(rule, *map(self.scalars, values))]
+        if all(operand.dtype.kind == "f" for operand in operands):
+            for fn, rule in _COMPOSITES.get(len(operands), {}).items():
+                if _text(eqn) in _texts_of(fn, operands):
+                    return [_each(rule, *map(self.scalars, values))]
         try:
             return self.run(_inner(eqn), values)
         except CannotEnclose as error:  # the user knows the function's name, and not those of its parts

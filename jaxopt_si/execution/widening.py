@@ -68,7 +68,13 @@ def _lower(context: Any, *operands: Any, traced: ClosedJaxpr) -> Any:
         return mlir.lower_fun(functools.partial(_run, traced=traced), multiple_results=True)(context, *operands)
 
 
-_in_float64_p = Primitive("in_float64")
+class _Opaque(Primitive):
+    def is_high(self, *avals: Any, **params: Any) -> bool:
+        """JAX must not expand composite operations, such as `nonzero`, until lowering has opened the scope again."""
+        return False
+
+
+_in_float64_p = _Opaque("in_float64")
 _in_float64_p.multiple_results = True
 _in_float64_p.def_impl(_run)
 _in_float64_p.def_abstract_eval(lambda *_, traced: traced.out_avals)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jax.scipy import special
+from jax.scipy import special, stats
 
 from jaxopt_si.core.functions import make_params, stage
 from jaxopt_si.enclosures.expressions import CannotEnclose
@@ -16,14 +16,18 @@ from jaxopt_si.enclosures.intervals import TINY, Interval, point
 from jaxopt_si.enclosures.models import DEFINED, UNDEFINED
 from jaxopt_si.enclosures.sweeps import contract, enclose, gradient
 
-NAMES = "exp exp2 expm1 log log1p log10 sqrt cbrt square reciprocal sin cos tan arcsin arccos arctan sinh cosh tanh"
+NAMES = "exp exp2 expm1 log log1p log2 log10 sqrt cbrt square reciprocal sin cos tan arcsin arccos arctan sinh cosh tanh"
 NAMES += " arcsinh arccosh arctanh abs sign floor ceil round sinc"
 ACTIVATIONS = "relu relu6 sigmoid softplus silu gelu elu celu selu leaky_relu log_sigmoid soft_sign hard_tanh mish"
 UNARY = {name: getattr(jnp, name) for name in NAMES.split()}
 UNARY |= {name: getattr(jax.nn, name) for name in [*ACTIVATIONS.split(), "hard_swish", "squareplus"]}
 UNARY |= {f"power {p}": lambda x, p=p: x**p for p in (2, 3, 4, 7, -1, -2, -3, 0.3, 1.5, -0.7, 2.0)}
 UNARY |= {"erf": special.erf, "erfc": special.erfc, "rsqrt": lax.rsqrt, "entr": special.entr, "ndtr": special.ndtr}
+NEWER = "sinpi cospi tanpi asinpi acospi atanpi exp2m1 log2p1"
+UNARY |= {name: getattr(lax, name) for name in NEWER.split() if hasattr(lax, name)}
 UNARY |= {
+    "Cauchy's distribution": stats.cauchy.cdf,
+    "polynomial": lambda x: lax.polynomial(x, [1.0, -2.0, 0.5]) if hasattr(lax, "polynomial") else x,
     "x log x": lambda x: x * jnp.log(x),
     "exact gelu": lambda x: jax.nn.gelu(x, approximate=False),
     "guarded log": lambda x: jnp.where(x > 0, jnp.log(x), 3.0),
