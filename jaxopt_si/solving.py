@@ -14,7 +14,7 @@ from jaxopt_si.convex.analysis.extending import in_first_variables
 from jaxopt_si.convex.methods.driver import Task
 from jaxopt_si.convex.options import ConvexOptions, make_stopping, make_warm_start
 from jaxopt_si.convex.reporting import print_sizes
-from jaxopt_si.convex.routes import methods_for, stored
+from jaxopt_si.convex.routes import stored
 from jaxopt_si.convex.solve import as_result
 from jaxopt_si.convex.stepping import solve_monitored
 from jaxopt_si.core.calls import public_call
@@ -144,7 +144,7 @@ def _solve_convex(problem: Problem, options: ConvexOptions, monitor: Monitor) ->
         if guess is None and not given.is_sparse and max(given.variables, given.rows) <= _PAD_UP_TO:
             program = padded(given.updated(lower=problem.lower, upper=problem.upper))
         task = Task(program, make_stopping(program, options.tol, options.max_iter), guess)
-        solution = solve_monitored(methods_for(options.method, program), task, monitor, options.verbose)
+        solution = solve_monitored(options.method, task, monitor, options.verbose)
         result = jax.tree.map(np.asarray, as_result(program, solution))
     result = in_first_variables(result, given.variables)
     sizes = {"dual_ub": len(given.b_ub), "dual_lb": len(given.b_ub), "dual_eq": len(given.b_eq)}

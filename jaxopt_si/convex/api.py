@@ -14,7 +14,7 @@ from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.cone_types import ConeLike, SecondOrder, are_second_order
-from jaxopt_si.core.inputs import as_scalar, check_choice, make_program_keeping_sparsity
+from jaxopt_si.core.inputs import as_scalar, check_choice, is_rounded, make_program_keeping_sparsity
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.types import ArrayLike, ConvexMethod, Degeneracy
@@ -55,7 +55,7 @@ def solve_lp(
         soft: (..., m), or one number for all. The price, for each unit, at which a row of A_ub may be broken. The
             objective includes what is paid, and `inf` keeps a row hard.
         method: "auto" picks by the problem's shape, and falls back on the interior-point method.
-        tol: The largest relative residual and gap: 1e-8 by default, or 1e-4 in float32. It may be traced.
+        tol: The largest relative residual and gap: 1e-8 by default, or 1e-4 for float32 data. It may be traced.
         max_iter: The most steps or pivots. By default each method has its own.
         warm_start: An earlier result. Its problem may have had other data, and fewer rows.
         smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
@@ -82,7 +82,8 @@ def solve_lp(
         lower=lower,
         upper=upper,
     )
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue)
+    rounded = is_rounded(A_ub, b_ub, b_lb, A_eq, b_eq, lower, upper)
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded)
     return solve_with_sides(solve_program, program, b_lb, soft, options)
 
 
@@ -114,7 +115,7 @@ def solve_qp(
     `jvp` and `scan`.
 
     Args:
-        P: (..., n, n). Its symmetric part is used, and must be positive semidefinite.
+        P: (..., n, n), with both triangles. Its symmetric part is used, and must be positive semidefinite.
         c: (..., n). The linear costs.
         A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
         A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
@@ -123,7 +124,7 @@ def solve_qp(
         soft: (..., m), or one number for all. The price, for each unit, at which a row of A_ub may be broken. The
             objective includes what is paid, and `inf` keeps a row hard.
         method: "auto", "interior_point", or "active_set", which needs a definite P.
-        tol: The largest relative residual and gap: 1e-8 by default, or 1e-4 in float32. It may be traced.
+        tol: The largest relative residual and gap: 1e-8 by default, or 1e-4 for float32 data. It may be traced.
         max_iter: The most steps or pivots. By default each method has its own.
         warm_start: An earlier result. Its problem may have had other data, and fewer rows.
         smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
@@ -151,7 +152,8 @@ def solve_qp(
         lower=lower,
         upper=upper,
     )
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue)
+    rounded = is_rounded(A_ub, b_ub, b_lb, A_eq, b_eq, lower, upper)
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded)
     return solve_with_sides(solve_program, program, b_lb, soft, options)
 
 
@@ -203,7 +205,7 @@ def solve_socp(
             h - Gx variables of its own.
         penalty: The price at which a cone gives way.
         method: "auto" or "interior_point", which are the same here.
-        tol: The largest relative residual and gap: 1e-8 by default, or 1e-4 in float32. It may be traced.
+        tol: The largest relative residual and gap: 1e-8 by default, or 1e-4 for float32 data. It may be traced.
         max_iter: The most steps or pivots. By default each method has its own.
         warm_start: An earlier result. Its problem may have had other data, and fewer rows.
         smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
@@ -239,7 +241,8 @@ def solve_socp(
     if not are_second_order(program.cones):
         raise TypeError("solve_socp takes second-order cones only; use solve_conic for the others")
     solve = _remedy(degeneracy, penalty, program)
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue)
+    rounded = is_rounded(A_ub, b_ub, b_lb, A_eq, b_eq, lower, upper, G, h)
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded)
     return solve_with_sides(solve, program, b_lb, soft, options)
 
 
@@ -286,7 +289,7 @@ def solve_conic(
             objective includes what is paid, and `inf` keeps a row hard.
         P: (..., n, n), positive semidefinite.
         method: "auto" or "interior_point", which are the same here.
-        tol: The largest relative residual and gap: 1e-8 by default, or 1e-4 in float32. It may be traced.
+        tol: The largest relative residual and gap: 1e-8 by default, or 1e-4 for float32 data. It may be traced.
         max_iter: The most steps or pivots. By default each method has its own.
         warm_start: An earlier result. Its problem may have had other data, and fewer rows.
         smoothing: 0 for exact derivatives; above 0, those of the central-path point with that barrier weight.
@@ -319,7 +322,8 @@ def solve_conic(
         lower=lower,
         upper=upper,
     )
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue)
+    rounded = is_rounded(A_ub, b_ub, b_lb, A_eq, b_eq, lower, upper, G, h)
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded)
     return solve_with_sides(solve_program, program, b_lb, soft, options)
 
 

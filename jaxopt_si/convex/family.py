@@ -1,23 +1,25 @@
 """Solves a whole family in compiled calls: one method on every member, then the next on those left unproved."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.convex.analysis.pattern import Pattern
 from jaxopt_si.convex.analysis.sparsity import as_dense, restricted
-from jaxopt_si.convex.fallback import fall_back, is_unproved
+from jaxopt_si.convex.fallback import better_of, fall_back
 from jaxopt_si.convex.methods.driver import Solution, Task, solver
 from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
 from jaxopt_si.convex.methods.interior_point.lean import lean_solver
 from jaxopt_si.convex.methods.method import Method
+from jaxopt_si.convex.methods.prohibitive import with_lowered_costs
 from jaxopt_si.convex.methods.ranged import solve_ranged
 from jaxopt_si.convex.reporting import FamilyLog
-from jaxopt_si.convex.routes import Route, is_affordable_dense, methods_for, plan_of, route_for
+from jaxopt_si.convex.routes import Route, last_resorts, methods_for, plan_of, route_for
 from jaxopt_si.core.program import with_rank
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_at_hand, is_staging, is_traced
@@ -62,16 +64,19 @@ def solve_family(
         solution = _rescue(methods[1:], task, _solve_all[effort](methods[0], task), None, log=log)
     else:
         solution = _rescue(methods, task, _first_attempt[effort](name, (), True, task, pattern), None, log=log)
-    return _with_dense_rescue(task, solution, log)
+    return _with_last_resorts(last_resorts(name, task.program, pattern, methods), task, solution, log)
 
 
-def _with_dense_rescue(task: Task, solution: Solution, log: FamilyLog | None) -> Solution:
-    """The dense factorisation needs less regularisation, so it settles some members that the sparse one cannot."""
-    if not (task.program.is_sparse and is_at_hand(solution.status) and is_affordable_dense(task.program)):
+def _with_last_resorts(methods: tuple[Method, ...], task: Task, solution: Solution, log: FamilyLog | None) -> Solution:
+    """A member keeps its earlier point unless these do better."""
+    if not is_at_hand(solution.status):
         return solution
-    if not is_unproved(np.asarray(solution.status)).any():
-        return solution
-    return _rescue((INTERIOR_POINT,), task._replace(program=as_dense(task.program)), solution, None, log=log)
+
+    def retry(method: Method, wanted: Data, earlier: Solution) -> Solution:
+        dense = task._replace(program=as_dense(task.program))
+        return better_of(earlier, _rescue((method,), dense, earlier, None, log=log))
+
+    return fall_back(methods, retry, solution)
 
 
 @compiled(static=3)
@@ -158,9 +163,16 @@ def aligned(task: Task) -> tuple[int, Task]:
     return rank, Task(task.program.with_rank(rank), stopping, guess)
 
 
+@functools.cache
+def _persistent(method: Method) -> Callable[[Task], Solution]:
+    return functools.partial(with_lowered_costs, solver(method))
+
+
 @compiled(static=1)
 def _solve_all(method: Method, task: Task) -> Solution:
-    return map_members(solver(method), plan_of(method, task.program), *aligned(task))
+    plan = plan_of(method, task.program)
+    # An accelerator's wide chunk sheds its finished members, which it can do only in a single loop.
+    return map_members(_persistent(method) if plan == for_rescue(plan) else solver(method), plan, *aligned(task))
 
 
 @compiled(static=3)
@@ -169,4 +181,4 @@ def _solve_some(
 ) -> Solution:
     plan = plan_of(method, task.program)
     plan = for_rescue(plan, is_compiled_anyway) if is_rare else plan
-    return redo_members(solver(method), plan, *aligned(task), wanted, earlier)
+    return redo_members(_persistent(method) if is_rare else solver(method), plan, *aligned(task), wanted, earlier)

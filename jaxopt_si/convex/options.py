@@ -31,6 +31,7 @@ class ConvexOptions(NamedTuple):
     progress: bool = False
     verbose: bool = False
     rescue: bool = True
+    is_rounded: bool = False  # whether the constraints came in less than the working precision
     stays_dense: bool = False  # for problems with no interior, which need the dense system's decoupling
     pattern: Pattern | None = None  # not the user's: what is known of a program that was built from theirs
 

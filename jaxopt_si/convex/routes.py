@@ -6,6 +6,8 @@
 | an LP or definite QP whose pivots are cheap | dense | `RANGED` | careful pivoting, and that |
 | any other | whichever takes less work | `INTERIOR` | the same |
 
+A direct call goes on to the `last_resorts`.
+
 Work is estimated for one member, in the indexed multiply-adds of `analysis/ordering.py`.
 """
 
@@ -49,6 +51,7 @@ _METHODS = {
 }
 
 _LARGEST_TABLEAU = 2**18  # entries; a larger one leaves the cache
+_LARGEST_LAST_TABLEAU = 2**20  # likewise; about a second for each member
 _NOT_WORTH_ANALYSING = 2e7  # about 10 ms, which is less than the analysis of a pattern takes
 _STEPS = 12  # of the interior-point method, polishing included, nearly whatever the size
 _STREAMED_TERM = 1 / 2  # a multiply-add in a product with a vector, which reads its operand from memory
@@ -73,6 +76,21 @@ def methods_for(name: str, program: Program, warm: bool = False) -> tuple[Method
     if "active_set" in available and not program.is_sparse and program.variables <= _pivoting_limit(program, warm):
         return available["active_set"], INTERIOR_POINT
     return (INTERIOR_POINT,)
+
+
+def last_resorts(name: str, program: Program, pattern: Pattern, tried: tuple[Method, ...]) -> tuple[Method, ...]:
+    """For a direct call's members that the `tried` methods leave, on dense matrices.
+
+    The dense factorisation needs less regularisation than the sparse one. Pivoting needs none, and does not square the
+    condition number.
+    """
+    if not is_affordable_dense(program):
+        return ()
+    methods: tuple[Method, ...] = tried if program.is_sparse else ()
+    is_small = program.variables * (program.variables + program.rows) <= _LARGEST_LAST_TABLEAU
+    if name == "auto" and is_small and not program.cones and pattern.may_be_definite:
+        methods += tuple({SIMPLEX if program.P is None else ACTIVE_SET} - set(tried))
+    return methods
 
 
 def route_for(

@@ -15,16 +15,22 @@ from jaxopt_si.convex.methods.driver import Solution, Task
 from jaxopt_si.convex.options import ConvexOptions, make_stopping, make_warm_start
 from jaxopt_si.convex.pieces import solve_in_pieces
 from jaxopt_si.convex.reporting import FamilyLog, print_sizes
-from jaxopt_si.convex.routes import FEWEST_MEMBERS, NAMES, methods_for, stored
+from jaxopt_si.convex.routes import FEWEST_MEMBERS, NAMES, stored
 from jaxopt_si.convex.stepping import solve_monitored
 from jaxopt_si.core.inputs import as_scalar, check_choice, check_flag
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.tracing import is_staging, is_traced, without_derivatives
+from jaxopt_si.execution.widening import data_in_float32
 
 
 def solve_program(program: Program, options: ConvexOptions) -> Result:
+    with data_in_float32(options.is_rounded):
+        return _solve(program, options)
+
+
+def _solve(program: Program, options: ConvexOptions) -> Result:
     check_choice("method", options.method, NAMES)
     check_flag("rescue", options.rescue)
     guess = make_warm_start(program, options.warm_start)
@@ -53,8 +59,7 @@ def _propose_verify_and_rescue(task: Task, pattern: Pattern, options: ConvexOpti
         print_sizes(program)
     is_alone = not program.batch and (task.guess is None or task.guess.x.ndim == 1)
     if log and is_alone and options.rescue and not (is_traced(task) or is_staging()):
-        methods = methods_for(options.method, program, warm=task.guess is not None)
-        return solve_monitored(methods, task, Monitor(), verbose=True)
+        return solve_monitored(options.method, task, Monitor(), verbose=True)
 
     solve = functools.partial(solve_family, options.method, pattern=pattern, rescue=options.rescue, log=log)
     solution = solve_in_pieces(solve, task, options.progress)

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_si.convex import reporting
+from jaxopt_si.convex.analysis.pattern import Pattern
 from jaxopt_si.convex.analysis.scaling import ScaledProblem
 from jaxopt_si.convex.analysis.sparsity import as_dense
-from jaxopt_si.convex.fallback import fall_back, is_unproved
-from jaxopt_si.convex.methods import driver
+from jaxopt_si.convex.fallback import better_of, fall_back, is_unproved
+from jaxopt_si.convex.methods import driver, prohibitive
 from jaxopt_si.convex.methods.driver import Solution, Task
 from jaxopt_si.convex.methods.method import Method, Stopping
-from jaxopt_si.convex.routes import is_affordable_dense
+from jaxopt_si.convex.routes import last_resorts, methods_for
 from jaxopt_si.convex.verify.optimality import check_optimality
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.status import RUNNING, Status
@@ -24,6 +25,8 @@ _STEPS = 12  # of the interior-point method
 
 _begin = compiled(static=1)(driver.begin)
 _conclude = compiled(static=1)(driver.conclude)
+_lowered_costs = compiled()(prohibitive.lowered_costs)
+_for_true_costs = compiled()(prohibitive.for_true_costs)
 
 
 @compiled(static=1)
@@ -65,16 +68,15 @@ def steps(method: Method, task: Task, singly: bool = False) -> Iterator[tuple[Sc
         yield problem, reached
 
 
-def solve_monitored(methods: tuple[Method, ...], task: Task, monitor: Monitor, verbose: bool = False) -> Solution:
-    """The first proved answer of the methods, or else the best of their points."""
+def solve_monitored(name: str, task: Task, monitor: Monitor, verbose: bool = False) -> Solution:
+    """The first proved answer of the methods of that `name`, or else the best of their points."""
+    methods = methods_for(name, task.program, warm=task.guess is not None)
 
     def retry(method: Method, _: Any, earlier: Solution) -> Solution:
-        solution = _run(method, task._replace(program=as_dense(task.program)), monitor, verbose)
-        is_worse = is_unproved(solution.status) and _error(solution) >= _error(earlier)
-        return earlier if is_worse else solution
+        dense = task._replace(program=as_dense(task.program))
+        return earlier if monitor.stop else better_of(earlier, _run(method, dense, monitor, verbose))
 
-    # The dense factorisation needs less regularisation, so it settles some problems that the sparse one cannot.
-    others = methods if task.program.is_sparse and is_affordable_dense(task.program) else methods[1:]
+    others = methods[1:] + last_resorts(name, task.program, Pattern(), methods)
     solution = fall_back(others, retry, _run(methods[0], task, monitor, verbose))
     if verbose:
         reporting.print_statuses(solution.status)
@@ -82,6 +84,21 @@ def solve_monitored(methods: tuple[Method, ...], task: Task, monitor: Monitor, v
 
 
 def _run(method: Method, task: Task, monitor: Monitor, verbose: bool) -> Solution:
+    """As `prohibitive.with_lowered_costs` does in a compiled loop."""
+    program, costs = task.program, task.program.c
+    best = found = _attempt(method, task, monitor, verbose)
+    for _ in range(1, prohibitive.MOST_ATTEMPTS):
+        if not is_unproved(np.asarray(found.status)):
+            break
+        costs, is_wanted = _lowered_costs["quick"](program, costs, found)
+        if not is_wanted:
+            break
+        found = _attempt(method, task._replace(program=program.updated(c=costs)), monitor, verbose)
+        best = _for_true_costs["quick"](program, costs, found, best)
+    return best
+
+
+def _attempt(method: Method, task: Task, monitor: Monitor, verbose: bool) -> Solution:
     effort = _effort(method, task)
     shown = -1
     if verbose:
@@ -98,7 +115,3 @@ def _run(method: Method, task: Task, monitor: Monitor, verbose: bool) -> Solutio
     if verbose:
         reporting.print_step("end", solution.objective, solution.primal_residual, solution.dual_residual, solution.gap)
     return solution
-
-
-def _error(solution: Solution) -> float:
-    return float(solution.primal_residual) + float(solution.dual_residual) + float(solution.gap)

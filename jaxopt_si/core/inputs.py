@@ -52,6 +52,12 @@ def as_real(name: str, value: Any) -> Any:
     return value
 
 
+def is_rounded(*given: Any) -> bool:
+    """Whether any is an array of less precision than the working one, whose round-off it then carries."""
+    dtypes = [value.dtype for value in given if hasattr(value, "dtype")]
+    return any(jax.numpy.issubdtype(one, np.floating) and one.itemsize < working_dtype().itemsize for one in dtypes)
+
+
 def to_working(value: Any) -> Any:
     """A dense array of the working precision."""
     global _warned_of_narrowing

@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxopt_si.core.derivatives import refuse_second_derivatives
 from jaxopt_si.core.inputs import working_dtype
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.tracing import is_staging
@@ -80,10 +81,6 @@ def _transpose(cotangents: list[Any], *operands: Any, fn: Callable, avals: tuple
     return [None] * len(at) + [own if ad.is_undefined_primal(v) else None for v, own in zip(along, pulled, strict=True)]
 
 
-def _refuse_second_derivatives(*_: Any, **__: Any) -> None:
-    raise TypeError("second derivatives of this solver need float64: call jax.config.update('jax_enable_x64', True)")
-
-
 def _scoped_primitive(name: str, compute: Callable[..., list[Any]]) -> Primitive:
     """It opens the scope whenever it is run, mapped or lowered. Its parameter `avals` describes its results."""
 
@@ -105,7 +102,7 @@ def _scoped_primitive(name: str, compute: Callable[..., list[Any]]) -> Primitive
     primitive.multiple_results = True
     primitive.def_impl(run)
     primitive.def_abstract_eval(lambda *_, fn, avals: list(avals))
-    ad.primitive_jvps[primitive] = _refuse_second_derivatives
+    ad.primitive_jvps[primitive] = refuse_second_derivatives
     batching.primitive_batchers[primitive] = run_many
     mlir.register_lowering(primitive, lower)
     return primitive

@@ -22,7 +22,7 @@ from jaxopt_si.execution.lanes import pick, put, rows_at
 from jaxopt_si.execution.loops import Loop, on_wide_chunk
 from jaxopt_si.execution.sharding import alike, where_it_lies
 from jaxopt_si.execution.target import current_target, device_bytes
-from jaxopt_si.execution.widening import narrowed, widened, with_float64
+from jaxopt_si.execution.widening import keeping_data_precision, narrowed, widened, with_float64
 
 LANE_SIDE = 16  # past this, LAPACK on each member beats elimination across lanes
 _LANE_ROWS = 128
@@ -137,6 +137,7 @@ def _intercept_vmap(mapper: Callable, fn: Callable, plan: Plan | None, rank: int
     mapped = custom_vmap(lambda family: where_it_lies(functools.partial(mapper, fn, plan, rank), rank, family))
 
     @mapped.def_vmap
+    @keeping_data_precision
     @standard_settings()
     def with_one_more_axis(size: int, is_batched: list, family: PyTree) -> tuple[PyTree, PyTree]:
         family = jax.tree.map(lambda leaf, batched: leaf if batched else leaf[None], family, is_batched[0])

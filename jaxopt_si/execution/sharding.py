@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxopt_si.core.inputs import working_dtype
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.types import PyTree
-from jaxopt_si.execution.widening import keeping_float64
+from jaxopt_si.execution.widening import keeping_data_precision, keeping_float64
 
 
 def where_it_lies(fn: Callable[[PyTree], PyTree], rank: int, family: PyTree) -> PyTree:
@@ -77,6 +77,7 @@ def _partitioned(fn: Callable[[PyTree], PyTree], family: PyTree, count: int) -> 
     is_float64 = working_dtype() == np.float64
 
     # The compiler traces and lowers it in a thread of its own, which is outside the user's `enable_x64`.
+    @keeping_data_precision
     @standard_settings()
     @jax.enable_x64(is_float64)
     def on_part(*parts: jax.Array) -> tuple[jax.Array, ...]:

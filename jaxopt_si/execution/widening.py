@@ -9,6 +9,7 @@ of one primitive, which opens that scope again when it is lowered.
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -21,20 +22,39 @@ from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.types import PyTree
 from jaxopt_si.execution.target import has_float64, in_precision
 
-_is_widened = jax.make_user_context(default_value=False)  # part of the key of every compiled program
+# Both are part of the key of every compiled program.
+_is_widened = jax.make_user_context(default_value=False)
+_came_in_float32 = jax.make_user_context(default_value=False)
 
 
-def is_widened() -> bool:
+def has_float32_data() -> bool:
     """Whether the float64 numbers at hand came from float32, and so carry its round-off."""
-    return bool(_is_widened.value)
+    return bool(_is_widened.value or _came_in_float32.value)
+
+
+def data_in_float32(is_so: bool) -> AbstractContextManager:
+    """For a call that works and answers in float64, on data that came in less."""
+    return _came_in_float32(is_so)
+
+
+def keeping_data_precision(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """For a function that JAX traces after the call has returned, and so after `data_in_float32` has ended."""
+    is_so = _came_in_float32.value
+
+    @functools.wraps(fn)
+    def call(*arguments: PyTree) -> PyTree:
+        with _came_in_float32(is_so):
+            return fn(*arguments)
+
+    return call
 
 
 def widened(tree: PyTree) -> PyTree:
-    return in_precision(tree, jnp.float64) if is_widened() else tree
+    return in_precision(tree, jnp.float64) if _is_widened.value else tree
 
 
 def narrowed(tree: PyTree) -> PyTree:
-    return in_precision(tree, jnp.float32) if is_widened() else tree
+    return in_precision(tree, jnp.float32) if _is_widened.value else tree
 
 
 def with_float64(fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_si.core.calls import public_call
+from jaxopt_si.core.derivatives import with_unknown_derivatives
 from jaxopt_si.core.inputs import as_real, as_scalar, as_vector, check_count, common_batch, to_working
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.program import with_rank
@@ -163,6 +164,8 @@ def _project(
     if not is_traced(data):
         return found
     x, weights, objective = follow(kind, data, (found.x, found.weights, found.objective), found.success)
+    is_rough = ~found.success & jnp.isfinite(found.objective)
+    x, weights, objective = with_unknown_derivatives((x, weights, objective), is_rough, data)
     return Projection(x, objective, found.status, found.iterations, weights, found.gap)
 
 

@@ -16,9 +16,7 @@ from jaxopt_si.convex.methods.method import Method, WarmStart
 from jaxopt_si.convex.methods.simplex import bases
 from jaxopt_si.convex.methods.simplex.tableau import optimised
 from jaxopt_si.convex.systems.unstacked import as_operator
-from jaxopt_si.convex.verify.optimality import LeastSizes
 from jaxopt_si.convex.verify.proposals import Proposal, verified
-from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.program import ROW_BLOCKS, Program
 from jaxopt_si.core.sparse import Sparse
 from jaxopt_si.core.status import Status
@@ -111,12 +109,7 @@ def bound_by_tableau(task: Task) -> NodeBound:
     point = bases.restored(basis, vectors, *bases.farkas_or_multipliers(tableau, count, leaving, is_ray), steps)
     x, z = unfolded(program, Pattern(), vectors, point)
 
-    # Pivoting leaves violations that are tiny beside the largest value, so those are not held against the point.
-    share = tolerances(x).pivot_feasible / stopping.tol
-    size, slope = inf_norm(x), inf_norm(form.c)
-    lengths = jnp.sqrt(jnp.minimum(form.system.squared_norms(), 1))  # a big M must not hide the rest of its row
-    least = LeastSizes(share * size * lengths, share * slope, share * size * slope)
-    found = verified(form.system, form.c, form.b, None, stopping.tol, Proposal(x, z, steps), least)
+    found = verified(form.system, form.c, form.b, None, stopping.tol, Proposal(x, z, steps))
     status = jnp.where(is_ray, jnp.int32(Status.INFEASIBLE), found.status)
     return _certified(program, found._replace(x=jnp.where(is_ray, jnp.nan, x), status=status))
 

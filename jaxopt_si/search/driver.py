@@ -63,7 +63,7 @@ def search(strategy: Strategy, incumbents: Incumbents, max_nodes: float) -> Sear
         if waves % 2 ** (waves // _MOST_RECORDS).bit_length() == 0 or not len(slots):
             history.append(now)
         if monitor.is_observed and waves:
-            monitor.report(now, int(now.nodes.sum()), **_summary(now))
+            monitor.report(now, int(now.nodes.sum()), **_summary(now, incumbents))
         if not len(slots):
             return conclude(incumbents, Progress(*(np.stack(column, axis=-1) for column in zip(*history, strict=True))))
         if monitor.stop:
@@ -129,17 +129,18 @@ def _choose(pool: Pool, slots: np.ndarray, strategy: Strategy, room: np.ndarray)
     return shortlist[allowed[np.argsort(turn[allowed], kind="stable")[:size]]]
 
 
-def _gap(now: Progress) -> np.ndarray:
-    gap = (now.objective - now.bound) / np.maximum(1, abs(now.objective))
+def _gap(now: Progress, incumbents: Incumbents) -> np.ndarray:
+    gap = (now.objective - now.bound) / np.maximum(incumbents.cost_unit, abs(now.objective))
     return np.where(now.objective == now.bound, 0, np.nan_to_num(gap, nan=np.inf, posinf=np.inf))
 
 
-def _summary(now: Progress) -> dict[str, str]:
-    worst = np.argmax(_gap(now))
+def _summary(now: Progress, incumbents: Incumbents) -> dict[str, str]:
+    gap = _gap(now, incumbents)
+    worst = np.argmax(gap)
     return {
         "incumbent": f"{now.objective[worst]:.7g}",
         "bound": f"{now.bound[worst]:.7g}",
-        "gap": f"{_gap(now)[worst]:.1e}",
+        "gap": f"{gap[worst]:.1e}",
     }
 
 
@@ -148,5 +149,5 @@ def conclude(incumbents: Incumbents, history: Progress) -> SearchResult:
     invalid = incumbents.status == Status.INVALID_INPUT
     x = np.where(invalid[:, None], np.nan, incumbents.x)
     objective = np.where(invalid, np.nan, last.objective)
-    arrays: tuple = x, objective, incumbents.status, incumbents.nodes, last.bound, _gap(last), history
+    arrays: tuple = x, objective, incumbents.status, incumbents.nodes, last.bound, _gap(last, incumbents), history
     return SearchResult(*arrays)

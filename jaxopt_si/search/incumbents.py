@@ -65,6 +65,11 @@ class Incumbents:
         if status != Status.INFEASIBLE:
             self.floor[member] = -np.inf
 
+    def reopen(self, member: np.ndarray) -> None:
+        """For a search that starts again from their roots."""
+        self.status[member] = RUNNING
+        self.floor[member] = np.inf
+
     def reject(self, member: np.ndarray, reason: str) -> None:
         """A lone problem raises; in a family, only the members at fault are lost."""
         if not self._is_family:

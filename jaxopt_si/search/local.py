@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_si.core.derivatives import first_order_only, with_unknown_derivatives
 from jaxopt_si.core.functions import Function
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.settings import standard_settings
@@ -170,9 +171,10 @@ def _solution_changes(
 
 @standard_settings()
 def changes(
-    may_kink: bool, units: Units, y: np.ndarray, centre: np.ndarray, solved: Data, given: UserProblem
-) -> tuple[Array, Array]:
-    """Zeros that have the derivatives of the user's x and objective."""
+    may_kink: bool, units: Units, y: np.ndarray, centre: np.ndarray, solved: Data, is_rough: Data, given: UserProblem
+) -> tuple[Array, ...]:
+    """Zeros that have the first derivatives of the user's x and objective. They are NaN where a point `is_rough`."""
     dy, change = _solution_changes(may_kink, given.in_units(units), y, centre, solved)
     dc = given.program.c - lax.stop_gradient(given.program.c)
-    return units.size * dy, change + jnp.sum(jnp.where(solved[:, None], dc * units.origin, 0), axis=1)
+    moving = units.size * dy, change + jnp.sum(jnp.where(solved[:, None], dc * units.origin, 0), axis=1)
+    return tuple(map(first_order_only, with_unknown_derivatives(moving, is_rough, given) if is_rough.any() else moving))

@@ -39,7 +39,9 @@ def changes(
     model, z, unit, cost = vmap_members(functools.partial(_model, is_curved), 1, family)
     zero = jnp.zeros_like(point.y)
     nothing = jnp.zeros_like(point.objective)
-    at = Solution(zero, z, nothing, zero, status, status, nothing, nothing, nothing, unit)
+    at = Solution(
+        zero, z, nothing, zero, jnp.where(solved, status, Status.INVALID_INPUT), status, nothing, nothing, nothing, unit
+    )
     moved = differentiable(model, at, 0.0, Factored(lax.stop_gradient(model)))
     return jax.vmap(matvec)(basis, moved.x), jnp.where(solved, moved.objective + cost, 0)
 

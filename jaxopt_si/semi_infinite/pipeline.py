@@ -12,6 +12,7 @@ from jax import lax
 from jaxopt_si.convex.methods.interior_point.careful import AFFINE_SCALING, INTERIOR_POINT
 from jaxopt_si.convex.methods.method import Method
 from jaxopt_si.convex.routes import methods_for
+from jaxopt_si.core.derivatives import first_order_only, with_unknown_derivatives
 from jaxopt_si.core.inputs import check_count, common_batch
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.members import flatten_leaves, flatten_program, unflatten
@@ -98,13 +99,13 @@ def _solve(
     if not is_traced((program, constraints)):
         return result
 
-    def moves(program: Program, constraints: Constraints) -> tuple[Data, Data]:
+    def moves(program: Program, constraints: Constraints) -> tuple[Data, ...]:
         at = (problem.origin, problem.basis, state.insets, state.best, result.status)
-        dx, change = changes(schedule.design.is_curved, program, constraints, *at)
-        if state.bundle is None:
-            return dx, change
-        has_none = ~state.bundle.is_smooth & result.success
-        return _nan_derivative(dx, has_none[:, None]), _nan_derivative(change, has_none)
+        moving = changes(schedule.design.is_curved, program, constraints, *at)
+        is_unknown = ~result.success & jnp.isfinite(result.objective)
+        if state.bundle is not None:
+            is_unknown |= ~state.bundle.is_smooth & result.success
+        return tuple(map(first_order_only, with_unknown_derivatives(moving, is_unknown, (program, constraints))))
 
     x, objective = with_changes((result.x, result.objective), moves, program, constraints)
     return replace(result, x=x, objective=objective)
@@ -112,16 +113,6 @@ def _solve(
 
 def _without_derivatives(tree: Any) -> Any:
     return lax.stop_gradient(tree) if is_traced(tree) else tree
-
-
-@jax.custom_jvp
-def _nan_derivative(value: Data, where: Data) -> Data:
-    return value
-
-
-@_nan_derivative.defjvp
-def _(given: tuple, tangents: tuple) -> tuple[Data, Data]:
-    return given[0], tangents[0] * jnp.where(given[1], jnp.nan, 1)
 
 
 def _with_proof(

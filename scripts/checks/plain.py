@@ -1,9 +1,10 @@
 """Solves plain random problems with every solver, and compares each answer with independent truth.
 
-python -m scripts.checks.plain [--members N] [--seed S] [--only SOLVER...]
+python -m scripts.checks.plain [--members N] [--seed S] [--only SOLVER...] [--modes MODE...]
 
 Optima lie at corners, on faces and inside, and some members are infeasible or unbounded. Each solver gets them as a
-family and one by one, directly and under `jit` where it can be traced, in both precisions.
+family and one by one, directly and under `jit` where it can be traced, in both precisions. Where the solution of an LP
+or QP is unique, x and its gradient in the costs and right-hand sides are compared too.
 """
 
 import argparse
@@ -14,15 +15,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 import jaxopt_si as si
 from jaxopt_si.core.status import PROVED
 from scripts.checks import truth
+from scripts.checks.faces import exact_solution
 from scripts.checks.kkt import rows_of
+from scripts.problems import awkward
 
 TOLERANCE = {"float64": 2e-6, "float32": 1e-3}  # of the objective, or of one if that is more
-LEAST_SHARE = {"float64": 0.995, "float32": 0.98}
+POINT_TOLERANCE = {"float64": 1e-4, "float32": 1e-2}  # of the largest entry of x or of its gradient, likewise
+LEAST_SHARE = {"float64": 0.995, "float32": 0.99}
 MODES = ("family", "alone", "family, jit", "alone, jit")
+MOVING = ("c", "b_eq", "b_ub")
 ALONE = 100  # members that are also solved one by one
 INTEGER = np.array([1, 1, 0, 0], bool)
 GRID = np.linspace(0, 1, 4001)
@@ -33,6 +39,8 @@ class Kind(NamedTuple):
     solve: Callable  # of those arrays, or of one member's
     truth: Callable  # of one member's: (status, objective)
     is_traceable: bool = True
+    as_dense: Callable | None = None  # of one member's arrays, all those of its LP or QP
+    stays_float32: bool = False  # whether the float64 solver too gets float32 arrays
 
 
 def polyhedra(members, rng, n=4, rows=4, equalities=1, bounded=False):
@@ -98,7 +106,21 @@ def banded(has_curvature, n=120):
         draw,
         lambda data: solve(**with_matrices(data)),
         lambda one: truth.convex_truth(with_matrices(one, si.Sparse.todense)),
+        as_dense=lambda one: with_matrices(one, si.Sparse.todense),
     )
+
+
+def of_awkward(shared, draw, **more):
+    shared = {name: array.astype(np.float32) for name, array in shared.items()}
+
+    def solve(data):
+        arrays = {name: array.astype(data["c"].dtype) for name, array in shared.items()} | data
+        return (si.solve_qp if "P" in arrays else si.solve_lp)(**arrays)
+
+    def as_dense(one):
+        return {name: np.float64(M.toarray() if sparse.issparse(M) else M) for name, M in shared.items()} | one
+
+    return Kind(draw, solve, lambda one: truth.convex_truth(as_dense(one)), as_dense=as_dense, **more)
 
 
 def projection(solve, **weights):
@@ -204,15 +226,41 @@ def _least_ripple(one):
     return _least_level(np.cos(2 * np.pi * np.outer(frequency, range(5))), 1.0 * (frequency <= one["bands"][1] + 1e-9))
 
 
+def transports(sharpness):
+    """Rounding leaves the two totals at odds, but the problem that was meant is always feasible."""
+    kind = of_awkward(*awkward.transports(sharpness), stays_float32=True)
+
+    def least_cost(one):
+        found = kind.truth(one)
+        return found if found[0] == si.Status.OPTIMAL else truth.UNKNOWN
+
+    return kind._replace(truth=least_cost)
+
+
 _ABOVE = si.ForAll(_above_wave, 0, 1)
 KINDS = {
-    "lp": Kind(polyhedra, lambda data: si.solve_lp(**data), truth.convex_truth),
-    "qp": Kind(lambda k, rng: with_curvature(polyhedra(k, rng), rng), lambda d: si.solve_qp(**d), truth.convex_truth),
+    "lp": Kind(polyhedra, lambda data: si.solve_lp(**data), truth.convex_truth, as_dense=dict),
+    "qp": Kind(
+        lambda members, rng: with_curvature(polyhedra(members, rng), rng),
+        lambda data: si.solve_qp(**data),
+        truth.convex_truth,
+        as_dense=dict,
+    ),
     "socp": conic((3, 3)),
     "exponential, power": conic((si.Exponential(), si.Power(0.3))),
     "semidefinite": conic((si.Semidefinite(2), si.Semidefinite(2))),
     "sparse lp": banded(False),
     "sparse qp": banded(True),
+    "convex fits": of_awkward(*awkward.convex_fits()),
+    "quantile fits": of_awkward(*awkward.quantile_fits()),
+    "bounded fits": of_awkward(*awkward.bounded_fits()),
+    "assignments": of_awkward(*awkward.assignments()),
+    "priced boxes": of_awkward(*awkward.priced_boxes()),
+    "weighted targets": of_awkward(*awkward.weighted_targets()),
+    "settling": of_awkward(*awkward.controllers(1.0)),
+    "discounted": of_awkward(*awkward.controllers(0.6)),
+    "transport": transports(1),
+    "peaked transport": transports(10),
     "cone": projection(si.project_cone, lower=0),
     "hull": projection(si.project_hull, lower=0, A_eq=np.ones((1, 6)), b_eq=[1]),
     "zonotope": projection(lambda M, point: si.project_zonotope(M, -0.5, 1, point), lower=-0.5, upper=1),
@@ -255,27 +303,54 @@ class Trial:
         self.data = jax.tree.map(np.float32, self.kind.draw(members, np.random.default_rng(seed)))
         each = [{name: np.float64(array[k]) for name, array in self.data.items()} for k in range(members)]
         self.status, self.objective = map(np.array, zip(*map(self.kind.truth, each), strict=True))
+        self.exact = {}
+        if self.kind.as_dense is None:
+            return
+        self.weights = np.float32(np.cos(np.arange(self.data["c"].shape[1])))
+        for k in np.flatnonzero(self.status == si.Status.OPTIMAL):
+            problem = self.kind.as_dense(each[k])
+            if exact := exact_solution(problem, truth.point_of(problem), self.weights):
+                self.exact[k] = exact
+                self.objective[k] = exact.objective
 
-    def outcome(self, mode, precision):
-        """How many answers were compared, which members were left unsolved, and which were wrong."""
-        data = jax.tree.map(lambda array: array.astype(precision), self.data)
-
-        def answer(data):
+    def _answer(self, data):
+        """The status and the objective; for an LP or QP also x, and the gradient of a weighted sum of x."""
+        if self.kind.as_dense is None:
             result = self.kind.solve(data)
             return result.status, result.objective
 
-        solve = jax.jit(answer) if "jit" in mode else answer
+        def weighted(moving):
+            result = self.kind.solve(data | moving)
+            return jnp.sum(result.x * jnp.broadcast_to(self.weights, result.x.shape).astype(result.x.dtype)), result
+
+        gradient, result = jax.grad(weighted, has_aux=True)({name: data[name] for name in MOVING if name in data})
+        return result.status, result.objective, result.x, gradient
+
+    def _is_elsewhere(self, k, x, gradient, tolerance):
+        """Whether a member's x or gradient is wrong. One in the costs is compared for a relative change of them."""
+        exact = self.exact[k]
+        c = abs(self.data["c"][k]) if self.data["c"][k].all() else 1
+        pairs = [(x[k], exact.x), (gradient["c"][k] * c, exact.gradient * c)]
+        pairs += [(gradient[name][k], getattr(exact, name)) for name in MOVING[1:] if name in gradient]
+        known = [(found, true) for found, true in pairs if not np.isnan(true).any()]
+        return not all(abs(found - true).max() <= tolerance * max(1, abs(true).max()) for found, true in known)
+
+    def outcome(self, mode, precision):
+        """How many answers were compared, which members were left unsolved, and which were wrong."""
+        given = "float32" if self.kind.stays_float32 else precision
+        data = jax.tree.map(lambda array: array.astype(given), self.data)
+        solve = jax.jit(self._answer) if "jit" in mode else self._answer
         with jax.enable_x64(precision == "float64"):
             if "alone" in mode:
                 each = [{name: array[k] for name, array in data.items()} for k in range(len(self.status))[:ALONE]]
-                status, objective = map(np.array, zip(*map(solve, each), strict=True))
+                status, objective, *point = jax.tree.map(lambda *leaves: np.array(leaves), *map(solve, each))
             else:
-                status, objective = map(np.asarray, solve(data))
+                status, objective, *point = jax.tree.map(np.asarray, solve(data))
         true_status, true = self.status[: len(status)], self.objective[: len(status)]
         with np.errstate(invalid="ignore"):
-            differs = (status != true_status) | (
-                abs(objective - true) > TOLERANCE[precision] * np.maximum(1, abs(true))
-            )
+            differs = (status != true_status) | (abs(objective - true) > TOLERANCE[given] * np.maximum(1, abs(true)))
+        for k in self.exact.keys() & range(len(status)):
+            differs[k] |= self._is_elsewhere(k, *point, POINT_TOLERANCE[given])
         is_known, is_proved = np.isin(true_status, PROVED), np.isin(status, PROVED)
         return is_known.sum(), np.flatnonzero(is_known & ~is_proved), np.flatnonzero(is_known & is_proved & differs)
 
@@ -285,13 +360,15 @@ def main():
     parser.add_argument("--members", type=int, default=400, help="problems of each solver")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--only", nargs="+", choices=KINDS, default=KINDS, metavar="SOLVER")
+    parser.add_argument("--modes", nargs="+", choices=MODES, default=MODES, metavar="MODE")
     arguments = parser.parse_args()
     totals = {precision: np.zeros(3, int) for precision in TOLERANCE}
     for name in arguments.only:
         trial = Trial(name, arguments.members, arguments.seed)
-        print(f"{name}: " + ", ".join(f"{np.sum(trial.status == status)} {status.name}" for status in PROVED))
+        counts = [f"{np.sum(trial.status == status)} {status.name}" for status in PROVED]
+        print(f"{name}: {', '.join(counts)}; {len(trial.exact)} with x and gradients", flush=True)
         for precision, total in totals.items():
-            for mode in MODES[: 4 if trial.kind.is_traceable else 2]:
+            for mode in (mode for mode in arguments.modes if trial.kind.is_traceable or "jit" not in mode):
                 compared, unsolved, wrong = trial.outcome(mode, precision)
                 total += compared, len(unsolved), len(wrong)
                 if len(unsolved) or len(wrong):

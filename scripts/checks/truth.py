@@ -14,15 +14,25 @@ from scripts.checks import kkt
 UNKNOWN = Status.NUMERICAL_ERROR, np.nan
 
 
-def highs(problem):
-    """(status, objective) of an LP. Feasibility is settled first, as HiGHS may not tell it from unboundedness."""
+def _by_highs(problem, has_cost=True):
     d = kkt.complete(problem)
     on = np.isfinite(d["b_ub"])
-    rows = d["A_ub"][on], d["b_ub"][on], d["A_eq"], d["b_eq"], np.c_[d["lower"], d["upper"]]
-    found = linprog(d["c"], *rows)
+    return linprog(has_cost * d["c"], d["A_ub"][on], d["b_ub"][on], d["A_eq"], d["b_eq"], np.c_[d["lower"], d["upper"]])
+
+
+def highs(problem):
+    """(status, objective) of an LP. Feasibility is settled first, as HiGHS may not tell it from unboundedness."""
+    found = _by_highs(problem)
     if found.status == 0:
         return Status.OPTIMAL, found.fun
-    return (Status.UNBOUNDED, -np.inf) if linprog(0 * d["c"], *rows).status == 0 else (Status.INFEASIBLE, np.inf)
+    if found.status not in (2, 3):
+        return UNKNOWN
+    return (Status.UNBOUNDED, -np.inf) if _by_highs(problem, False).status == 0 else (Status.INFEASIBLE, np.inf)
+
+
+def point_of(problem):
+    """Of an LP or QP that has an optimum."""
+    return np.array(by_clarabel(problem, 1e-9).x if "P" in problem else _by_highs(problem).x)
 
 
 def by_clarabel(problem, tol=1e-10):

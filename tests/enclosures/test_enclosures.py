@@ -16,7 +16,9 @@ from jaxopt_si.enclosures.intervals import TINY, Interval, point
 from jaxopt_si.enclosures.models import DEFINED, UNDEFINED
 from jaxopt_si.enclosures.sweeps import contract, enclose, gradient
 
-NAMES = "exp exp2 expm1 log log1p log2 log10 sqrt cbrt square reciprocal sin cos tan arcsin arccos arctan sinh cosh tanh"
+NAMES = (
+    "exp exp2 expm1 log log1p log2 log10 sqrt cbrt square reciprocal sin cos tan arcsin arccos arctan sinh cosh tanh"
+)
 NAMES += " arcsinh arccosh arctanh abs sign floor ceil round sinc"
 ACTIVATIONS = "relu relu6 sigmoid softplus silu gelu elu celu selu leaky_relu log_sigmoid soft_sign hard_tanh mish"
 UNARY = {name: getattr(jnp, name) for name in NAMES.split()}

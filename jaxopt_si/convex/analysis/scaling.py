@@ -14,6 +14,7 @@ from jaxopt_si.execution.kernels import computed_once
 from jaxopt_si.execution.lanes import dot, inf_norm, largest, positions, total
 
 _LEAST_BOOST = 2  # in powers of two; a smaller one is not worth the rounding of the data
+_LEAST_DISTANCE = 1e-5  # as a share of the least size of x; nearer rows, such as x >= 1e-12, say nothing of that size
 
 
 class ScaledProblem(NamedTuple):
@@ -76,8 +77,8 @@ def prepare_quickly(form: StandardForm) -> ScaledProblem:
     length = jnp.where(is_off, 0, lax.rsqrt(jnp.where(squared > 0, squared, 1)))
     b = jnp.where(is_off, 0, b * length)
 
-    # The geometric mean of the rows' distances from the origin.
-    counts = (b != 0).astype(b.dtype)
+    # The geometric mean of the rows' distances from the origin. x is at least as large as the origin's violation.
+    counts = (jnp.abs(b) > _LEAST_DISTANCE * largest(form.cone.violation(b))).astype(b.dtype)
     x_unit = jnp.exp2(dot(counts, rough_log2(jnp.abs(b))) / jnp.maximum(total(counts), 1))
     slope = inf_norm(c) + inf_norm(system.curvature(jnp.ones_like(c))) * x_unit
     slope = jnp.where(slope > 0, slope, 1)

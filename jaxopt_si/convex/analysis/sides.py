@@ -28,6 +28,7 @@ from jaxopt_si.core.result import Result
 from jaxopt_si.core.sparse import Sparse
 from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.core.types import ArrayLike, Data
+from jaxopt_si.execution.target import known_values
 
 
 def upper_side(A_ub: ArrayLike | None, b_ub: ArrayLike | None, b_lb: ArrayLike | None) -> ArrayLike | None:
@@ -44,6 +45,21 @@ def solve_with_sides(
 ) -> AnyResult:
     if b_lb is None and soft is None:
         return solve(program, options)
+    longer, soft_rows = with_sides(program, b_lb, soft)
+    m = program.b_ub.shape[-1]
+    sides = 1 + (b_lb is not None)
+    if not program.is_sparse and known_values(program.A_ub) is None:
+        options = options._replace(pattern=_known_pattern(program, soft_rows, sides))
+    if isinstance(earlier := options.warm_start, Result):
+        options = options._replace(warm_start=_longer_start(earlier, m, len(soft_rows), sides))
+
+    found = in_first_variables(solve(longer, options), program.variables)
+    dual_lb = found.dual_ub[..., m:] if sides == 2 else found.dual_lb
+    return replace(found, dual_ub=found.dual_ub[..., :m], dual_lb=dual_lb)
+
+
+def with_sides(program: Program, b_lb: ArrayLike | None, soft: ArrayLike | None) -> tuple[Program, np.ndarray]:
+    """The longer program, and the rows whose slacks are its last variables."""
     low = _for_each_row("b_lb", b_lb, program)
     price = _for_each_row("soft", soft, program)
     common_batch(
@@ -63,14 +79,7 @@ def solve_with_sides(
         longer = longer.updated(A_ub=joined(program.A_ub, mirrored, -2, 2), b_ub=joined(program.b_ub, -low))
     if len(soft_rows):
         longer = _with_slacks(longer, price, soft_rows, sides)
-    if is_traced(program.A_ub) and not program.is_sparse:
-        options = options._replace(pattern=_known_pattern(program, soft_rows, sides))
-    if isinstance(earlier := options.warm_start, Result):
-        options = options._replace(warm_start=_longer_start(earlier, m, len(soft_rows), sides))
-
-    found = in_first_variables(solve(longer, options), program.variables)
-    dual_lb = found.dual_ub[..., m:] if sides == 2 else found.dual_lb
-    return replace(found, dual_ub=found.dual_ub[..., :m], dual_lb=dual_lb)
+    return longer, soft_rows
 
 
 def _for_each_row(name: str, value: ArrayLike | None, program: Program) -> Data:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxopt_si.convex.derivatives.linear_solve import Factored
 from jaxopt_si.convex.derivatives.sensitivity import Point, point_tangent
+from jaxopt_si.convex.fallback import is_unproved
 from jaxopt_si.convex.methods.driver import Solution
 from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
 from jaxopt_si.convex.methods.interior_point.central_path import central_point
@@ -19,9 +20,14 @@ from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.batching import map_members, vmap_members
 
+_NEARLY_SOLVED = 1e-2  # the largest residuals at which derivatives are still about as good as the point
+
 
 class Anchor(NamedTuple):
-    solved: Array  # other members have zero derivatives
+    """A member that is neither `solved` nor `is_rough` has no answer at all, and zero derivatives."""
+
+    solved: Array  # or so nearly that its point tells the face
+    is_rough: Array  # then its derivatives are NaN
     unit: Array  # see `Solution.unit`
     factored: Factored
 
@@ -31,13 +37,21 @@ def differentiable(program: Program, solution: Solution, smoothing: Array | floa
     program = program.with_rank(solution.status.ndim)
     factored = replace(factored, program=factored.program.with_rank(solution.status.ndim))
     point = Point(solution.x, None, solution.z, solution.objective)
-    anchor = Anchor(solution.status == Status.OPTIMAL, solution.unit, factored)
+    anchor = Anchor(*_solved_and_rough(solution), solution.unit, factored)
     if isinstance(smoothing, jax.core.Tracer):
         smooth = _follow_centre(program, point, anchor._replace(solved=anchor.solved & (smoothing > 0)), smoothing)
         point = jax.tree.map(functools.partial(jnp.where, smoothing > 0), smooth, _follow(program, point, anchor))
     else:
         point = _follow_centre(program, point, anchor, smoothing) if smoothing > 0 else _follow(program, point, anchor)
     return solution._replace(x=point.x, z=point.z, objective=point.objective)
+
+
+@jax.jit
+def _solved_and_rough(solution: Solution) -> tuple[Array, Array]:
+    has_point = is_unproved(solution.status) & jnp.isfinite(solution.x).all(axis=-1)
+    error = jnp.maximum(jnp.maximum(solution.primal_residual, solution.dual_residual), solution.gap)
+    solved = (solution.status == Status.OPTIMAL) | (has_point & (error <= _NEARLY_SOLVED))
+    return solved, has_point & ~solved
 
 
 @jax.jit

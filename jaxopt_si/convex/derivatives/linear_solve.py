@@ -1,5 +1,6 @@
 """Solves the linearised optimality conditions of a family: one factorisation for each member, and refinement."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ from jaxopt_si.convex.derivatives.null_space import solve_by_null_space
 from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
 from jaxopt_si.convex.methods.ranged import symmetrised
 from jaxopt_si.convex.routes import FEWEST_MEMBERS, plan_of, shares_matrices, sparse_if_cheaper
-from jaxopt_si.convex.systems.least_squares import least_squares
+from jaxopt_si.convex.systems.krylov import krylov_solution
+from jaxopt_si.convex.systems.least_squares import Refined, least_squares
 from jaxopt_si.convex.systems.reduced import ReducedSystem
 from jaxopt_si.convex.systems.system import System
 from jaxopt_si.convex.systems.unstacked import Unstacked
@@ -35,6 +37,7 @@ from jaxopt_si.execution.lanes import largest, positions
 from jaxopt_si.execution.widening import narrowed, widened, with_float64
 
 _CANCELLED_DIGITS = 3 / 4  # a row that has lost this share of its digits is zero
+_KRYLOV_RELIEF = 1e-2  # it needs fewer digits of the factorisation than refinement does
 _LP_SHIFT = 1e-4  # its square is the root of eps: that is both the rate of refinement and the noise at a tie
 
 
@@ -54,6 +57,7 @@ class Linearised(NamedTuple):
     softness: Array
     unit: Array  # of each variable
     solved: Array
+    is_rough: Array  # see `Anchor`
 
 
 Member = tuple[Linearised, Array]
@@ -76,18 +80,18 @@ def analysed_for_derivatives(program: Program, pattern: Pattern, rescue: bool) -
 def solve_linearised(system: Linearised, rhs: Array) -> Array:
     """(dx, w) as one vector, for one member of a family that `jax.vmap` makes. NaN if it cannot be found."""
     member = system, jnp.where(system.solved, rhs, 0)
-    found, error = map_family(_first_attempt, 0, member)
-    limits = tolerances(rhs)
-    if system.factored.rescue and not system.factored.program.is_sparse:
-        plan = plan_of(INTERIOR_POINT, system.factored.program)._replace(lanes=False)
-        wanted = system.solved & ~(error <= limits.backward_error)
-        found = redo_members(_by_null_space, for_rescue(plan, is_compiled_anyway=True), 0, member, wanted, found)
-    else:
-        found = jnp.where(error <= limits.eps**0.5, found, jnp.nan)
-    return jnp.where(system.solved, found, 0)
+    found, has_converged = map_family(_first_attempt, 0, member)
+    program = system.factored.program
+    if system.factored.rescue:
+        plan = for_rescue(plan_of(INTERIOR_POINT, program)._replace(lanes=False), is_compiled_anyway=True)
+        rescue = _by_krylov if program.is_sparse else _by_null_space
+        rescued = redo_members(rescue, plan, 0, member, system.solved & ~has_converged, found)
+        found = jnp.where(jnp.isnan(rescued), found, rescued)
+    is_unknown = system.is_rough & jnp.any(rhs != 0)
+    return jnp.where(system.solved, found, jnp.where(is_unknown, jnp.nan, 0))
 
 
-def _first_attempt(family: Member) -> tuple[Array, Array]:
+def _first_attempt(family: Member) -> Refined:
     factored = family[0].factored
     program = factored.program
     count = count_of(family)
@@ -113,9 +117,31 @@ def _on_face(system: Linearised) -> tuple[System, Array]:
     return on_face.scaled(row=jnp.where(is_noise & (system.softness == 0), 0, 1).astype(unit.dtype)), unit
 
 
-def _by_factoring(member: Member) -> tuple[Array, Array]:
+class _Balanced(NamedTuple):
+    """The system in units in which its largest entries are near one."""
+
+    units: Array  # of (dx, w)
+    multiply: Callable[[Array], tuple[Array, Array]]  # as `least_squares` takes it
+    roughly_solve: Callable[[Array], Array]
+
+
+def _by_factoring(member: Member) -> Refined:
     system, rhs = member
-    limits = tolerances(rhs)
+    units, multiply, roughly_solve = _balanced(system, relief=1)
+    found, has_converged = least_squares(multiply, roughly_solve, units * rhs)
+    return Refined(units * found, has_converged)
+
+
+def _by_krylov(member: Member) -> Array:
+    system, rhs = member
+    units, multiply, roughly_solve = _balanced(system, _KRYLOV_RELIEF)
+    return units * krylov_solution(lambda v: jnp.add(*multiply(v)), roughly_solve, units * rhs)
+
+
+def _balanced(system: Linearised, relief: float) -> _Balanced:
+    """The factorisation's shifts are multiplied by `relief`."""
+    limits = tolerances(system.unit)
+    dtype = system.unit.dtype
     matrices, unit = _on_face(system)
     layout = matrices.layout
     n = len(unit)
@@ -128,11 +154,11 @@ def _by_factoring(member: Member) -> tuple[Array, Array]:
 
     is_equality = positions(softness) >= len(softness) - layout.equalities
     is_curved = False if matrices.P is None else matrices.diagonal() > 0
-    dual_shift = jnp.where(is_equality, limits.small_shift, limits.row_shift).astype(rhs.dtype)
-    primal_shift = jnp.where(is_curved, limits.small_shift, limits.flat_shift).astype(rhs.dtype)
+    dual_shift = jnp.where(is_equality, limits.small_shift, limits.row_shift).astype(dtype)
+    primal_shift = jnp.where(is_curved, limits.small_shift, limits.flat_shift).astype(dtype)
     if matrices.P is None and not layout.cones:  # with no curvature to swamp, only the product of the shifts counts
-        dual_shift = primal_shift = jnp.full_like(rhs[0], max(_LP_SHIFT, limits.flat_shift))
-    factor = matrices.factor(jnp.maximum(softness, dual_shift), primal_shift)
+        dual_shift = primal_shift = jnp.full_like(unit[0], max(_LP_SHIFT, limits.flat_shift))
+    factor = matrices.factor(jnp.maximum(softness, relief * dual_shift), relief * primal_shift)
 
     def multiply(v: Array) -> tuple[Array, Array]:
         x, w = jnp.split(v, [n])
@@ -140,19 +166,20 @@ def _by_factoring(member: Member) -> tuple[Array, Array]:
             [matrices.adjoint(w), -softness * w]
         )
 
-    units = jnp.concatenate([unit, row_unit])
-    found, error = least_squares(multiply, lambda v: jnp.concatenate(factor.solve(*jnp.split(v, [n]))), units * rhs)
-    return units * found, error
+    def roughly_solve(v: Array) -> Array:
+        return jnp.concatenate(factor.solve(*jnp.split(v, [n])))
+
+    return _Balanced(jnp.concatenate([unit, row_unit]), multiply, roughly_solve)
 
 
-def _by_reduction(family: Member) -> tuple[Array, Array]:
+def _by_reduction(family: Member) -> Refined:
     """For a whole family. On a polyhedron, M only switches rows on and off."""
     system, rhs = family
     shared = symmetrised(widened(jax.tree.map(lambda leaf: leaf[:1], system.factored.program)))
     n = shared.variables
     matrices = Unstacked.of_chunk(shared)
 
-    def on_chunk(chunk: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def on_chunk(chunk: tuple[Array, Array, Array]) -> Refined:
         softness, unit, rhs = in_lanes(widened(chunk), count_of(chunk))
         is_hard = 1 - softness
         faces = jax.vmap(reduced.factor, -1)(is_hard[: len(reduced.M)] > 0)
@@ -167,8 +194,8 @@ def _by_reduction(family: Member) -> tuple[Array, Array]:
         def roughly_solve(v: Array) -> Array:
             return jnp.concatenate(jax.vmap(reduced.solve, (0, -1, -1), -1)(faces, *jnp.split(v / units, [n]))) / units
 
-        found, error = least_squares(multiply, roughly_solve, units * rhs)
-        return narrowed(from_lanes((units * found, error)))
+        found, has_converged = least_squares(multiply, roughly_solve, units * rhs)
+        return narrowed(from_lanes(Refined(units * found, has_converged)))
 
     with jax.default_matmul_precision("highest"):
         reduced = ReducedSystem.of(jax.tree.map(lambda leaf: leaf[0], shared))

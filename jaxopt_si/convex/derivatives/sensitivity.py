@@ -22,10 +22,12 @@ from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.convex.derivatives.linear_solve import Factored, Linearised, solve_linearised
 from jaxopt_si.convex.systems.unstacked import Unstacked
 from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.core.derivatives import any_change, nan_unless_zero
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.lanes import inf_norm, largest
 
 _ROUND_OFF = 100  # in units of eps: a multiplier with a smaller share in each of its columns is zero
+_LEAST_SLOPE = 1e-12  # of the largest: a smaller cost is the round-off of whatever computed it
 _RESOLVED_DIGITS = 1 / 3  # the share of the digits within which a row or column is judged by its own terms alone
 
 
@@ -38,13 +40,14 @@ class Point(NamedTuple):
     objective: Array
 
 
-def point_tangent(member: tuple[Program, Program, Point, Array, Array, Factored]) -> Point:
-    """The change of the point for a change of the program. Unless the member is solved, it is zero."""
-    program, change, point, solved, unit, factored = member
+def point_tangent(member: tuple[Program, Program, Point, Array, Array, Array, Factored]) -> Point:
+    """The change of the point for a change of the program. See `Anchor` for a member that is not solved."""
+    program, change, point, solved, is_rough, unit, factored = member
     layout = Layout.of(program)
-    present = solved & jnp.isfinite(layout.right_hand_side(program))
-    x = jnp.where(solved, point.x, 0)
-    z = jnp.where(present, point.z, 0)
+    has_point = solved | is_rough
+    present = has_point & jnp.isfinite(layout.right_hand_side(program))
+    x = jnp.where(has_point, point.x, 0)
+    z = jnp.where(present & solved, point.z, 0)
     unit = jnp.where(solved, unit, 1)
 
     def at_point(program: Program) -> tuple[Array, Array, Array]:
@@ -64,15 +67,15 @@ def point_tangent(member: tuple[Program, Program, Point, Array, Array, Factored]
         factored = replace(factored, is_reducible=False)
 
     matrices = Unstacked.of_member(program)
-    system = Linearised(factored, M, softness, unit, solved)
-    dx, w = _solve(matrices, system, jnp.where(solved, -pull, 0), _on_tangent(M.apply, push))
+    system = Linearised(factored, M, softness, unit, solved, is_rough)
+    dx, w = _solve(matrices, system, jnp.where(has_point, -pull, 0), _on_tangent(M.apply, push))
     if point.s is None:
         ds = None
-        objective = direct - jnp.sum(z * push)
+        objective = direct - jnp.sum(z * push) + nan_unless_zero(is_rough, any_change((pull, push), 0))
     else:
         ds = jnp.where(present, push - matrices.times(dx), 0)
-        objective = direct + jnp.sum(jnp.where(solved, program.c + matrices.curvature(x), 0) * dx)
-    return jax.tree.map(lambda v: jnp.where(solved, v, 0), Point(dx, ds, _on_tangent(M.adjoint, w), objective))
+        objective = direct + jnp.sum(jnp.where(has_point, program.c + matrices.curvature(x), 0) * dx)
+    return jax.tree.map(lambda v: jnp.where(has_point, v, 0), Point(dx, ds, _on_tangent(M.adjoint, w), objective))
 
 
 def _on_tangent(linear: Callable[[Array], Array], v: Array) -> Array:
@@ -94,7 +97,11 @@ def _units_of_rows(program: Program, present: Array, x: Array, z: Array, unit: A
     b = jnp.where(present, layout.right_hand_side(program), 0)
     row_terms = sizes.times(jnp.abs(x) + floor * unit * inf_norm(x / unit)) + jnp.abs(b)
     column_terms = sizes.adjoint(jnp.abs(z)) + sizes.curvature(jnp.abs(x)) + jnp.abs(program.c)
-    floored = column_terms + floor * inf_norm(column_terms * unit) / unit
+    # A variable that has a cost of its own needs no more of a floor, however cheap it is.
+    largest_slope = inf_norm(column_terms * unit) / unit
+    own_slope = jnp.abs(program.c) + sizes.curvature(jnp.minimum(inf_norm(x), unit * inf_norm(x / unit)))
+    own_slope = jnp.where(own_slope > 0, jnp.maximum(own_slope, _LEAST_SLOPE * largest_slope), jnp.inf)
+    floored = column_terms + jnp.minimum(floor * largest_slope, own_slope)
 
     def reciprocal(v: Array) -> Array:
         return jnp.where((v > 0) & (v < jnp.inf), 1 / v, 1)

@@ -23,7 +23,7 @@ from jaxopt_si.convex.verify.certificates import crossed_bounds, proves_infeasib
 from jaxopt_si.convex.verify.optimality import Candidate, Products, check_optimality, unchecked
 from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.status import RUNNING, Status
-from jaxopt_si.execution.lanes import any_entry, choose, inf_norm, positions, total
+from jaxopt_si.execution.lanes import any_entry, choose, inf_norm, largest, positions, total
 
 Pivots = Callable[[Matrices, Vectors, Array, Array, Array, Array], Burst]
 """Of one member's data, a point x with multipliers y, the most steps, and the share of a size that is round-off."""
@@ -32,6 +32,8 @@ _SHORTEST_BURST = 200
 _MOST_WORK = 2**31  # entries that a burst may update, so that a time limit is heeded within seconds
 _MOST_FAILURES = 4
 _NOISE_CHANGE = 1e3  # the factor by which a failure changes what counts as round-off
+_ROUNDINGS = 100  # in units of the data's eps
+_JUST_ABOVE = 1.1
 
 
 class PivotState(NamedTuple):
@@ -58,7 +60,7 @@ def _start(problem: ScaledProblem, guess: WarmStart | None) -> PivotState:
     status = select_status(first_status(problem), (problem.valid & any_entry(crossed > 0), Status.INFEASIBLE))
     ray = jnp.zeros_like(form.c)
     zero = jnp.zeros_like(status)
-    noise = jnp.full_like(ray[0], max(limits.pivot_feasible, limits.data_eps))
+    noise = jnp.full_like(ray[0], limits.pivot_feasible)
     return PivotState(x, y, unchecked(ray, crossed), ray, noise, zero, status, zero)
 
 
@@ -98,7 +100,7 @@ def _advance(pivots: Pivots, problem: ScaledProblem, stopping: Stopping, state: 
     max_steps = jnp.minimum(stopping.max_iter - state.iterations, length)
     burst = pivots(*_ranged(form), state.x, state.y, max_steps, state.noise)
     z = _multipliers(form, burst.y)
-    candidate = check_optimality(problem, burst.x, z).candidate
+    candidate, slack, *_ = check_optimality(problem, burst.x, z)
     is_optimal = candidate.error <= stopping.tol
     is_feasible = candidate.primal <= stopping.tol
 
@@ -120,11 +122,15 @@ def _advance(pivots: Pivots, problem: ScaledProblem, stopping: Stopping, state: 
 
     # A conflict or a ray that proves nothing may have come of round-off. A point that fails needs closer attention.
     was_misled = burst.is_conflict | any_entry(burst.ray != 0)
+    noise = state.noise * jnp.where(has_ended, jnp.where(was_misled, _NOISE_CHANGE, 1 / _NOISE_CHANGE), 1)
+    # Rows that are at odds only by the rounding of the data are left to be so.
+    discord = _JUST_ABOVE * largest(form.cone.violation(slack)) / inf_norm(burst.x)
+    is_rounding = burst.is_conflict & (discord > state.noise) & (discord < _ROUNDINGS * tolerances(z).data_eps)
     after = PivotState(
         *choose(burst.is_conflict, (state.x, state.y), (burst.x, burst.y)),
         best=choose(is_infeasible | has_ray, candidate._replace(z=farkas), best),
         ray=ray,
-        noise=state.noise * jnp.where(has_ended, jnp.where(was_misled, _NOISE_CHANGE, 1 / _NOISE_CHANGE), 1),
+        noise=jnp.where(is_rounding, discord, noise),
         failures=failures,
         status=status,
         iterations=iterations,

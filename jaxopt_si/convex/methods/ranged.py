@@ -55,12 +55,13 @@ class Analysis(NamedTuple):
 
 def solve_ranged(task: Task, pattern: Pattern) -> Solution:
     """The verified answers of a family with one batch axis."""
-    # A Gram matrix squares the condition number. Among many, float32 would fail on some.
+    # A Gram matrix squares the condition number. Among many, float32 would fail on some, even where it is faster.
     is_own_gram = (
         task.program.P is not None and len(task.program.P) * len(task.program.A_ub) * len(task.program.A_eq) > 1
     )
-    solve = functools.partial(_solve_ranged, is_own_gram)
-    return (with_float64(solve) if is_own_gram else solve)((task, pattern))
+    widens = is_own_gram or not current_target().proposes_in_float32
+    solve = functools.partial(_solve_ranged, widens)
+    return (with_float64(solve) if widens else solve)((task, pattern))
 
 
 def _solve_ranged(widens: bool, family: tuple[Task, Pattern]) -> Solution:
@@ -70,6 +71,8 @@ def _solve_ranged(widens: bool, family: tuple[Task, Pattern]) -> Solution:
     matrices_of = functools.partial(together, functools.partial(ranged_matrices, pattern=pattern))
 
     with jax.default_matmul_precision("highest"):
+        if widens:  # the members' own arrays wait for their chunk
+            program = jax.tree.map(lambda leaf: widened(leaf) if len(leaf) == 1 else leaf, program)
         has_own_P = program.P is not None and len(program.P) > 1
         program = program if has_own_P else symmetrised(program)
         shared = middle = None
@@ -77,7 +80,8 @@ def _solve_ranged(widens: bool, family: tuple[Task, Pattern]) -> Solution:
             shared = matrices_of(jax.tree.map(lambda leaf: leaf[:1], program))
         if shared is not None and program.P is None:
             vectors = {name: v for name, v in program.arrays().items() if CORE_NDIM[name] == 1}
-            middle = vectors_of(program.updated(**bases.centre(vectors)))
+            centre = bases.centre(vectors)
+            middle = vectors_of(program.updated(**widened(centre) if widens else centre))
         solve = (lp_solver if program.P is None else qp_solver)(Analysis(shared, middle, layout.bounds > 0, pattern))
         # Where the whole of P is factored, that shows whether it is convex.
         checks_P = program.P is not None and bool(layout.equalities or pattern.slacks or pattern.is_diagonal)

@@ -26,10 +26,15 @@ class _Refinement(NamedTuple):
     error: Array  # relative
 
 
+class Refined(NamedTuple):
+    v: Array  # NaN unless its residual is within the root of round-off
+    has_converged: Array
+
+
 def least_squares(
     multiply: Callable[[Array], tuple[Array, Array]], roughly_solve: Callable[[Array], Array], rhs: Array
-) -> tuple[Array, Array]:
-    """v, and its relative residual. K should be scaled so that its largest entries are near one.
+) -> Refined:
+    """K should be scaled so that its largest entries are near one.
 
     For v = (x, w), `multiply` gives K (x, 0) and K (0, w). Both vanish for a null vector of a KKT matrix, while they
     cancel for rows that are only nearly dependent.
@@ -59,4 +64,4 @@ def least_squares(
 
     start = _Refinement(jnp.int32(0), rhs, jnp.zeros_like(rhs), rhs, jnp.ones_like(size))
     end = lax.while_loop(lambda state: (state.passes < _MOST_PASSES) & jnp.any(is_open(state)), several_passes, start)
-    return end.v, end.error
+    return Refined(jnp.where(end.error <= limits.eps**0.5, end.v, jnp.nan), end.error <= limits.backward_error)

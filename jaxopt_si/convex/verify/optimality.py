@@ -3,7 +3,8 @@
     b - Ax in K   (primal),      Px + c + A'z = 0, z in K*   (dual),      z'(b - Ax) = 0   (gap).
 
 Each equation is measured against the size of its own terms, as in Oettli and Prager (1964), so that no row hides
-behind a larger one. Claims that there is no optimum are tested in `certificates`.
+behind a larger one. `yardsticks` says what stands in for terms that vanish. Claims that there is no optimum are tested
+in `certificates`.
 """
 
 from typing import NamedTuple
@@ -16,9 +17,10 @@ from jaxopt_si.convex.analysis.scaling import ScaledProblem
 from jaxopt_si.convex.systems.system import System
 from jaxopt_si.convex.systems.unstacked import Unstacked
 from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.verify.yardsticks import Allowances, Scales, allowances
 from jaxopt_si.execution.lanes import dot, inf_norm, largest, total
 
-_SHARE_OF_OWN_DATA = 0.1  # the most that the default tolerance lets pass
+_ROUND_OFF = 100  # in units of eps: what is left of an equation's terms at best
 _ROOM_FOR_CURVATURE = 10  # along a ray, Px shrinks only with the root of the distance run
 _ROOM_FOR_RAYS = 30  # regularisation halts x at about the reciprocal of the tolerance, so cleaning starts before that
 
@@ -74,72 +76,52 @@ class Products(NamedTuple):
         )
 
 
-class LeastSizes(NamedTuple):
-    """What a residual is measured against where all its terms are smaller."""
-
-    row: Array | float
-    column: Array | float
-    objective: Array | float
-
-
 def check_optimality(problem: ScaledProblem, x: Array, z: Array) -> Residuals:
-    """For an equilibrated problem, whose units tell what is tiny."""
+    """For an equilibrated problem."""
     form = problem.form
     terms = Products.at(form.system, x, z)
-    own_cost = jnp.abs(form.c) + (0 if form.system.P is None else form.system.diagonal())
-    least = LeastSizes(
-        row=_least_size(problem.row, x, form.cone.pool(jnp.abs(form.b), largest)),
-        column=_least_size(problem.cost * problem.column, z, own_cost),
-        objective=jnp.minimum(problem.cost, 1),
-    )
-    candidate, slack, stationarity = measure(form.system, form.c, form.b, x, z, terms, least)
+    P_diagonal = jnp.zeros_like(x) if form.system.P is None else form.system.diagonal()
+    allowed = allowances(form.system, form.c, P_diagonal, x, Scales.of_equilibrated(problem, x))
+    candidate, slack, stationarity = measure(form.system, form.c, form.b, x, z, terms, allowed)
     resembles_ray = _resembles_ray(form, x, terms)
     return Residuals(candidate, slack, stationarity, terms, _resembles_farkas(form, z, terms.Atz), resembles_ray)
 
 
 def measure(
-    matrices: System | Unstacked, c: Array, b: Array, x: Array, z: Array, terms: Products, least: LeastSizes
+    matrices: System | Unstacked, c: Array, b: Array, x: Array, z: Array, terms: Products, allowed: Allowances
 ) -> tuple[Candidate, Array, Array]:
     """The point with its errors, the slack b - Ax, and the residual of stationarity."""
     limits = tolerances(x)
     cone = matrices.layout.cone
     slack = b - terms.Ax
     violation = cone.violation(slack)
-    row_size = jnp.maximum(cone.pool(jnp.maximum(terms.in_rows, jnp.abs(b)), largest), least.row)
+    row_terms = jnp.maximum(terms.in_rows, jnp.abs(b))
+    row_size = cone.pool(jnp.maximum(row_terms, allowed.violation / limits.optimal), largest)
     primal = largest(violation / row_size)
 
     stationarity = c + terms.Atz + (0 if terms.Px is None else terms.Px)
-    cost_terms = jnp.abs(c) + terms.in_curvature
-    column_size = jnp.maximum(jnp.maximum(terms.in_columns, cost_terms), least.column)
-    dual = largest(jnp.abs(stationarity) / column_size)
+    column_terms = jnp.maximum(terms.in_columns, jnp.abs(c) + terms.in_curvature)
+    dual = largest(jnp.abs(stationarity) / jnp.maximum(column_terms, allowed.stationarity / limits.optimal))
 
-    # The duality gap is x'(Px + c + A'z) + z'(b - Ax). Its two halves are not allowed to cancel.
+    # The duality gap is x'(Px + c + A'z) + z'(b - Ax). As in a bound on the objective, no residual may cancel another.
     objective = dot(c if terms.Px is None else c + terms.Px / 2, x)
-    gap = jnp.abs(dot(x, stationarity)) + jnp.abs(dot(z, slack))
-    gap += dot(jnp.abs(z), violation)  # nor may violated rows hide the slack of others
-    size = jnp.maximum(jnp.abs(objective), jnp.maximum(least.objective, limits.cancellation * total(jnp.abs(c * x))))
-    if terms.Px is not None:  # far out along a null vector of P, the objective is mere round-off
-        noise = limits.eps * jnp.sqrt(total((cost_terms * x) ** 2))
-        gap += jnp.where(noise > limits.inaccurate * size, noise, 0)
+    gap = dot(jnp.abs(x), jnp.abs(stationarity)) + jnp.abs(dot(z, slack)) + dot(jnp.abs(z), violation)
+    # The optimum may be elsewhere, so a slope that is left over also counts over its variable's whole scale.
+    gap += largest(allowed.scale * (jnp.abs(stationarity) - _ROUND_OFF * limits.eps * column_terms))
+    least_size = jnp.maximum(limits.cancellation * total(jnp.abs(c * x)), allowed.gap / limits.optimal)
+    size = jnp.maximum(jnp.abs(objective), least_size)
+    # Those residuals carry the round-off of their terms. A little is forgiven. After more, even zeros prove nothing.
+    round_off = limits.eps * (dot(jnp.abs(x), column_terms) + dot(jnp.abs(z), row_terms))
+    is_resolved = round_off <= limits.most_round_off * size
+    gap = jnp.where(is_resolved, gap / (size + round_off / limits.optimal), (gap + round_off) / size)
 
     # One huge term of the objective hides the others' share of the gap. So each variable also answers for the
     # multipliers that it draws from rows with slack, though only to the root of the tolerance.
     idle_multipliers = jnp.abs(cone.pool(z * slack, total)) / row_size
-    local_gap = largest(matrices.magnitudes().adjoint(idle_multipliers) / column_size) ** 2
-    return Candidate(x, z, objective, primal, dual, jnp.maximum(gap / size, local_gap)), slack, stationarity
-
-
-def _least_size(users_unit: Array, vector: Array, own_data: Array) -> Array:
-    """The yardstick where all terms are tiny: the user's unit or the equilibrated one, whichever is smaller.
-
-    The user's unit gives way to what the `vector` can resolve. Neither may hide an equation's own data, such as a
-    small cost on a variable that can go far, unless that is mere round-off.
-    """
-    limits = tolerances(vector)
-    resolvable = limits.resolution * inf_norm(vector)
-    resolvable = jnp.where(own_data > 0, jnp.minimum(resolvable, own_data), resolvable)
-    hides_data = jnp.where(own_data > limits.data_eps**0.75, own_data * _SHARE_OF_OWN_DATA / limits.optimal, 1)
-    return jnp.minimum(jnp.maximum(users_unit, resolvable), jnp.minimum(hides_data, 1))
+    idle_force = matrices.magnitudes().adjoint(idle_multipliers)
+    idle_size = jnp.maximum(limits.slope_share * column_terms, allowed.idle_force)
+    local_gap = limits.optimal * largest(idle_force / idle_size) ** 2
+    return Candidate(x, z, objective, primal, dual, jnp.maximum(gap, local_gap)), slack, stationarity
 
 
 def _resembles_farkas(form: StandardForm, z: Array, Atz: Array) -> Array:

@@ -1,8 +1,4 @@
-"""Tests a lean method's proposal on the user's own data, by the one test of `optimality`.
-
-Unless the method can tell what is tiny, every equation must hold against its own terms alone. That is the test at its
-strictest, and it means the same in any units.
-"""
+"""Tests a lean method's proposal on the user's own data, by the one test of `optimality`."""
 
 from typing import NamedTuple
 
@@ -13,7 +9,8 @@ from jaxopt_si.convex.methods.driver import Solution
 from jaxopt_si.convex.methods.method import grade
 from jaxopt_si.convex.systems.system import System
 from jaxopt_si.convex.systems.unstacked import Unstacked
-from jaxopt_si.convex.verify.optimality import LeastSizes, Products, measure
+from jaxopt_si.convex.verify.optimality import Products, measure
+from jaxopt_si.convex.verify.yardsticks import Scales, allowances
 from jaxopt_si.execution.lanes import inf_norm
 
 
@@ -30,7 +27,7 @@ def verified(
     P_diagonal: Array | None,
     tol: Array,
     proposal: Proposal,
-    least: LeastSizes | None = None,
+    least_scale: Array | float = 0.0,
 ) -> Solution:
     """The status is OPTIMAL, INACCURATE or NUMERICAL_ERROR."""
     layout = matrices.layout
@@ -39,8 +36,9 @@ def verified(
     info = jnp.finfo(x.dtype)
     b = jnp.concatenate([jnp.minimum(b[: layout.linear], info.max), b[layout.linear :]])  # so that 0 b is 0
     terms = Products.at(matrices, x, z)
-    least = LeastSizes(*(size + float(info.tiny) for size in least or (0.0, 0.0, 0.0)))
-    found, _, _ = measure(matrices, c, b, x, z, terms, least)
+    curvature = jnp.zeros_like(x) if P_diagonal is None else P_diagonal
+    allowed = allowances(matrices, c, curvature, x, Scales.of_users_data(matrices, curvature, x, z, least_scale))
+    found, _, _ = measure(matrices, c, b, x, z, terms, allowed)
     return Solution(
         x=x,
         z=z,
@@ -51,7 +49,7 @@ def verified(
         primal_residual=found.primal,
         dual_residual=found.dual,
         gap=found.gap,
-        unit=_unit(x, jnp.abs(c) + terms.in_curvature, jnp.zeros_like(x) if P_diagonal is None else P_diagonal),
+        unit=_unit(x, jnp.abs(c) + terms.in_curvature, curvature),
     )
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_si.core.types import Data
-from jaxopt_si.execution.widening import is_widened
+from jaxopt_si.execution.widening import has_float32_data
 
 
 class Tolerances(NamedTuple):
@@ -16,8 +16,12 @@ class Tolerances(NamedTuple):
     certificate: float  # an iterate that is this near to being a certificate is worth cleaning up
     gain: float  # the least share of its terms by which a certificate must gain
     pivot_noise: float  # the share of a certificate's largest entry below which pivoting leaves only noise
-    resolution: float  # the least share of a vector's size against which one of its entries is judged
-    cancellation: float  # the same for the objective, as a share of its terms
+    resolution: float  # the least share of a constraint's terms against which a cutting plane is judged
+    cancellation: float  # the same for the objective
+    most_round_off: float  # the share of the objective by which round-off may hide its gap
+    row_share: float  # for `yardsticks`: of a row's reach,
+    cost_share: float  # of the objective,
+    slope_share: float  # and of a variable's own slope
     negligible: float  # entries this far below their neighbours are noise, and do not steer scaling
     step_primal: float  # regularisation of a Newton step: small enough not to slow convergence,
     step_dual: float  # large enough for free variables and dependent rows
@@ -35,7 +39,7 @@ class Tolerances(NamedTuple):
     null: float  # a vector that its matrix shrinks to this share is a null vector
     converged: float  # the move, over several steps, at which splitting has found a point
     lean_aim: float  # the share of `tol` at which interior-point steps stop, so that polishing finds the face
-    careful_aim: float
+    loosest_aim: float  # a larger `tol` saves no steps
     polishing_steps: int  # for each factorisation
     noise: float  # the share of a proposal's largest entry below which an entry is set to zero
 
@@ -50,6 +54,10 @@ _DOUBLE = Tolerances(
     pivot_noise=1e-12,
     resolution=1e-5,
     cancellation=1e-5,
+    most_round_off=1e-6,
+    row_share=1e-9,
+    cost_share=1e-9,
+    slope_share=1e-4,
     negligible=1e-13,
     step_primal=1e-10,
     step_dual=1e-12,
@@ -67,7 +75,7 @@ _DOUBLE = Tolerances(
     null=2e-14,
     converged=1e-9,
     lean_aim=0.05,
-    careful_aim=1,
+    loosest_aim=np.inf,
     polishing_steps=2,
     noise=1e-13,
 )
@@ -81,6 +89,10 @@ _SINGLE = Tolerances(
     pivot_noise=2e-6,
     resolution=1e-1,
     cancellation=1e-2,
+    most_round_off=1e-3,
+    row_share=1e-5,
+    cost_share=1e-5,
+    slope_share=1e-2,
     negligible=1e-13,
     step_primal=1e-6,
     step_dual=1e-7,
@@ -98,7 +110,7 @@ _SINGLE = Tolerances(
     null=1e-6,
     converged=1e-5,
     lean_aim=0.4,
-    careful_aim=1,
+    loosest_aim=np.inf,
     polishing_steps=4,
     noise=1e-6,
 )
@@ -109,11 +121,19 @@ _SINGLE = Tolerances(
 # Rounding leaves dependent equalities slightly at odds, and a larger shift keeps their multipliers from running off.
 _OF_THE_DATA = ("data_eps", "optimal", "inaccurate", "certificate", "gain", "resolution", "cancellation", "least_pivot")
 _WIDENED = _DOUBLE._replace(**{name: getattr(_SINGLE, name) for name in _OF_THE_DATA})._replace(
-    lean_aim=5e-6, step_dual=1e-9, careful_aim=1e-4, small_shift=1e-6, row_shift=1e-5, backward_error=1e-10, null=4e-7
+    most_round_off=_SINGLE.optimal,
+    row_share=2 * _SINGLE.data_eps,
+    slope_share=1e-3,
+    loosest_aim=_DOUBLE.optimal,
+    step_dual=1e-9,
+    small_shift=1e-6,
+    row_shift=1e-5,
+    backward_error=1e-10,
+    null=4e-7,
 )
 
 
 def tolerances(like: Data) -> Tolerances:
     if like.dtype != np.float64:
         return _SINGLE
-    return _WIDENED if is_widened() else _DOUBLE
+    return _WIDENED if has_float32_data() else _DOUBLE

@@ -78,16 +78,17 @@ def _with_derivatives(
     at = _in_units(points, values)
     held = _with_integers_held(given, points)
     on_edge = result.success & is_on_edge(graph, x, points.is_integer, points.root)
+    is_rough = ~result.success & np.isfinite(result.objective)
     moving = with_changes(
         (result.x, result.objective),
-        functools.partial(changes, not graph.is_smooth, *at, result.success & ~on_edge),
+        functools.partial(changes, not graph.is_smooth, *at, result.success & ~on_edge, is_rough),
         held,
     )
     if on_edge.any():
         held = with_edges_held(held, values, x, points.is_integer)
         units, y, _ = at
         inside = y + side_of_edges(points, np.flatnonzero(on_edge), units.size)
-        moving = with_changes(moving, functools.partial(changes, False, units, y, inside, on_edge), held)
+        moving = with_changes(moving, functools.partial(changes, False, units, y, inside, on_edge, is_rough), held)
     return replace(result, x=moving[0], objective=moving[1])
 
 

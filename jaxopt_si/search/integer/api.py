@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_si.convex.analysis.extending import extended
+from jaxopt_si.convex.analysis.sides import upper_side, with_sides
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.cone_types import ConeLike
-from jaxopt_si.core.inputs import as_real, check_choice, common_batch, make_program
+from jaxopt_si.core.inputs import as_real, as_vector, check_choice, common_batch, make_program
 from jaxopt_si.core.members import flatten_program, unflatten
 from jaxopt_si.core.precision import in_float64, with_changes
 from jaxopt_si.core.program import Program
@@ -25,13 +27,14 @@ from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.core.types import ArrayLike, Heuristic, IntegerMethod, PyTree
 from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.search.bounding import substituted
-from jaxopt_si.search.driver import Progress, SearchResult, Strategy, search
+from jaxopt_si.search.driver import Progress, SearchResult, search
 from jaxopt_si.search.integer.problem import IntegerProblem
-from jaxopt_si.search.integer.tree import AnnealingAlone, Tree
+from jaxopt_si.search.integer.tree import AnnealingAlone, search_with_restart
 from jaxopt_si.search.options import Settings, make_settings, values_of
 from jaxopt_si.search.region import for_members
-from jaxopt_si.search.units import choose_units, cost_unit, in_units, with_tiny_rows_enlarged
+from jaxopt_si.search.units import choose_units, in_units, with_tiny_rows_enlarged
 
+_NEAR_ZERO = 1e-6  # of the least cost: a gap that ends the search even if the objective vanishes
 _EPOCHS = 20  # of annealing alone, when no limit is given
 
 
@@ -46,6 +49,8 @@ def solve_mip(
     *,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    b_lb: ArrayLike | None = None,
+    soft: ArrayLike | None = None,
     P: ArrayLike | None = None,
     G: ArrayLike | None = None,
     h: ArrayLike | None = None,
@@ -72,12 +77,13 @@ def solve_mip(
         A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
         A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
         lower, upper: (..., n), or one number for all. Variables are free by default.
+        b_lb, soft: As in `solve_lp`: the rows' other sides, and the prices at which they may be broken.
         P: (..., n, n), positive semidefinite.
         G, h, cones: (..., k, n), (..., k) and cones as in `solve_conic`, in which h - Gx lies.
         method: "annealing" has no tree: it runs `max_nodes` epochs, and never claims optimality.
         heuristics: How the tree looks for incumbents.
         x0: (..., n). A point to try as the first incumbent. If it is not feasible, a search starts from it.
-        gap: The search ends when objective - bound <= gap * max(1, |objective|).
+        gap: The search ends when objective - bound <= gap * |objective|. Near zero, 1e-6 of the least cost will do.
         time_limit: Seconds for the whole call, compilation included.
         max_nodes: The most nodes for each member.
         progress: Whether to show a progress bar.
@@ -100,10 +106,17 @@ def solve_mip(
         raise TypeError("params was given, but solve_mip has no function to pass them to; give the arrays batch axes")
     with in_float64():
         settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n, x0)
+        b_ub = upper_side(A_ub, b_ub, b_lb)
         program = make_program(
             cones, P=P, c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper, G=G, h=h
         )
-        return _solve(program, _mask(integrality, program.variables), settings, method, heuristics)
+        longer, soft_rows = with_sides(program, b_lb, soft)
+        integer = np.pad(_mask(integrality, program.variables), (0, len(soft_rows)))
+        if settings.x0 is not None:
+            x0 = as_vector("x0", settings.x0, program.variables, "variable")
+            settings = settings._replace(x0=extended(x0, len(soft_rows)))
+        result = _solve(longer, integer, settings, method, heuristics)
+        return replace(result, x=result.x[..., : program.variables])
 
 
 def _solve(
@@ -120,11 +133,13 @@ def _solve(
         values = values_of(program)
         units = choose_units(values, integer, may_shift=False)
         values = with_tiny_rows_enlarged(in_units(values, units), integer)
-        incumbents.cost_unit[:] = cost_unit(_cost_size(values))
+        incumbents.cost_unit[:] = _least_size(values, incumbents.gap)
         problem = IntegerProblem(values, integer, incumbents)
         problem.start_from(started, x0 / for_members(units.size, started))
-        strategy: Strategy = Tree(problem, heuristics, max_nodes) if method == "auto" else AnnealingAlone(problem)
-        result = search(strategy, incumbents, max_nodes)
+        if method == "auto":
+            result = search_with_restart(problem, heuristics, max_nodes)
+        else:
+            result = search(AnnealingAlone(problem), incumbents, max_nodes)
     result = replace(result, x=result.x * units.size)
     if is_traced(program):
         changes = functools.partial(_changes, integer, np.asarray(result.x), np.isfinite(result.objective))
@@ -133,9 +148,11 @@ def _solve(
     return unflatten(result, batch)
 
 
-def _cost_size(program: Program) -> np.ndarray:
-    size = abs(program.c).max(axis=1)
-    return size if program.P is None else np.maximum(size, abs(program.P).max(axis=(1, 2)))
+def _least_size(program: Program, gap: float) -> np.ndarray:
+    """What stands in for an objective that vanishes. The largest cost may well go unused, so the least tells."""
+    costs = abs(program.c) + (0 if program.P is None else abs(np.diagonal(program.P, axis1=1, axis2=2)))
+    is_noise = costs <= np.finfo(float).eps * costs.max(axis=1, keepdims=True)
+    return np.min(costs, axis=1, where=~is_noise, initial=1) * min(_NEAR_ZERO / gap, 1)
 
 
 def _mask(integrality: ArrayLike, n: int) -> np.ndarray:
@@ -164,8 +181,6 @@ def _changes(integer: np.ndarray, x: np.ndarray, found: np.ndarray, program: Pro
 
     rest, own = vmap_members(held, 1, (program, np.where(integer & found[:, None], x, 0), found))
     result = solve_program(rest, ConvexOptions())
-    moving = (
-        jnp.where(result.success[:, None] & ~integer, result.x, 0),
-        jnp.where(result.success, result.objective, 0) + own,
-    )
+    has_point = jnp.isfinite(result.objective)
+    moving = jnp.where(has_point[:, None] & ~integer, result.x, 0), jnp.where(has_point, result.objective, 0) + own
     return moving[0] - lax.stop_gradient(moving[0]), moving[1] - lax.stop_gradient(moving[1])

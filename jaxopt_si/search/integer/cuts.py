@@ -1,4 +1,4 @@
-"""Mixed-integer rounding cuts at the root of one linear problem (Marchand and Wolsey, 2001).
+"""Mixed-integer rounding cuts at the roots of linear problems (Marchand and Wolsey, 2001).
 
 For a'x + g's <= beta in nonnegative integers x and reals s, with f the fraction of beta and f_j that of a_j:
 
@@ -13,8 +13,7 @@ import numpy as np
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.integer.problem import IntegerProblem
-from jaxopt_si.search.region import box
-from jaxopt_si.search.relaxations import Relaxations
+from jaxopt_si.search.region import box, select, stacked
 
 _ROUNDS = 30
 _MOST_TRIED = 100  # rows of the tableau in a round
@@ -22,48 +21,66 @@ _FRACTION_MARGIN = 0.01
 _WIDEST_RANGE = 1e6  # of a cut's coefficients
 _LEAST_DEPTH = 1e-4
 _SAFETY = 1e-9  # of a cut's terms
+_MOST_ENTRIES = 2**25  # of a family's matrices with their cuts
+_STALLED = 0.01  # the share of the bound's whole rise below which three rounds have added too little
 _PAYS = 1e-4  # the relative rise of the bound for which cuts are kept
 
 
-def with_root_cuts(problem: IntegerProblem) -> None:
-    """Gives the problem a fixed number of further rows, and fills them. Cuts that lose their multiplier make room."""
-    member = np.zeros(1, int)
+def has_room_for_cuts(problem: IntegerProblem) -> bool:
+    """Every member then has a matrix of its own."""
+    program = problem.program
+    members = len(problem.incumbents.status)
+    entries = members * (program.rows + _slots(problem)) * program.variables
+    return program.P is None and not program.cones and (members == 1 or entries <= _MOST_ENTRIES)
+
+
+def _slots(problem: IntegerProblem) -> int:
+    return int(np.clip(len(problem.columns), 8, 128))
+
+
+def with_root_cuts(problem: IntegerProblem) -> bool:
+    """Gives the problem a fixed number of further rows, and fills the running members'. Tells whether any were kept.
+
+    Cuts that lose their multiplier make room for new ones.
+    """
+    incumbents = problem.incumbents
+    member = incumbents.running
     plain = problem.program
     m = plain.b_ub.shape[1]
-    slots = int(np.clip(len(problem.columns), 8, 128))
-    cuts = np.zeros((slots, plain.variables + 1))
-    cuts[:, -1] = np.inf
+    no_cut = np.r_[np.zeros(plain.variables), np.inf]
+    cuts = np.tile(no_cut, (len(incumbents.status), _slots(problem), 1))
     problem.use(_with_rows(plain, cuts))
     found = problem.relax(member, *problem.first_box(member))
-    bounds = [found.bound[0]]
-    while len(bounds) <= _ROUNDS and found.status[0] == Status.OPTIMAL and problem.fractions(found.x).any():
-        fresh = _best_cuts(problem.program, problem.integer, found)
-        idle = np.flatnonzero(found.dual_ub[0, m:] <= 0)
-        idle = idle[np.argsort(cuts[idle, :-1] @ found.x[0] - cuts[idle, -1], kind="stable")][: len(fresh)]
-        cuts[idle] = fresh[: len(idle)]
+    bounds = [found.bound]
+    goes_on = np.ones(len(member), bool)
+    for _ in range(_ROUNDS):
+        goes_on &= (found.status == Status.OPTIMAL) & problem.fractions(found.x).any(axis=1)
+        for k in np.flatnonzero(goes_on):
+            own = cuts[member[k]]
+            fresh = _best_cuts(select(problem.program, member[k : k + 1]), problem.integer, found.x[k])
+            idle = np.flatnonzero(found.dual_ub[k, m:] <= 0)
+            idle = idle[np.argsort(own[idle, :-1] @ found.x[k] - own[idle, -1], kind="stable")][: len(fresh)]
+            own[idle] = fresh[: len(idle)]
+            goes_on[k] = len(idle) > 0
+        if not goes_on.any():
+            break
         problem.program = _with_rows(plain, cuts)
         found = problem.relax(member, *problem.first_box(member), found.guess)
-        bounds.append(found.bound[0])
-        has_stalled = len(bounds) > 4 and bounds[-1] - bounds[-4] <= 0.01 * (bounds[-1] - bounds[0])
-        if has_stalled or not len(idle):
-            break
-    is_solved = found.status[0] in (Status.OPTIMAL, Status.INFEASIBLE)
-    has_risen = bounds[-1] - bounds[0] > _PAYS * max(1, abs(bounds[0]))
-    if not (is_solved and has_risen):
-        cuts[:] = np.r_[np.zeros(plain.variables), np.inf]
+        bounds.append(found.bound)
+        if len(bounds) > 4:
+            goes_on &= bounds[-1] - bounds[-4] > _STALLED * (bounds[-1] - bounds[0])
+    is_solved = np.isin(found.status, (Status.OPTIMAL, Status.INFEASIBLE))
+    has_risen = bounds[-1] - bounds[0] > _PAYS * np.maximum(incumbents.cost_unit[member], abs(bounds[0]))
+    cuts[member[~(is_solved & has_risen)]] = no_cut
     problem.program = _with_rows(plain, cuts)
+    return bool(np.any(is_solved & has_risen))
 
 
 def _with_rows(program: Program, cuts: np.ndarray) -> Program:
-    rows = {
-        "A_ub": np.r_[program.A_ub[0], cuts[:, :-1]][None],
-        "b_ub": np.r_[program.b_ub[0], cuts[:, -1]][None],
-    }
-    return program.updated(**rows)
+    return program.updated(A_ub=stacked(program.A_ub, cuts[..., :-1]), b_ub=stacked(program.b_ub, cuts[..., -1]))
 
 
-def _best_cuts(program: Program, integer: np.ndarray, found: Relaxations) -> np.ndarray:
-    x = found.x[0]
+def _best_cuts(program: Program, integer: np.ndarray, x: np.ndarray) -> np.ndarray:
     lower, upper = (side[0] for side in box(program))
     present = np.isfinite(program.b_ub[0])
     A = np.r_[program.A_ub[0][present], program.A_eq[0]]

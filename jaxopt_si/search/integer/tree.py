@@ -1,15 +1,17 @@
 """The strategy for integer variables, and annealing alone."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
 from jaxopt_si.convex.routes import FEWEST_MEMBERS
 from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.status import Status
+from jaxopt_si.search.driver import Progress, SearchResult, search
 from jaxopt_si.search.integer.annealing import Annealer
 from jaxopt_si.search.integer.branching import PseudoCosts, split
-from jaxopt_si.search.integer.cuts import with_root_cuts
+from jaxopt_si.search.integer.cuts import has_room_for_cuts, with_root_cuts
 from jaxopt_si.search.integer.heuristics import dive, round_off
 from jaxopt_si.search.integer.plunger import Plunger
 from jaxopt_si.search.integer.problem import IntegerProblem
@@ -20,6 +22,7 @@ from jaxopt_si.search.region import box
 _FIRST_ANNEALING = 300  # nodes for each member: a smaller tree is over before the chains have compiled
 _LEARNING = 200  # nodes of a lone problem, whose strong branching gives plunges their pseudo-costs
 _LARGE_TREE = 5000  # nodes for each member, past which the heuristics are worth compiling
+_WORTH_CUTTING = 2000  # nodes for each member, which take about as long as its cuts do
 _LEAST_MOVE = 1e-3  # as a share of the distance, for a branch that the parent's point can follow at no cost
 _EFFORT_GROWTH = 2  # heuristics run again when the tree has grown by this factor
 
@@ -58,19 +61,20 @@ class Tree:
         self._problem = problem
         self._incumbents = problem.incumbents
         self._heuristics = heuristics
-        is_alone = len(problem.incumbents.status) == len(problem.incumbents.running) == 1
-        if is_alone and problem.program.P is None and not problem.program.cones:
+        if len(problem.incumbents.status) == len(problem.incumbents.running) == 1 and has_room_for_cuts(problem):
             with_root_cuts(problem)
         self.wave = problem.relaxations.width
         self._costs = PseudoCosts(problem)
         self._plunger = Plunger.for_problem(problem, self._costs, max_nodes)
+        self.root_bounds = np.full(len(problem.incumbents.status), -np.inf)
         self._next_careful_wave = 0.0
         self._annealer: Annealer | None = None
         self._next_dive = 0.0
         self._next_annealing = float(_FIRST_ANNEALING)
 
     def roots(self) -> Nodes:
-        return _first_nodes(self._problem)
+        nodes = _first_nodes(self._problem)
+        return nodes.updated(self.root_bounds[nodes.member])
 
     def expand(self, nodes: Nodes) -> Nodes:
         """Plunges do the bulk of the work. Careful waves add strong branching and heuristics, and take hard nodes."""
@@ -185,6 +189,27 @@ class Tree:
         return children.updated(proved, column=column, side=side, moved=moved, before=bound[parent])[
             np.argsort(abs(value - np.floor(value) - side), kind="stable")
         ]
+
+
+def search_with_restart(problem: IntegerProblem, heuristics: Collection[str], max_nodes: float) -> SearchResult:
+    """A lone problem gets its cuts at once. A family's members get theirs, and start again, if their trees grow."""
+    incumbents = problem.incumbents
+    if len(incumbents.status) == 1 or max_nodes < 2 * _WORTH_CUTTING or not has_room_for_cuts(problem):
+        return search(Tree(problem, heuristics, max_nodes), incumbents, max_nodes)
+    first = search(Tree(problem, heuristics, _WORTH_CUTTING), incumbents, _WORTH_CUTTING)
+    unfinished = np.flatnonzero(incumbents.status == Status.ITERATION_LIMIT)
+    if not len(unfinished):
+        return first
+    proved = incumbents.floor[unfinished]
+    incumbents.reopen(unfinished)
+    plain = problem.program
+    if not with_root_cuts(problem):
+        problem.use(plain)
+    tree = Tree(problem, heuristics, max_nodes)
+    tree.root_bounds[unfinished] = proved
+    second = search(tree, incumbents, max_nodes)
+    history = (np.concatenate(pair, axis=-1) for pair in zip(first.history, second.history, strict=True))
+    return replace(second, history=Progress(*history))
 
 
 class AnnealingAlone:

@@ -55,7 +55,8 @@ def solve_nonconvex(
     x: Data = units.to_user(everyone, y)
     result = replace(result, x=x)
     if is_traced(given):
-        at = (bool(given.minus), units, y, problem.centre[:, :n], np.asarray(result.success))
+        is_rough = ~result.success & np.isfinite(result.objective)
+        at = (bool(given.minus), units, y, problem.centre[:, :n], np.asarray(result.success), is_rough)
         x, objective = with_changes((result.x, result.objective), functools.partial(changes, *at), given)
         result = replace(result, x=x, objective=objective)
     return unflatten(result, batch)

@@ -169,7 +169,7 @@ def _judged(form: StandardForm, stopping: Stopping, state: CarefulState, residua
     gives_up_cleaning = (is_farkas | is_ray) & (state.rounds >= _CLEANING_ROUNDS)
     is_polished = is_polishing & ((state.rounds >= _POLISHING_ROUNDS) | (candidate.error <= _EXACT * limits.eps))
     patience = jnp.where(earned == Status.NUMERICAL_ERROR, _PATIENCE, _PATIENCE_WHEN_CLOSE)
-    has_converged = is_stepping & (candidate.error <= limits.careful_aim * stopping.tol)
+    has_converged = is_stepping & (candidate.error <= jnp.minimum(stopping.tol, limits.loosest_aim))
     is_stuck = is_stepping & (jnp.isinf(candidate.error) | (idle > patience))
     is_at_limit = is_stepping & (state.iterations >= stopping.max_iter)
 

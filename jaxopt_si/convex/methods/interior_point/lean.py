@@ -9,17 +9,16 @@ from jax import Array, lax
 
 from jaxopt_si.convex.analysis.finite_bounds import FiniteBounds
 from jaxopt_si.convex.analysis.form import StandardForm, stack
-from jaxopt_si.convex.analysis.scaling import ScaledProblem, prepare_quickly
+from jaxopt_si.convex.analysis.scaling import prepare_quickly
 from jaxopt_si.convex.analysis.screening import is_convex
 from jaxopt_si.convex.methods.driver import Solution, Task
 from jaxopt_si.convex.methods.interior_point.newton import Iterate, cold_start, corrector, linearise, step_length
 from jaxopt_si.convex.methods.interior_point.polish import polished
 from jaxopt_si.convex.methods.method import Stopping
 from jaxopt_si.convex.systems.unstacked import Unstacked
-from jaxopt_si.convex.verify.optimality import LeastSizes
 from jaxopt_si.convex.verify.proposals import Proposal, verified
 from jaxopt_si.convex.verify.tolerances import tolerances
-from jaxopt_si.execution.lanes import choose, dot, inf_norm, positions
+from jaxopt_si.execution.lanes import choose, dot, inf_norm
 from jaxopt_si.execution.target import current_target, in_precision
 
 _MOST_STEPS = 40
@@ -27,8 +26,6 @@ _TO_BOUNDARY = 0.985
 _NEAREST_TO_BOUNDARY = 0.9999
 _SHORT_FIRST_STEP = 0.2
 _LEAST_OBJECTIVE = 1e-3  # in the units where the data is near one
-_LEAST_SHARE = 1e-3  # times the default tolerance, this is a hundred times what polishing sets to zero
-_WIDEST_SPREAD = 1e3
 _DIVERGED = 1e8  # a mean complementarity that only a problem without an optimum reaches
 _LARGEST_ROUNDING = 0.1  # of the terms, in the units where the data is near one
 _FLOAT32_ACCURACY = 2e-3  # at which a proposal in float32 is handed over
@@ -50,7 +47,9 @@ def _solve(finite: FiniteBounds | None, task: Task) -> Solution:
     given = stack(task.program)
     problem = prepare_quickly(given if finite is None else given.with_only(finite))
     form = problem.form
-    stopping = Stopping(tolerances(form.c).lean_aim * task.stopping.tol, task.stopping.at_most(_MOST_STEPS))
+    limits = tolerances(form.c)
+    aim = limits.lean_aim * jnp.minimum(task.stopping.tol, limits.loosest_aim)
+    stopping = Stopping(aim, task.stopping.at_most(_MOST_STEPS))
     zero = jnp.zeros_like(stopping.max_iter)
     start = cold_start(form)
     state = _State(start._replace(kappa=0 * start.kappa), zero, zero == 0)
@@ -66,37 +65,14 @@ def _solve(finite: FiniteBounds | None, task: Task) -> Solution:
     x = jnp.where(inf_norm(x) * tolerances(x).data_eps < _LARGEST_ROUNDING, x, jnp.nan)
     on_all_rows = (lambda v: v) if finite is None else finite.among_all
     proposal = Proposal(x * problem.column, on_all_rows(problem.users_multipliers(z)), state.steps)
-    least = _least_sizes(problem, x, z, on_all_rows)
     diagonal = None
     if form.system.P is not None:
         diagonal = form.system.diagonal() / (problem.cost * problem.column**2)
         proposal = proposal._replace(x=jnp.where(is_convex(form.system), proposal.x, jnp.nan))
     # Read where they lie, dense matrices need no unscaled copy beside the scaled one.
     matrices = given.system if task.program.is_sparse else Unstacked.of_member(task.program)
-    return verified(matrices, given.c, given.b, diagonal, task.stopping.tol, proposal, least)
-
-
-def _least_sizes(
-    problem: ScaledProblem, x: Array, z: Array, on_all_rows: Callable[[Array], Array]
-) -> LeastSizes | None:
-    """A long controller's states die away, until their equations hold nothing but the round-off of larger ones.
-
-    So an equality without a right-hand side, or a column without a cost, is judged against a share of the largest.
-    That is only fair if the variables have about one unit, which their columns and values must show.
-    """
-    form = problem.form
-    if not form.layout.equalities:
-        return None
-    is_homogeneous = (form.b == 0) & (positions(form.b) >= len(form.b) - form.layout.equalities)
-    sizes = form.system.magnitudes().matrix_adjoint(jnp.ones_like(z[form.layout.bounds :]))
-    spread = inf_norm(sizes) * inf_norm(jnp.where(sizes > 0, 1 / sizes, 0))
-    share = jnp.where(jnp.maximum(spread, inf_norm(x)) < _WIDEST_SPREAD, _LEAST_SHARE, 0).astype(x.dtype)
-    row, column = (share * jnp.minimum(inf_norm(v), 1) for v in (x, z))
-    return LeastSizes(
-        on_all_rows(jnp.where(is_homogeneous, row / problem.row, 0)),
-        jnp.where(form.c == 0, column / (problem.cost * problem.column), 0),
-        0.0,
-    )
+    least_scale = limits.least_size * jnp.minimum(problem.column, 1)  # as for a plant that has come to rest
+    return verified(matrices, given.c, given.b, diagonal, task.stopping.tol, proposal, least_scale)
 
 
 def _iterated(form: StandardForm, stopping: Stopping, state: _State) -> _State:

@@ -1,0 +1,85 @@
+"""What a residual is measured against when the terms of its own equation vanish.
+
+A controller's late states die away, until their equations hold nothing but the round-off of larger ones. So every
+variable has a scale, and an equation may also be off by what a tiny share of those scales would explain:
+
+    a row, by that share of its reach, the sum of |A_ij| scale_j;
+    a variable's stationarity, by a slope that costs that share of the objective over its scale,
+        but never by more than a small part of the variable's own slope, |c_j| + P_jj scale_j.
+
+The second limit keeps a cheap variable, such as a heavily discounted input, as accurate as a dear one. Arioli, Demmel
+and Duff (1989) treat the vanishing rows of a linear system in the same way.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_si.convex.analysis.scaling import ScaledProblem
+from jaxopt_si.convex.systems.system import System
+from jaxopt_si.convex.systems.unstacked import Unstacked
+from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.execution.lanes import inf_norm, largest, positions, total
+
+
+class Scales(NamedTuple):
+    """A variable's scale is the largest entry of x, in the user's units or in balanced ones, whichever gives less."""
+
+    variable: Array
+    row_unit: Array | float  # what is one in the user's units
+    cost_unit: Array | float  # the objective's size, if no variable has a cost
+
+    @staticmethod
+    def of_users_data(
+        matrices: System | Unstacked, P_diagonal: Array, x: Array, z: Array, least: Array | float
+    ) -> "Scales":
+        """Balanced units give all columns one size. The `least` scale stands in for an x that vanishes."""
+        in_matrix = (positions(z) >= matrices.layout.bounds).astype(z.dtype)
+        column_size = matrices.magnitudes().adjoint(in_matrix) + jnp.sqrt(jnp.abs(P_diagonal))
+        balanced = jnp.where(column_size > 0, inf_norm(column_size * x) / column_size, jnp.inf)
+        return Scales(jnp.maximum(jnp.minimum(inf_norm(x), balanced), least), 1.0, 1.0)
+
+    @staticmethod
+    def of_equilibrated(problem: ScaledProblem, x: Array) -> "Scales":
+        """Its units are balanced, and the data is near one in them. That stands in for an x that vanishes."""
+        in_users_units = jnp.maximum(inf_norm(x * problem.column), 1) / problem.column
+        variable = jnp.minimum(jnp.maximum(inf_norm(x), 1), in_users_units)
+        return Scales(variable, problem.row, jnp.minimum(problem.cost, 1))
+
+
+class Allowances(NamedTuple):
+    """What passes the default tolerance even where an equation has no terms at all. None is zero."""
+
+    violation: Array  # of each row
+    stationarity: Array  # of each variable
+    idle_force: Array  # what each variable draws from the multipliers of rows with slack
+    gap: Array
+    scale: Array  # of each variable
+
+
+def allowances(matrices: System | Unstacked, c: Array, P_diagonal: Array, x: Array, scales: Scales) -> Allowances:
+    limits = tolerances(x)
+    tiny = float(jnp.finfo(x.dtype).tiny) ** 0.5
+
+    # A row with large entries must also hold in the user's own units, as far as round-off lets it.
+    reach = matrices.magnitudes().times(scales.variable)
+    violation = jnp.maximum(limits.row_share * jnp.minimum(reach, scales.row_unit), limits.noise * reach)
+
+    # Where the objective's terms vanish, the cheapest variable tells its size.
+    slope = jnp.abs(c) + P_diagonal * scales.variable
+    cost = slope * scales.variable
+    least_cost = -largest(jnp.where(slope > 0, -cost, -jnp.inf), -jnp.inf)
+    least_cost = jnp.where(least_cost < jnp.inf, least_cost, scales.cost_unit)
+    objective = jnp.maximum(total((jnp.abs(c) + P_diagonal * jnp.abs(x)) * jnp.abs(x)), least_cost)
+    by_objective = objective / (scales.variable + tiny)
+
+    has_own_cost = (P_diagonal > 0) | (cost > limits.noise * objective)
+    by_own_cost = jnp.where(has_own_cost, limits.slope_share * slope, jnp.inf)
+    return Allowances(
+        violation=violation + tiny,
+        stationarity=jnp.minimum(limits.cost_share * by_objective, by_own_cost) + tiny,
+        idle_force=jnp.minimum(limits.cost_share**0.5 * by_objective, by_own_cost) + tiny,
+        gap=limits.cost_share * least_cost + tiny,
+        scale=scales.variable,
+    )
