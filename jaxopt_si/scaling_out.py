@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_si.core.calls import public_call
-from jaxopt_si.core.inputs import check_count, to_working
+from jaxopt_si.core.inputs import check_count, to_working, without_wrapping
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.core.types import PyTree
 from jaxopt_si.execution.sharding import by_members
+from jaxopt_si.execution.target import local_devices
 
 
 def use_all_cores() -> None:
@@ -42,13 +43,16 @@ def spread(solve: Callable[[PyTree], PyTree], family: PyTree, devices: Sequence[
         >>> spread(lambda c: solve_lp(c, lower=0, upper=1).objective, np.array([[1.0], [-2.0]])).tolist()
         [0.0, -2.0]
     """
-    devices = list(devices or jax.local_devices())
+    devices = list(devices or local_devices())
     count = _members(family)
     sharding = by_members(devices)
     place = jax.lax.with_sharding_constraint if is_traced(family) else jax.device_put
     whole = _filled(family, count + -count % len(devices))
     solved = solve(
-        place(jax.tree.map(lambda leaf: to_working(leaf) if leaf.dtype.kind == "f" else leaf, whole), sharding)
+        place(
+            jax.tree.map(lambda leaf: to_working(leaf) if leaf.dtype.kind == "f" else without_wrapping(leaf), whole),
+            sharding,
+        )
     )
     return jax.tree.map(lambda leaf: leaf[:count], solved) if count % len(devices) else solved
 

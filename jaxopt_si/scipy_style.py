@@ -190,25 +190,29 @@ def _at_a_glance(p: Problem) -> tuple[bool, bool]:
 
 
 def _with_integers(p: Problem, integrality: Any) -> Problem:
-    """Kinds 2 and 3 may also be zero: each gets a switch, a binary variable."""
+    """Kinds 2 and 3 may also be zero. Each gets a whole number k, with lower k <= x <= upper k.
+
+    Between finite bounds k is binary. An endless range is the union of [l k, 2 l k] over all k, which needs no big M.
+    """
     kinds = np.broadcast_to(integrality, p.c.shape)
+    if not np.isin(kinds, range(4)).all():
+        raise ValueError("Invalid input for linprog: integrality must hold 0 to 3")
     n = len(p.c)
-    semi = np.flatnonzero(kinds >= 2)
-    if not np.isin(kinds, range(4)).all() or not np.isfinite([p.lower[semi], p.upper[semi]]).all():
-        raise ValueError(
-            "Invalid input for linprog: integrality must hold 0 to 3, and kinds 2 and 3 need finite bounds"
-        )
+    semi = np.flatnonzero((kinds >= 2) & ((p.lower > 0) | (p.upper < 0)))
+    lower, upper = p.lower[semi], p.upper[semi]
+    most = np.where(np.isinf(lower) | np.isinf(upper), np.inf, 1)
+    lower, upper = np.where(np.isinf(lower), 2 * upper, lower), np.where(np.isinf(upper), 2 * lower, upper)
     own = np.eye(n)[semi]
     k = len(semi)
     wider: dict[str, Any] = {name: np.pad(getattr(p, name), ((0, 0), (0, k))) for name in ("A_ub", "A_eq", "G")}
-    wider["A_ub"] = np.r_[wider["A_ub"], np.c_[own, -np.diag(p.upper[semi])], np.c_[-own, np.diag(p.lower[semi])]]
+    wider["A_ub"] = np.r_[wider["A_ub"], np.c_[own, -np.diag(upper)], np.c_[-own, np.diag(lower)]]
     return replace(
         p,
         **wider,
         c=np.pad(p.c, (0, k)),
         b_ub=np.pad(p.b_ub, (0, 2 * k)),
         lower=np.r_[np.where(kinds >= 2, np.minimum(p.lower, 0), p.lower), np.zeros(k)],
-        upper=np.r_[np.where(kinds >= 2, np.maximum(p.upper, 0), p.upper), np.ones(k)],
+        upper=np.r_[np.where(kinds >= 2, np.maximum(p.upper, 0), p.upper), most],
         integrality=np.r_[kinds % 2 == 1, np.ones(k, bool)],
     )
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxopt_si.convex.analysis.extending import in_first_variables
+from jaxopt_si.convex.degenerate.reduction import rescued_on_faces
 from jaxopt_si.convex.methods.driver import Task
 from jaxopt_si.convex.options import ConvexOptions, make_stopping, make_warm_start
 from jaxopt_si.convex.reporting import print_sizes
@@ -145,7 +146,8 @@ def _solve_convex(problem: Problem, options: ConvexOptions, monitor: Monitor) ->
             program = padded(given.updated(lower=problem.lower, upper=problem.upper))
         task = Task(program, make_stopping(program, options.tol, options.max_iter), guess)
         solution = solve_monitored(options.method, task, monitor, options.verbose)
-        result = jax.tree.map(np.asarray, as_result(program, solution))
+        result = as_result(program, solution)
+        result = jax.tree.map(np.asarray, result if monitor.stop else rescued_on_faces(program, options, result))
     result = in_first_variables(result, given.variables)
     sizes = {"dual_ub": len(given.b_ub), "dual_lb": len(given.b_ub), "dual_eq": len(given.b_eq)}
     return replace(result, **{name: getattr(result, name)[:size] for name, size in sizes.items()})

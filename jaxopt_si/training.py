@@ -13,15 +13,17 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxopt_si.core.inputs import check_count
+from jaxopt_si.core.inputs import check_count, without_wrapping
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.result import Answer
 from jaxopt_si.core.settings import standard_settings
+from jaxopt_si.core.tracing import NotTraceable
 from jaxopt_si.core.types import PyTree
 
 __all__ = ["Fit", "fit", "regret", "spo_plus"]
 
 Solver = Callable[[Array], Answer]
+Loss = Callable[[PyTree, PyTree], Array]
 
 
 def regret(solver: Solver, predicted: Array, true: Array, best: Array | None = None) -> Array:
@@ -36,14 +38,18 @@ def regret(solver: Solver, predicted: Array, true: Array, best: Array | None = N
 def spo_plus(solver: Solver, predicted: Array, true: Array, best: Array | None = None) -> Array:
     """The SPO+ loss of Elmachtoub and Grigas: an upper bound on an LP's `regret` that is convex in `predicted`."""
     with standard_settings():
-        probe = 2 * jnp.asarray(predicted) - jnp.asarray(true)
+        probe = 2 * _as_array(predicted) - _as_array(true)
     return _cost_of_change(probe, _best(solver, true, best), _best(solver, probe, None))
+
+
+def _as_array(value: Any) -> Array:
+    return jnp.asarray(without_wrapping(value))
 
 
 def _best(solver: Solver, costs: Array, known: Array | None) -> Array:
     if known is not None:
-        return jnp.asarray(known)
-    result = solver(lax.stop_gradient(jnp.asarray(costs)))
+        return _as_array(known)
+    result = solver(lax.stop_gradient(_as_array(costs)))
     return lax.stop_gradient(jnp.where(result.success[..., None], result.x, jnp.nan))
 
 
@@ -52,7 +58,7 @@ def _cost_of_change(costs: Array, x: Array, start: Array) -> Array:
     """costs'(x - start), or NaN with a zero gradient where either solve failed."""
     move = x - start
     solved = jnp.isfinite(move).all(axis=-1)
-    return jnp.where(solved, jnp.sum(jnp.asarray(costs) * jnp.where(solved[..., None], move, 0), axis=-1), jnp.nan)
+    return jnp.where(solved, jnp.sum(_as_array(costs) * jnp.where(solved[..., None], move, 0), axis=-1), jnp.nan)
 
 
 class Fit(NamedTuple):
@@ -79,7 +85,7 @@ def fit(
     """Minimises the mean of `loss(params, batch)`, leaving out members whose loss is NaN.
 
     Args:
-        loss: Gives one number for each member of the batch.
+        loss: Gives one number for each member of the batch. It may call any of the solvers.
         params: Where to start. For `optax.lookahead`, plain ones or `optax.LookaheadParams`; the same kind comes back.
         data: A pytree whose leaves share a first axis of members.
         optimizer: Any of Optax's. Those that need the loss or its gradient as functions get them.
@@ -97,7 +103,7 @@ def fit(
         0.875
     """
     steps = check_count("steps", steps)
-    data = jax.tree.map(jnp.asarray, data)
+    data = jax.tree.map(_as_array, data)
     draw = _sampler(data, batch_size, seed)
     adds_slow_copy = not isinstance(params, optax.LookaheadParams) and _looks_ahead(optimizer, params)
     if adds_slow_copy:
@@ -106,7 +112,8 @@ def fit(
     state = guarded.init(params)
     if optimizer_state is not None:
         state = state._replace(inner_state=optimizer_state)
-    step = jax.jit(functools.partial(_step, loss, guarded))
+    differentiate: Callable[..., PyTree] = functools.partial(_value_and_gradient, loss)
+    update = jax.jit(functools.partial(_update, loss, guarded))
     losses = np.empty(steps)
 
     def so_far(done: int) -> Fit:
@@ -117,16 +124,24 @@ def fit(
     monitor = Monitor(time_limit, progress, callback)
     with monitor.active("steps", steps):
         while done < steps and not monitor.stop:
-            params, state, losses[done] = step(params, state, data, draw())
+            at = params, data, draw()
+            if not done:
+                differentiate = _compiled_if_it_can_be(differentiate, *at)
+            value, gradient = differentiate(*at)
+            params, state = update(state, value, gradient, *at)
+            losses[done] = value
             done += 1
             monitor.report(so_far(done), done, loss=f"{losses[done - 1]:.4g}")
     return so_far(done)
 
 
+def _holds(state: PyTree, kind: type) -> bool:
+    """Whether an optimiser's state has a part of that kind, which shows what the optimiser is made of."""
+    return any(isinstance(part, kind) for part in jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, kind)))
+
+
 def _looks_ahead(optimizer: optax.GradientTransformation, params: PyTree) -> bool:
-    state = jax.eval_shape(optimizer.init, optax.LookaheadParams.init_synced(params))
-    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, optax.LookaheadState))
-    return any(isinstance(part, optax.LookaheadState) for part in parts)
+    return _holds(jax.eval_shape(optimizer.init, optax.LookaheadParams.init_synced(params)), optax.LookaheadState)
 
 
 def _given_what_it_needs(optimizer: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
@@ -135,39 +150,51 @@ def _given_what_it_needs(optimizer: optax.GradientTransformation) -> optax.Gradi
 
     def update(gradient: PyTree, state: PyTree, params: PyTree, *, value: Array, value_fn: Callable) -> PyTree:
         gradient = gradient.fast if isinstance(gradient, optax.LookaheadParams) else gradient
-        for_line_search = {"value": value, "grad": gradient, "value_fn": value_fn}
-        for_sophia = {"obj_fn": value_fn}
-        for_sam = {"grad_fn": lambda params, _: jax.grad(value_fn)(params)}
-        refusals = []
-        for offer in (for_line_search, for_sophia, for_sam):
-            try:
-                return inner.update(gradient, state, params, **offer)
-            except (TypeError, ValueError) as refusal:
-                refusals.append(refusal)
-        raise TypeError(f"fit cannot drive this optimiser, which says: {refusals[0]}") from refusals[0]
+        if _holds(state, optax.contrib.SAMState):
+            return inner.update(gradient, state, params, grad_fn=lambda params, _: jax.grad(value_fn)(params))
+        if _holds(state, optax.contrib.SophiaState):
+            return inner.update(gradient, state, params, obj_fn=value_fn)
+        return inner.update(gradient, state, params, value=value, grad=gradient, value_fn=value_fn)
 
     return optax.GradientTransformationExtraArgs(inner.init, update)
 
 
-def _step(
-    loss: Callable[[PyTree, PyTree], Array],
-    optimizer: optax.GradientTransformationExtraArgs,
-    params: PyTree,
-    state: optax.ApplyIfFiniteState,
-    data: PyTree,
-    members: Array | None,
-) -> tuple[PyTree, optax.ApplyIfFiniteState, Array]:
+def _mean_loss(loss: Loss, data: PyTree, members: Array | None, params: PyTree) -> Array:
     batch = data if members is None else jax.tree.map(lambda leaf: leaf[members], data)
+    return jnp.nanmean(loss(params, batch))
 
-    def mean_loss(params: PyTree) -> Array:
-        return jnp.nanmean(loss(params, batch))
 
+def _compiled_if_it_can_be(fn: Callable[..., PyTree], *example: PyTree) -> Callable[..., PyTree]:
+    """A loss through a search, such as `solve_mip`, runs as it is."""
+    compiled = jax.jit(fn)
+    try:
+        compiled.trace(*example)
+    except NotTraceable:
+        return fn
+    return compiled
+
+
+def _value_and_gradient(loss: Loss, params: PyTree, data: PyTree, members: Array | None) -> tuple[Array, PyTree]:
     has_slow_copy = isinstance(params, optax.LookaheadParams)
+    mean_loss = functools.partial(_mean_loss, loss, data, members)
     value, gradient = jax.value_and_grad(mean_loss)(params.fast if has_slow_copy else params)
     # The guard needs gradients and updates to have one structure.
-    gradient = optax.LookaheadParams(gradient, gradient) if has_slow_copy else gradient
+    return value, optax.LookaheadParams(gradient, gradient) if has_slow_copy else gradient
+
+
+def _update(
+    loss: Loss,
+    optimizer: optax.GradientTransformationExtraArgs,
+    state: optax.ApplyIfFiniteState,
+    value: Array,
+    gradient: PyTree,
+    params: PyTree,
+    data: PyTree,
+    members: Array | None,
+) -> tuple[PyTree, optax.ApplyIfFiniteState]:
+    mean_loss = functools.partial(_mean_loss, loss, data, members)
     updates, state = optimizer.update(gradient, state, params, value=value, value_fn=mean_loss)
-    return optax.apply_updates(params, updates), state, value
+    return optax.apply_updates(params, updates), state
 
 
 def _sampler(data: Any, batch_size: int | None, seed: int) -> Callable[[], np.ndarray | None]:

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import stat
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -73,7 +74,7 @@ def _count(text: str) -> float:
 
 
 def _keep_compiled_programs() -> None:
-    """Turns JAX's persistent cache on, unless the user has set it up or the folder cannot be written."""
+    """Turns JAX's persistent cache on, unless the user has set it up or the folder is unsafe or cannot be written."""
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
@@ -82,6 +83,21 @@ def _keep_compiled_programs() -> None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+    if os.access(folder, os.W_OK) and _is_private(folder.resolve()):
+        jax.config.update("jax_compilation_cache_dir", str(folder.resolve()))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _is_private(folder: Path) -> bool:
+    """Whoever can write a compiled program there, or put another folder in its place, can run code as this user."""
+    if not hasattr(os, "getuid"):  # on Windows, a user's own folders are private
+        return True
+    own = folder.stat()
+    if own.st_uid != os.getuid() or own.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        return False
+
+    def is_guarded(parent: os.stat_result) -> bool:
+        is_shared = parent.st_mode & stat.S_IWOTH or (parent.st_mode & stat.S_IWGRP and parent.st_gid != os.getgid())
+        return parent.st_uid in (0, os.getuid()) and bool(not is_shared or parent.st_mode & stat.S_ISVTX)
+
+    return all(is_guarded(parent.stat()) for parent in folder.parents)

@@ -7,9 +7,10 @@ from typing import get_args
 
 from jaxopt_si.convex.analysis.sides import solve_with_sides, upper_side
 from jaxopt_si.convex.analysis.sparsity import as_dense
+from jaxopt_si.convex.analysis.triangles import check_both_triangles
 from jaxopt_si.convex.degenerate.lift import solve_lifted
 from jaxopt_si.convex.degenerate.penalty import solve_penalised
-from jaxopt_si.convex.degenerate.reduction import solve_reduced
+from jaxopt_si.convex.degenerate.reduction import solve_reduced, solve_with_faces_in_reserve
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.calls import public_call
@@ -152,6 +153,7 @@ def solve_qp(
         lower=lower,
         upper=upper,
     )
+    check_both_triangles(program.P)
     rounded = is_rounded(A_ub, b_ub, b_lb, A_eq, b_eq, lower, upper)
     options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded)
     return solve_with_sides(solve_program, program, b_lb, soft, options)
@@ -201,8 +203,8 @@ def solve_socp(
             objective includes what is paid, and `inf` keeps a row hard.
         P: (..., n, n), positive semidefinite.
         degeneracy: For problems without a strictly feasible point. "reduce" replaces the cones that the equalities
-            confine to a ray or their tip, outside `jit` only; "penalty" lets each cone give way; "lift" gives
-            h - Gx variables of its own.
+            confine to a ray or their tip, outside `jit` only, as a direct call does anyway for members that stall;
+            "penalty" lets each cone give way; "lift" gives h - Gx variables of its own.
         penalty: The price at which a cone gives way.
         method: "auto" or "interior_point", which are the same here.
         tol: The largest relative residual and gap: 1e-8 by default, or 1e-4 for float32 data. It may be traced.
@@ -241,6 +243,7 @@ def solve_socp(
     if not are_second_order(program.cones):
         raise TypeError("solve_socp takes second-order cones only; use solve_conic for the others")
     solve = _remedy(degeneracy, penalty, program)
+    check_both_triangles(program.P)
     rounded = is_rounded(A_ub, b_ub, b_lb, A_eq, b_eq, lower, upper, G, h)
     options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded)
     return solve_with_sides(solve, program, b_lb, soft, options)
@@ -322,9 +325,10 @@ def solve_conic(
         lower=lower,
         upper=upper,
     )
+    check_both_triangles(program.P)
     rounded = is_rounded(A_ub, b_ub, b_lb, A_eq, b_eq, lower, upper, G, h)
     options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded)
-    return solve_with_sides(solve_program, program, b_lb, soft, options)
+    return solve_with_sides(solve_with_faces_in_reserve, program, b_lb, soft, options)
 
 
 def _remedy(degeneracy: Degeneracy, penalty: ArrayLike, program: Program) -> Callable[[Program, ConvexOptions], Result]:
@@ -334,6 +338,6 @@ def _remedy(degeneracy: Degeneracy, penalty: ArrayLike, program: Program) -> Cal
             as_dense(program), price, options._replace(pattern=None, stays_dense=True)
         )
     if degeneracy == "none" or not program.cones:
-        return solve_program
+        return solve_with_faces_in_reserve
     solve = solve_reduced if degeneracy == "reduce" else solve_lifted
     return lambda program, options: solve(as_dense(program), options._replace(pattern=None, stays_dense=True))

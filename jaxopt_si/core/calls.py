@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from jaxopt_si.core.result import Answer
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.tracing import is_staging, is_traced
 
@@ -26,14 +27,26 @@ def public_call(solve: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
         leaves = jax.tree.leaves((args, kwargs), is_leaf=_is_plain_list)
         if not any(map(_can_be_refilled, leaves)) or is_staging():
-            return solve(*args, **kwargs)
+            return _read_only(solve(*args, **kwargs))
         if is_traced(leaves):
             args, kwargs = jax.tree.map(_copied, (args, kwargs), is_leaf=_is_plain_list)
         result = solve(*args, **kwargs)
         jax.block_until_ready([leaf for leaf in jax.tree.leaves(result) if not is_traced(leaf)])
-        return result
+        return _read_only(result)
 
     return call
+
+
+def _read_only(result: Any) -> Any:
+    """A result's NumPy arrays can be written to no more than JAX's can."""
+
+    def locked(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray):
+            leaf = leaf.view()
+            leaf.flags.writeable = False
+        return leaf
+
+    return jax.tree.map(locked, result) if isinstance(result, Answer) and isinstance(result.x, np.ndarray) else result
 
 
 def _is_plain_list(value: Any) -> bool:

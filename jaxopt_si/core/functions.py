@@ -18,14 +18,8 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from jaxopt_si.core.extrema import with_steady_extrema
-from jaxopt_si.core.inputs import as_real, working_dtype
-
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
+from jaxopt_si.core.inputs import as_real, without_wrapping, working_dtype
+from jaxopt_si.core.tracing import NEEDS_VALUES
 
 
 class Params(NamedTuple):
@@ -50,7 +44,8 @@ def make_params(params: Any, batched: bool) -> Params:
 
 def in_working_precision(value: Any) -> Any:
     array = value if isinstance(value, jax.Array) else np.array(value)
-    return array.astype(working_dtype(), copy=False) if jnp.issubdtype(array.dtype, np.floating) else array
+    is_real = jnp.issubdtype(array.dtype, np.floating)
+    return array.astype(working_dtype(), copy=False) if is_real else without_wrapping(array)
 
 
 @dataclass(frozen=True)
@@ -115,7 +110,7 @@ def stage(name: str, fn: Callable[..., Any], shapes: tuple[tuple[int, ...], ...]
     leaves = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in params.leaves]
     try:
         traced = jax.make_jaxpr(flat)(leaves, *arguments)
-    except _UNTRACEABLE as error:
+    except NEEDS_VALUES as error:
         raise TypeError(
             f"{name} cannot be traced by JAX: write it with jax.numpy instead of numpy or math, and with jnp.where "
             f"instead of `if`. JAX said: {str(error).splitlines()[0]}"

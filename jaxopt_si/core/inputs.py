@@ -37,6 +37,8 @@ def dense(value: Any) -> Any:
 
 def as_real(name: str, value: Any) -> Any:
     """`value` as something with a shape and a real dtype. Nothing is copied or made dense yet."""
+    if isinstance(value, Sparse) and value.has_python_numbers:
+        return jax.tree.map(_cast, value)
     if not (isinstance(value, jax.Array) or is_sparse(value)):
         try:
             if isinstance(value, list | tuple) and is_traced(value):
@@ -71,6 +73,14 @@ def to_working(value: Any) -> Any:
             stacklevel=_first_frame_outside(),
         )
     return _cast(value)
+
+
+def without_wrapping(value: Any) -> Any:
+    """Whole numbers that JAX's integers cannot hold become real ones. JAX itself would keep only their low bits."""
+    if not isinstance(value, np.ndarray | np.generic) or value.dtype.kind not in "iu":
+        return value
+    fits = np.array_equal(value.astype(jax.dtypes.canonicalize_dtype(value.dtype)), value)
+    return value if fits else _cast(value)
 
 
 def _first_frame_outside() -> int:

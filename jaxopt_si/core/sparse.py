@@ -60,11 +60,16 @@ class Sparse:
         [1.0, 2.0]
     """
 
+    has_python_numbers = False  # which keep their digits, and may be solved in float32 without a warning
+
     def __init__(self, values: ArrayLike, rows: ArrayLike, columns: ArrayLike, shape: Sequence[int]) -> None:
         if len(shape) != 2 or not all(isinstance(size, int | np.integer) and size >= 0 for size in shape):
             raise ValueError(f"shape is {shape!r}; expected the numbers of rows and columns")
         indices = _indices("rows", rows, shape[0]), _indices("columns", columns, shape[1])
-        self.values: Data = values if isinstance(values, jax.Array | np.ndarray) else _array(values)
+        if not isinstance(values, jax.Array | np.ndarray):
+            self.has_python_numbers = not is_traced(values)
+            values = np.asarray(values, float) if self.has_python_numbers else jnp.asarray(values)
+        self.values: Data = values
         if not indices[0].shape == indices[1].shape == self.values.shape[-1:]:
             raise ValueError(
                 f"values, rows and columns have shapes {self.values.shape}, {indices[0].shape} and "
@@ -110,11 +115,6 @@ class Sparse:
         matrix.sparsity = sparsity
         (matrix.values,) = leaves
         return matrix
-
-
-def _array(values: Any) -> Data:
-    """Python's numbers have no precision of their own to lose."""
-    return jnp.asarray(values) if is_traced(values) else np.asarray(values, jax.dtypes.canonicalize_dtype(float))
 
 
 def _indices(name: str, given: ArrayLike, size: int) -> np.ndarray:

@@ -12,6 +12,20 @@ with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()  # comparing with it takes a hundredth of the time of an operation
 
 
+class NotTraceable(TypeError):
+    """A solver that reads its data's values was called under `jit` or `vmap`."""
+
+
+NEEDS_VALUES = (
+    NotTraceable,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+"""What tracing raises for a function that can only run as it is."""
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -30,7 +44,7 @@ def concrete(tree: Any, otherwise: str) -> Any:
     """The tree's values as NumPy arrays, also while it is being differentiated. Under `jit` or `vmap`, an error."""
     tree = jax.lax.stop_gradient(tree) if is_traced(tree) else tree
     if is_traced(tree):
-        raise TypeError(otherwise)
+        raise NotTraceable(otherwise)
     return jax.tree.map(np.asarray, tree)
 
 

@@ -17,10 +17,10 @@ from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.utilities.scopes import quad_form_dpp_scope
 from jax import Array
 
+from jaxopt_si.convex.degenerate.reduction import solve_with_faces_in_reserve
 from jaxopt_si.convex.options import ConvexOptions
-from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.cone_types import ConeType
-from jaxopt_si.core.inputs import make_program_keeping_sparsity, working_dtype
+from jaxopt_si.core.inputs import is_rounded, make_program_keeping_sparsity, working_dtype
 from jaxopt_si.core.precision import in_float64
 from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.core.types import Data
@@ -51,18 +51,25 @@ class Model:
     def solve(self, values: Sequence[Any], options: ConvexOptions) -> tuple[tuple[Any, ...], Array]:
         """The outputs and the statuses. Outside every transformation, it works in float64."""
         with contextlib.nullcontext() if is_traced((values, options.tol)) else in_float64():
+            if self.has_rounded_constraints(list(map(is_rounded, values))):
+                options = options._replace(is_rounded=True)
             arrays = self._assemble(checked(self.parameters, values))
             arrays = {name: array(()) for name, array in self.arrays.items() if name not in arrays} | arrays
             if self.integrality.any():
                 found = solve_mip(**arrays, integrality=self.integrality, cones=self.cones)
                 outputs, status = self._extract(found.x, None), found.status
             else:
-                result = solve_program(make_program_keeping_sparsity(self.cones, **arrays), options)
+                result = solve_with_faces_in_reserve(make_program_keeping_sparsity(self.cones, **arrays), options)
                 duals = result.dual_eq, result.dual_lower, result.dual_upper, result.dual_ub, result.dual_cone
                 outputs, status = self._extract(result.x, duals), result.status
         if not is_traced(outputs) and working_dtype() != np.float64:
             outputs = jax.tree.map(np.asarray, outputs)
         return outputs, status
+
+    def has_rounded_constraints(self, is_rounded: Sequence[bool]) -> bool:
+        """Whether a parameter that came in less than the working precision enters them."""
+        entering = {self.sources[k][0] for name in self.arrays.keys() - {"P", "c"} for k in self.arrays[name].maps}
+        return any(is_so and k in entering for k, is_so in enumerate(is_rounded))
 
     @functools.cached_property
     def _assemble(self) -> Callable[[list[Data]], dict[str, Data]]:
@@ -114,7 +121,9 @@ def make_model(
     _check_rules(problem, gp)
     convex, renamed, sources = _in_logarithms(problem, parameters) if gp else _as_it_is(problem, parameters)
     with quad_form_dpp_scope():
-        data, chain, inverse_data = convex.get_problem_data(JaxoptSI(), enforce_dpp=True, **canonicalisation)
+        data, chain, inverse_data = _with_all_bounds(convex).get_problem_data(
+            JaxoptSI(), enforce_dpp=True, **canonicalisation
+        )
     stuffed = data[s.PARAM_PROB]
     dims = data[JaxoptSI.DIMS]
 
@@ -159,6 +168,19 @@ def _in_logarithms(problem: Any, parameters: Sequence[Any]) -> Rewritten:
     new_ids = {old: new for old, (new,) in reduction.var_id_map.items()} | inverse_data.cons_id_map
     by_id = {one.id: one for one in (*convex.variables(), *convex.constraints)}
     return convex, lambda own: by_id[new_ids[own.id]], sources
+
+
+def _with_all_bounds(problem: Any) -> Any:
+    """Once any bound is a parameter, CVXPY leaves out those that stand beside a sign."""
+    ends = [end for one in problem.variables() for end in one.bounds or ()]
+    if not any(isinstance(end, cp.Expression) for end in ends):
+        return problem
+    rows = []
+    for one in problem.variables():
+        if one.bounds is not None:
+            rows += [one >= one.bounds[0]] if one.is_nonneg() else []
+            rows += [one <= one.bounds[1]] if one.is_nonpos() else []
+    return cp.Problem(problem.objective, problem.constraints + rows)
 
 
 def _check_leaves(

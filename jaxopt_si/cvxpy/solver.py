@@ -136,7 +136,18 @@ def as_problem(data: dict, dims: Any) -> Problem:
     is_integer = np.isin(np.arange(x.size), np.ravel(x.integer_idx))
     lower = np.full(x.size, -np.inf) if data[s.LOWER_BOUNDS] is None else data[s.LOWER_BOUNDS]
     upper = np.full(x.size, np.inf) if data[s.UPPER_BOUNDS] is None else data[s.UPPER_BOUNDS]
+    lower, upper = _with_own_bounds(data[s.PARAM_PROB], lower.copy(), upper.copy())
     arrays["lower"] = np.where(is_boolean, np.maximum(lower, 0), lower)
     arrays["upper"] = np.where(is_boolean, np.minimum(upper, 1), upper)
     integrality = is_boolean | is_integer
     return Problem.of(**arrays, cones=cones_of(dims), integrality=integrality, constant=float(data[s.OFFSET]))
+
+
+def _with_own_bounds(stuffed: Any, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Once any bound is a parameter, CVXPY leaves out those that stand beside a sign."""
+    for one in stuffed.variables:
+        if one.bounds is not None:
+            low, high = (np.broadcast_to(getattr(end, "value", end), one.shape).ravel("F") for end in one.bounds)
+            own = stuffed.var_id_to_col[one.id] + np.arange(one.size)
+            lower[own], upper[own] = np.maximum(lower[own], low), np.minimum(upper[own], high)
+    return lower, upper

@@ -112,12 +112,14 @@ def _own_bounds(stuffed: Any) -> dict[str, Any]:
     width = stuffed.A.shape[1]
 
     def bound(tensor: Any, constant: np.ndarray | None, absent: float, of_booleans: float, tighter: Any) -> Any:
-        if tensor is not None:
-            return sparse.csr_array(tensor)
-        values = np.full(n, absent) if constant is None else np.array(constant, float)
+        given = np.full(n, absent) if constant is None else np.array(constant, float)
+        values = given if tensor is None else _constant(sparse.csr_array(tensor))
+        moving = sparse.csr_array((n, width - 1)) if tensor is None else sparse.csr_array(tensor)[:, :-1]
         booleans = np.ravel(stuffed.x.boolean_idx).astype(int)
+        if moving[booleans].count_nonzero():
+            raise ValueError("a boolean variable has a parameter for a bound; write that bound as a constraint")
         values[booleans] = tighter(values[booleans], of_booleans)
-        return selection(np.full(n, width - 1), values, width)
+        return sparse.hstack([moving, sparse.csr_array(values[:, None])], "csr")
 
     return {
         "lower": bound(stuffed.lb_tensor, stuffed.lower_bounds, -np.inf, 0, np.maximum),

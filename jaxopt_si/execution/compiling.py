@@ -29,9 +29,8 @@ def effort_for(entries: int, is_mapped: bool) -> Effort:
 
 
 @functools.cache
-def compiler_options(effort: Effort) -> dict[str, Any] | None:
-    if not runs_on_cpu():
-        return None
+def compiler_options(effort: Effort) -> dict[str, Any]:
+    """For a CPU."""
     options = _CPU_OPTIONS[effort]
     return options if _are_known(options) else {name: v for name, v in options.items() if _are_known({name: v})}
 
@@ -53,7 +52,7 @@ class Compiled:
         self._at = functools.cache(lambda effort: jit(compiler_options=effort and compiler_options(effort)))
 
     def __getitem__(self, effort: Effort) -> Callable[..., Any]:
-        return self._at(None if is_staging() else effort)
+        return self._at(effort if runs_on_cpu() and not is_staging() else None)
 
 
 def compiled(static: int = 0) -> Callable[[Callable[..., Any]], Compiled]:

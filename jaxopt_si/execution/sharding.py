@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxopt_si.core.inputs import working_dtype
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.types import PyTree
+from jaxopt_si.execution.target import local_devices
 from jaxopt_si.execution.widening import keeping_data_precision, keeping_float64
 
 
@@ -37,7 +38,7 @@ def by_members(devices: Sequence[jax.Device]) -> NamedSharding:
 
 def dealt(fn: Callable[[PyTree], PyTree], wave: PyTree) -> PyTree:
     """`fn(wave)`, with the nodes dealt to the local devices in turn, so that a short wave too is shared evenly."""
-    devices = jax.local_devices()
+    devices = local_devices()
     if len(devices) == 1:
         return fn(wave)
     order = np.arange(max(map(len, jax.tree.leaves(wave)))).reshape(-1, len(devices)).T.ravel()

@@ -76,16 +76,33 @@ ACCELERATOR = Target(
 _chosen = jax.make_user_context(default_value=None)  # part of the key of every compiled program
 
 
+def default_device() -> jax.Device:
+    """Where JAX puts work whose arrays are not tied to a device. It heeds `jax.default_device`."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def local_devices() -> list[jax.Device]:
+    """Of the default device's kind."""
+    return jax.local_devices(backend=default_device().platform)
+
+
+def gpu_numbered(number: int) -> jax.Device | None:
+    """None if JAX does not have it."""
+    gpus = [device for device in jax.local_devices() if device.platform == "gpu"]
+    return next((device for device in gpus if device.local_hardware_id == number), None)
+
+
 def runs_on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return default_device().platform == "cpu"
 
 
 def has_float64() -> bool:
-    return jax.default_backend() in ("cpu", "gpu")
+    return default_device().platform in ("cpu", "gpu")
 
 
 def current_target() -> Target:
-    """The one chosen by `targeting`, or else the one that suits JAX's back end."""
+    """The one chosen by `targeting`, or else the one that suits the default device."""
     return _chosen.value or (CPU if runs_on_cpu() else ACCELERATOR)
 
 
@@ -97,11 +114,11 @@ def targeting(target: Target) -> Iterator[None]:
 
 
 def device_bytes() -> int:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
+    return (default_device().memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
 
 
 def device_name() -> str:
-    return jax.devices()[0].device_kind
+    return default_device().device_kind
 
 
 def known_values(array: Data) -> Data | None:

@@ -64,7 +64,10 @@ class Tokens:
 def _tokens(source: Source) -> Iterator[Token]:
     number = 0
     for number, line in source.numbered():
-        line = line.partition("\\")[0]  # the rest is a comment
+        line, has_comment, _ = line.partition("\\")
+        if has_comment and source.is_in_code_page and not line[-1:].isascii():
+            source.line = number
+            raise source.error("this backslash may start a comment, or be part of a letter; save the file as UTF-8")
         start = 0
         if keyword := _KEYWORD.match(line):
             yield Token("name", keyword.group().strip(), number, keyword.lastgroup)

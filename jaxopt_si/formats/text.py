@@ -21,7 +21,7 @@ class Source:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.line = 0
-        text, self._encoding_doubt = decode(load(path), path)
+        text, self.is_in_code_page = decode(load(path), path)
         self._lines = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a \t\n").split("\n")
         self._warnings: dict[str, int] = {}
 
@@ -46,8 +46,6 @@ class Source:
         self._warnings.clear()
 
     def warn(self) -> None:
-        if self._encoding_doubt:
-            warnings.warn(f"{self.path}: {self._encoding_doubt}", stacklevel=3)
         for doubt, line in self._warnings.items():
             warnings.warn(f"{self.path}, line {line}: {doubt}", stacklevel=3)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxopt_si.core.functions import Params, make_params
 from jaxopt_si.core.inputs import as_real, as_scalar, as_vector, check_count
 from jaxopt_si.core.monitor import Monitor
-from jaxopt_si.core.tracing import concrete, is_staging
+from jaxopt_si.core.tracing import NotTraceable, concrete, is_staging
 from jaxopt_si.core.types import ArrayLike, PyTree
 from jaxopt_si.search.driver import Progress
 from jaxopt_si.search.incumbents import Incumbents
@@ -64,7 +64,7 @@ def make_settings(
     x0: ArrayLike | None = None,
 ) -> Settings:
     if is_staging():
-        raise TypeError(_NOT_TRACEABLE)
+        raise NotTraceable(_NOT_TRACEABLE)
     return Settings(
         gap=float(as_scalar("gap", gap, may_be_zero=True)),
         max_nodes=math.inf if max_nodes is None else check_count("max_nodes", max_nodes),

@@ -23,7 +23,7 @@ from jaxopt_si.core.status import Status
 from jaxopt_si.execution.batching import LANE_SIDE, Plan, redo_members
 from jaxopt_si.execution.compiling import Effort, compiled
 from jaxopt_si.execution.sharding import dealt
-from jaxopt_si.execution.target import current_target
+from jaxopt_si.execution.target import current_target, local_devices
 from jaxopt_si.search.bounding import NodeBound, bound_by_tableau, bounder
 
 _STOPPING = Stopping(tol=np.array([1e-9]), max_iter=np.array([METHOD_DEFAULT], np.int32))
@@ -68,7 +68,7 @@ class RelaxationSolver:
         target = current_target()
         fitting = target.wave_bytes / (8 * n * (n + m + e + sum(cone_sizes(cones))))
         on_one_device = 2 ** np.log2(np.clip(fitting, LANE_SIDE if cones else 8, target.widest_wave)).round()
-        self.width = int(on_one_device) * jax.local_device_count()
+        self.width = int(on_one_device) * len(local_devices())
 
     def cold(self, count: int) -> np.ndarray:
         return np.full((count, self._layout.variables + self._layout.cone.rows), np.nan)

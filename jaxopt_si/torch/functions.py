@@ -1,31 +1,38 @@
-"""`as_torch`: a JAX function as one step of PyTorch's autograd."""
+"""`as_torch`: a JAX function as one step of PyTorch's autograd.
+
+A plain backward pass uses what the forward pass left. Every other transformation of PyTorch's is the same step for the
+function that JAX's own transformation gives, so they nest to any depth.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import torch
-from torch.autograd.function import once_differentiable
 
 from jaxopt_si.core.types import Data, PyTree
-from jaxopt_si.execution.compiling import compiled
-from jaxopt_si.torch.crossing import to_jax, to_torch
+from jaxopt_si.torch import staging
+from jaxopt_si.torch.crossing import jax_device, to_jax, to_torch
+from jaxopt_si.torch.staging import Flat, is_inexact
 
 
 def as_torch(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Turns a JAX function of arrays into a function of tensors that autograd can differentiate, once.
+    """Turns a JAX function of arrays into a function of tensors, for autograd, `torch.func` and `torch.compile`.
 
     It is compiled once for each shape, and the backward pass does not solve again. A function that cannot run under
     `jit`, such as one that calls `solve_mip`, runs as it is.
 
     Args:
         fn: Its arguments and results may be arrays or any pytrees, such as a solver's whole result. Arguments that
-            are whole numbers, flags or strings are static, as under `jit`.
+            are whole numbers, flags or strings are static, as under `jit`. It is traced at every call, and so reads
+            what it closes over anew. If that never changes, `jax.jit(fn)` saves the milliseconds.
 
     Returns:
         The same function of tensors. It works in float64 if any tensor is, and else in float32, whatever JAX's own
@@ -42,133 +49,175 @@ def as_torch(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return TorchFunction(fn)
 
 
-class _Signature(NamedTuple):
-    """All that is static in a call."""
-
-    structure: Any
-    static: tuple[tuple[int, type, Any], ...]  # by place among the leaves; the type tells True from 1
-    moving: tuple[int, ...]  # among the other leaves, those that need a gradient
-
-
 class TorchFunction:
     """See `as_torch`. With `is_always_float64`, only the results have the tensors' precision."""
 
     def __init__(self, fn: Callable[..., PyTree], is_always_float64: bool = False) -> None:
         self._fn = fn
         self._is_always_float64 = is_always_float64
-        self._compiled_forward = compiled(static=1)(functools.partial(_forward, fn))
-        self._compiled_backward = compiled()(_backward)
-        self._can_compile = True
 
     def __reduce__(self) -> tuple[type, tuple]:
         return TorchFunction, (self._fn, self._is_always_float64)
 
     def __deepcopy__(self, memo: dict) -> TorchFunction:
-        """As for any function. A copy of a model then compiles nothing again."""
-        return self
+        """A method follows the copy of its module."""
+        return TorchFunction(copy.deepcopy(self._fn, memo), self._is_always_float64)
 
+    @torch.compiler.disable
     def __call__(self, *args: Any, **kwargs: Any) -> PyTree:
         leaves, structure = jax.tree.flatten((args, kwargs))
-        static = tuple((k, type(leaf), leaf) for k, leaf in enumerate(leaves) if not _is_data(leaf))
-        data = [leaf for leaf in leaves if _is_data(leaf)]
-        needs_gradient = [torch.is_grad_enabled() and getattr(leaf, "requires_grad", False) for leaf in data]
-        call = _Call(self, _Signature(structure, static, tuple(map(int, np.flatnonzero(needs_gradient)))), data)
-        results = _Step.apply(call, *(data[k] for k in call.signature.moving))
-        return jax.tree.unflatten(call.result_structure, results)
+        places = [k for k, leaf in enumerate(leaves) if _is_data(leaf)]
+        static = [None if _is_data(leaf) else leaf for leaf in leaves]
 
-    def forward(self, signature: _Signature, arrays: list[Data]) -> tuple[PyTree, Callable | None]:
-        if self._can_compile:
-            try:
-                return self._compiled_forward["full"](signature, arrays)
-            except TypeError:  # a value was needed while tracing; any other mistake is made again below
-                pass
-        found = _forward(self._fn, signature, arrays)
-        self._can_compile = False
-        return found
+        def flat(arrays: list[Data]) -> PyTree:
+            given = dict(zip(places, arrays, strict=True))
+            args, kwargs = jax.tree.unflatten(structure, [given.get(k, leaf) for k, leaf in enumerate(static)])
+            return self._fn(*args, **kwargs)
 
-    def backward(self, pull_back: Callable, cotangents: list[Data]) -> list[Data]:
-        return (self._compiled_backward["full"] if self._can_compile else _backward)(pull_back, cotangents)
+        return _applied(flat, [leaves[k] for k in places], self._is_always_float64)
 
 
 def _is_data(leaf: Any) -> bool:
     return isinstance(leaf, torch.Tensor | jax.Array | np.ndarray | float | complex)
 
 
-def _is_inexact(array: Data) -> bool:
-    return jnp.issubdtype(jnp.result_type(array), jnp.inexact)
-
-
-def _forward(fn: Callable[..., PyTree], signature: _Signature, arrays: list[Data]) -> tuple[PyTree, Callable | None]:
-    """The results, and the map from the cotangents of their inexact leaves to those of the moving arguments."""
-
-    def of_moving(moving: list[Data]) -> tuple[list[Data], PyTree]:
-        replaced = dict(zip(signature.moving, moving, strict=True))
-        leaves = [replaced.get(k, array) for k, array in enumerate(arrays)]
-        for place, _, leaf in signature.static:
-            leaves.insert(place, leaf)
-        args, kwargs = jax.tree.unflatten(signature.structure, leaves)
-        results = fn(*args, **kwargs)
-        return [jnp.asarray(leaf) for leaf in jax.tree.leaves(results) if _is_inexact(leaf)], results
-
-    if not signature.moving:
-        return of_moving([])[1], None
-    _, pull_back, results = jax.vjp(of_moving, [arrays[k] for k in signature.moving], has_aux=True)
-    return results, pull_back
-
-
-def _backward(pull_back: Callable, cotangents: list[Data]) -> list[Data]:
-    """PyTorch's gradient in a complex number is the conjugate of JAX's."""
-    (gradients,) = pull_back([jnp.conj(cotangent) for cotangent in cotangents])
-    return [jnp.conj(gradient) for gradient in gradients]
+def _applied(fn: Flat, data: Sequence[Any], is_always_float64: bool) -> PyTree:
+    call = _Call(fn, data, is_always_float64)
+    results = _Step.apply(call, *data)
+    return jax.tree.unflatten(call.result_structure, results)
 
 
 class _Call:
-    """What one call's forward pass leaves for its backward pass."""
+    """What one call's forward pass leaves for its derivatives."""
 
-    def __init__(self, function: TorchFunction, signature: _Signature, data: list[Any]) -> None:
-        self.signature = signature
-        self._function = function
-        self._data = data
+    def __init__(self, fn: Flat, data: Sequence[Any], is_always_float64: bool) -> None:
+        self._fn = fn
+        self._is_always_float64 = is_always_float64
+        needs_gradient = [torch.is_grad_enabled() and getattr(leaf, "requires_grad", False) for leaf in data]
+        self._moving = {k: (data[k].dtype, data[k].device) for k in map(int, np.flatnonzero(needs_gradient))}
+        self._pull_back: staging.PullBack | None = None
         tensors = [leaf for leaf in data if isinstance(leaf, torch.Tensor)]
         precisions = [one.dtype.to_real() for one in tensors if one.is_floating_point() or one.is_complex()]
         self._precision = functools.reduce(torch.promote_types, precisions or [torch.get_default_dtype()])
-        self._device = tensors[0].device if tensors else torch.device("cpu")
-        self._is_float64 = function._is_always_float64 or self._precision == torch.float64
-        self._moving = [(data[k].dtype, data[k].device) for k in signature.moving]
+        self._device = next((one.device for one in tensors if one.device.type != "cpu"), torch.device("cpu"))
+        self._is_float64 = is_always_float64 or self._precision == torch.float64
 
-    def forward(self) -> list[torch.Tensor]:
-        with jax.enable_x64(self._is_float64):
-            arrays = [self._as_array(leaf) for leaf in self._data]
-            results, self._pull_back = self._function.forward(self.signature, arrays)
+    @contextlib.contextmanager
+    def _settings(self) -> Iterator[None]:
+        device = jax_device(self._device)
+        with jax.enable_x64(self._is_float64), jax.default_device(device) if device else contextlib.nullcontext():
+            yield
+
+    def forward(self, data: Sequence[Any]) -> list[torch.Tensor]:
+        with self._settings():
+            results, self._pull_back = staging.run(self._fn, tuple(self._moving), list(map(self._as_array, data)))
             leaves, self.result_structure = jax.tree.flatten(results)
-            self._dtypes = [jnp.result_type(leaf) if _is_inexact(leaf) else None for leaf in leaves]
-        self._data = []
+            self._dtypes = [jnp.result_type(leaf) for leaf in leaves if is_inexact(leaf)]
         return [to_torch(leaf, self._precision, self._device) for leaf in leaves]
 
     def _as_array(self, leaf: Any) -> Data:
-        is_kept = bool(self.signature.moving)
-        if not isinstance(leaf, torch.Tensor):
-            return leaf.copy() if is_kept and isinstance(leaf, np.ndarray) else leaf
-        if self._is_float64 and (leaf.is_floating_point() or leaf.is_complex()):
-            leaf = leaf.to(torch.promote_types(leaf.dtype, torch.float64))
-        return to_jax(leaf, is_kept)
+        is_kept = bool(self._moving)
+        if isinstance(leaf, torch.Tensor):
+            return to_jax(leaf, is_kept, self._is_float64)
+        return leaf.copy() if is_kept and isinstance(leaf, np.ndarray) else leaf
 
-    def backward(self, cotangents: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+    def can_pull_back(self, moving: tuple[int, ...], cotangents: Sequence[torch.Tensor]) -> bool:
+        """Not if the backward pass is itself being differentiated or mapped."""
+        is_transformed = torch.is_grad_enabled() or any(map(_is_transformed, cotangents))
+        return self._pull_back is not None and not is_transformed and self._moving.keys() >= set(moving)
+
+    def pulled_back(self, cotangents: Sequence[torch.Tensor]) -> dict[int, torch.Tensor]:
         assert self._pull_back is not None
-        with jax.enable_x64(self._is_float64):
-            given = zip(cotangents, self._dtypes, strict=True)
-            arrays = [to_jax(own, False).astype(dtype, copy=False) for own, dtype in given if dtype is not None]
-            gradients = zip(self._function.backward(self._pull_back, arrays), self._moving, strict=True)
-        return [to_torch(gradient, dtype.to_real(), device) for gradient, (dtype, device) in gradients]
+        with self._settings():
+            arrays = [to_jax(own, False, self._is_float64) for own in cotangents]
+            found = self._pull_back(
+                [own.astype(dtype, copy=False) for own, dtype in zip(arrays, self._dtypes, strict=True)]
+            )
+        return {
+            k: to_torch(gradient, dtype.to_real(), device)
+            for gradient, (k, (dtype, device)) in zip(found, self._moving.items(), strict=True)
+        }
+
+    def vjp(self, data: list[Any], moving: tuple[int, ...], cotangents: list[torch.Tensor]) -> dict[int, torch.Tensor]:
+        count = len(data)
+
+        def fn(arrays: list[Data]) -> list[Data]:
+            results, pull_back = staging.with_pull_back(self._fn, moving, arrays[:count])
+            assert pull_back is not None
+            dtypes = map(jnp.result_type, filter(is_inexact, jax.tree.leaves(results)))
+            return staging.gradients(pull_back, list(map(jnp.asarray, arrays[count:], dtypes)))
+
+        found = _applied(fn, data + cotangents, self._is_always_float64)
+        return {k: gradient.to(data[k].device, data[k].dtype) for k, gradient in zip(moving, found, strict=True)}
+
+    def jvp(self, data: list[Any], tangents: dict[int, torch.Tensor]) -> list[torch.Tensor]:
+        """Of the results' inexact leaves."""
+        count = len(data)
+
+        def fn(arrays: list[Data]) -> list[Data]:
+            def of_moving(*own: Data) -> list[Data]:
+                replaced = dict(zip(tangents, own, strict=True))
+                results = self._fn([replaced.get(k, array) for k, array in enumerate(arrays[:count])])
+                return list(filter(is_inexact, jax.tree.leaves(results)))
+
+            return jax.jvp(of_moving, [arrays[k] for k in tangents], arrays[count:])[1]
+
+        return _applied(fn, data + list(tangents.values()), self._is_always_float64)
+
+    def vmap(self, data: Sequence[Any], axes: Sequence[int | None]) -> list[torch.Tensor]:
+        results = _applied(jax.vmap(self._fn, (list(axes),)), data, self._is_always_float64)
+        leaves, self.result_structure = jax.tree.flatten(results)
+        return leaves
+
+
+def _is_transformed(tensor: torch.Tensor) -> bool:
+    """Whether it is a wrapper of `torch.func`'s, or carries a tangent."""
+    is_wrapped = torch.func.debug_unwrap(tensor, recurse=False) is not tensor
+    return is_wrapped or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def _has_derivative(tensor: torch.Tensor) -> bool:
+    return tensor.is_floating_point() or tensor.is_complex()
 
 
 class _Step(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, call: _Call, *moving: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        context.call = call
-        return tuple(call.forward())
+    def forward(call: _Call, *data: Any) -> tuple[torch.Tensor, ...]:
+        return tuple(call.forward(data))
 
     @staticmethod
-    @once_differentiable
+    def setup_context(context: Any, inputs: tuple, results: tuple[torch.Tensor, ...]) -> None:
+        context.call, *data = inputs
+        context.others = [None if isinstance(leaf, torch.Tensor) else leaf for leaf in data]
+        tensors = [leaf if isinstance(leaf, torch.Tensor) else None for leaf in data]
+        # A tensor from inference mode cannot be saved, and has no graph to lose.
+        tensors = [one.clone() if one is not None and one.is_inference() else one for one in tensors]
+        context.save_for_backward(*tensors)
+        context.save_for_forward(*tensors)
+        context.is_inexact = list(map(_has_derivative, results))
+
+    @staticmethod
+    def _data(context: Any) -> list[Any]:
+        return [other if one is None else one for one, other in zip(context.saved_tensors, context.others, strict=True)]
+
+    @staticmethod
+    @torch.compiler.disable
     def backward(context: Any, *cotangents: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        return None, *context.call.backward(cotangents)
+        needs_gradient = context.needs_input_grad[1:]
+        moving = tuple(map(int, np.flatnonzero(needs_gradient)))
+        given = [own for own, counts in zip(cotangents, context.is_inexact, strict=True) if counts]
+        if context.call.can_pull_back(moving, given):
+            found = context.call.pulled_back(given)
+        else:
+            found = context.call.vjp(_Step._data(context), moving, given)
+        return None, *map(found.get, range(len(needs_gradient)))
+
+    @staticmethod
+    def jvp(context: Any, _: None, *tangents: torch.Tensor | None) -> tuple[torch.Tensor | None, ...]:
+        given = {k: tangent for k, tangent in enumerate(tangents) if tangent is not None and _has_derivative(tangent)}
+        found = iter(context.call.jvp(_Step._data(context), given))
+        return tuple(next(found) if counts else None for counts in context.is_inexact)
+
+    @staticmethod
+    def vmap(_: Any, axes: tuple, call: _Call, *data: Any) -> tuple[tuple[torch.Tensor, ...], int]:
+        return tuple(call.vmap(data, axes[1:])), 0

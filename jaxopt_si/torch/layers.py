@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import torch
 
@@ -26,8 +27,10 @@ if TYPE_CHECKING:
 _SETTINGS = {"eps": "tol", "max_iters": "max_iter"} | {
     name: name for name in ("tol", "max_iter", "rescue", "smoothing")
 }
-_TIGHTEST = 1e-10  # other solvers are often given an `eps` that float64 cannot meet, to mean "as well as you can"
+# Of the default `tol`. Other solvers are often given an `eps` that cannot be met, to mean "as well as you can".
+_MOST_TIGHTENING = 100
 _WORTH_COMPILING = 50_000  # idle members, which take about as long to solve as a new shape does to compile
+_BUFFERS_OF_CVXPYLAYERS = ("P", "q", "A", "_P_csr", "_q_csr", "_A_csr")
 _HAS_POINT = (Status.OPTIMAL, Status.INACCURATE, Status.ITERATION_LIMIT)
 
 
@@ -41,7 +44,8 @@ class CvxpyLayer(torch.nn.Module):
         solver: Ignored, as there is only ours.
         verbose, canon_backend: For CVXPY, while it rewrites the problem.
         solver_args: `eps` or `tol`, `max_iters` or `max_iter`, `rescue` and `smoothing`, as in `solve_qp`. An `eps`
-            below 1e-10 counts as that. Other solvers' settings are ignored, with one warning.
+            below 1e-10, or 1e-6 for constraints in float32, counts as that.
+            Other solvers' settings are ignored, with one warning.
 
     Example:
         >>> import cvxpy as cp
@@ -69,11 +73,19 @@ class CvxpyLayer(torch.nn.Module):
             if not isinstance(given, list | tuple):
                 raise ValueError(f"{name} is a {type(given).__name__}; expected a list or tuple")
         self._model = make_model(problem, parameters, variables, (), gp, verbose=verbose, canon_backend=canon_backend)
-        self._solve = TorchFunction(functools.partial(_solve, self._model), is_always_float64=True)
+        self._solve = TorchFunction(_Solver(self._model), is_always_float64=True)
         self._sizes = _CompiledSizes()
         self._has_warned = False
         self._settings = self._understood(solver_args)
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """A checkpoint from cvxpylayers has buffers here that only restate the problem."""
+        for key in [key for key in state_dict if key.startswith(prefix)]:
+            if key.removeprefix(prefix).partition(".")[0] in _BUFFERS_OF_CVXPYLAYERS:
+                del state_dict[key]
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    @torch.compiler.disable
     def forward(
         self,
         *params: torch.Tensor,
@@ -99,14 +111,19 @@ class CvxpyLayer(torch.nn.Module):
             members = torch.arange(size).clamp(max=count - 1)
             tensors = [one[members] if own else one for one, own in zip(tensors, is_batched, strict=True)]
 
-        tol = np.array(settings.get("tol", tolerances(np.zeros(0)).optimal))
+        is_rounded = self._model.has_rounded_constraints(
+            [one.is_floating_point() and one.itemsize < 8 for one in tensors]
+        )
+        default = tolerances(np.zeros(0, np.float32 if is_rounded else np.float64))
+        tol = np.array(max(settings.get("tol", default.optimal), default.optimal / _MOST_TIGHTENING))
         max_iter = np.array(settings.get("max_iter", METHOD_DEFAULT), np.int32)
-        outputs, status = self._solve(tensors, tol, max_iter, settings.get("rescue", True), settings.get("smoothing"))
+        rescue = settings.get("rescue", True)
+        outputs, status = self._solve(tensors, tol, max_iter, settings.get("smoothing"), rescue, is_rounded)
         if size != count:
             outputs, status = tuple(output[:count] for output in outputs), status[:count]
         if return_status:
             return outputs, status
-        _report(status.cpu().numpy(), outputs)
+        _report(status, outputs)
         return outputs
 
     def _batch(self, tensors: list[torch.Tensor]) -> tuple[tuple[bool, ...], int]:
@@ -132,7 +149,7 @@ class CvxpyLayer(torch.nn.Module):
         settings = {_SETTINGS[name]: value for name, value in given.items() if name in _SETTINGS}
         if "tol" in settings:
             as_scalar("eps", settings["tol"])
-            settings["tol"] = max(float(settings["tol"]), _TIGHTEST)
+            settings["tol"] = float(settings["tol"])
         if "max_iter" in settings:
             settings["max_iter"] = min(check_count("max_iters", int(settings["max_iter"])), np.iinfo(np.int32).max)
         if "smoothing" in settings:
@@ -140,12 +157,31 @@ class CvxpyLayer(torch.nn.Module):
         return settings
 
 
+class _Solver:
+    """A model holds nothing that changes, so it is traced only once, and the copies of a layer share it."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        solve = functools.partial(_solve, model)
+        self._solve = solve if model.integrality.any() else jax.jit(solve, static_argnums=(4, 5))
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return _Solver, (self._model,)
+
+    def __deepcopy__(self, memo: dict) -> _Solver:
+        return self
+
+    def __call__(self, *arguments: Any) -> tuple[tuple[Data, ...], Data]:
+        return self._solve(*arguments)
+
+
 @standard_settings()
 def _solve(
-    model: Model, values: list[Data], tol: Data, max_iter: Data, rescue: bool, smoothing: Data | None
+    model: Model, values: list[Data], tol: Data, max_iter: Data, smoothing: Data | None, rescue: bool, is_rounded: bool
 ) -> tuple[tuple[Data, ...], Data]:
     weight = 0.0 if smoothing is None else smoothing
-    return model.solve(values, ConvexOptions(tol=tol, max_iter=max_iter, smoothing=weight, rescue=rescue))
+    options = ConvexOptions(tol=tol, max_iter=max_iter, smoothing=weight, rescue=rescue, is_rounded=is_rounded)
+    return model.solve(values, options)
 
 
 class _CompiledSizes:
@@ -171,9 +207,12 @@ class _CompiledSizes:
         return size
 
 
-def _report(status: np.ndarray, outputs: tuple[torch.Tensor, ...]) -> None:
+def _report(statuses: torch.Tensor, outputs: tuple[torch.Tensor, ...]) -> None:
+    """Under `torch.func.vmap`, the members are numbered over all its axes."""
     from cvxpy import SolverError
 
+    status = np.array(torch.func.debug_unwrap(statuses).tolist())
+    outputs = tuple(map(torch.func.debug_unwrap, outputs))
     unproved = np.flatnonzero(status != Status.OPTIMAL).tolist()
     if not unproved:
         return

@@ -7,39 +7,74 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_si.convex.analysis.extending import joined
+from jaxopt_si.convex.analysis.sparsity import as_dense
 from jaxopt_si.convex.degenerate.faces import Faces, along_ray, find_faces, no_faces, off_ray
 from jaxopt_si.convex.options import ConvexOptions
+from jaxopt_si.convex.routes import is_affordable_dense
 from jaxopt_si.convex.solve import solve_program
-from jaxopt_si.core.cone_types import cone_sizes
+from jaxopt_si.core.cone_types import are_second_order, cone_sizes
 from jaxopt_si.core.program import Program, cone_heads
 from jaxopt_si.core.result import Result
-from jaxopt_si.core.tracing import concrete
+from jaxopt_si.core.status import Status
+from jaxopt_si.core.tracing import concrete, is_at_hand
 from jaxopt_si.core.types import Data
 
 _NOT_TRACEABLE = "degeneracy='reduce' reads the constraints' values: call it outside jit and vmap, with batch axes"
 
 
 def solve_reduced(program: Program, options: ConvexOptions) -> Result:
-    faces = _faces(program)
+    faces = _faces(program, wanted=np.array(True))
     if not faces.confined.any():
         return solve_program(program, options)
-    reduced = solve_program(_reduced(program, faces), options._replace(warm_start=None))
-    return _in_own_rows(program, faces, reduced)
+    return _on_faces(program, faces, options)
+
+
+def solve_with_faces_in_reserve(program: Program, options: ConvexOptions) -> Result:
+    return rescued_on_faces(program, options, solve_program(program, options))
+
+
+def rescued_on_faces(program: Program, options: ConvexOptions, found: Result) -> Result:
+    """For a direct call: the members that stalled take their reduced problems' optima, if those are found."""
+    is_possible = program.cones and are_second_order(program.cones) and is_affordable_dense(program)
+    if not (options.rescue and is_possible and is_at_hand(found.status)):
+        return found
+    has_stalled = np.isin(found.status, (Status.INACCURATE, Status.NUMERICAL_ERROR))
+    if not has_stalled.any() or has_stalled.shape != program.batch:
+        return found
+    program = as_dense(program)
+    faces = _faces(program, has_stalled)
+    if not faces.confined.any():
+        return found
+    reduced = _on_faces(program, faces, options._replace(pattern=None, stays_dense=True, verbose=False))
+    is_taken = has_stalled & np.asarray(reduced.success)
+
+    def chosen(new: Data, old: Data) -> Data:
+        return jnp.where(is_taken.reshape(is_taken.shape + (1,) * (new.ndim - is_taken.ndim)), new, old)
+
+    return jax.tree.map(chosen, reduced, found)
+
+
+def _on_faces(program: Program, faces: Faces, options: ConvexOptions) -> Result:
+    return _in_own_rows(program, faces, solve_program(_reduced(program, faces), options._replace(warm_start=None)))
 
 
 def _with_rhs(A: Data, b: Data) -> Data:
     return joined(A, b[..., None], -1, 2)
 
 
-def _faces(program: Program) -> Faces:
+def _faces(program: Program, wanted: np.ndarray) -> Faces:
+    """Nothing is reduced in the members that are not `wanted`."""
     A, b, G, h = concrete((program.A_eq, program.b_eq, program.G, program.h), _NOT_TRACEABLE)
     blocks = [_with_rhs(*pair).astype(float) for pair in ((A, b), (G, h))]
     batch = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    # Constraints that members share are wanted if any of those is.
+    places = np.broadcast_arrays(np.arange(np.prod(batch, dtype=int)).reshape(batch), wanted)
+    wanted = np.isin(np.arange(np.prod(batch, dtype=int)), places[0][places[1]]).reshape(batch)
     none = no_faces(b.shape[-1], cone_sizes(program.cones), program.variables)
     each = []
     for index in np.ndindex(batch):
         equalities, rows = (np.broadcast_to(block, batch + block.shape[-2:])[index] for block in blocks)
-        is_sound = np.isfinite(equalities).all() and np.isfinite(rows).all()
+        is_sound = wanted[index] and np.isfinite(equalities).all() and np.isfinite(rows).all()
         each.append(
             find_faces(equalities, rows, cone_sizes(program.cones), float(np.finfo(G.dtype).eps)) if is_sound else none
         )

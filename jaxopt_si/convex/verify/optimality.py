@@ -107,7 +107,8 @@ def measure(
     objective = dot(c if terms.Px is None else c + terms.Px / 2, x)
     gap = dot(jnp.abs(x), jnp.abs(stationarity)) + jnp.abs(dot(z, slack)) + dot(jnp.abs(z), violation)
     # The optimum may be elsewhere, so a slope that is left over also counts over its variable's whole scale.
-    gap += largest(allowed.scale * (jnp.abs(stationarity) - _ROUND_OFF * limits.eps * column_terms))
+    left_over = jnp.abs(stationarity) - _ROUND_OFF * limits.eps * column_terms
+    gap += limits.distance * largest(allowed.scale * left_over)
     least_size = jnp.maximum(limits.cancellation * total(jnp.abs(c * x)), allowed.gap / limits.optimal)
     size = jnp.maximum(jnp.abs(objective), least_size)
     # Those residuals carry the round-off of their terms. A little is forgiven. After more, even zeros prove nothing.

@@ -19,6 +19,7 @@ class Tolerances(NamedTuple):
     resolution: float  # the least share of a constraint's terms against which a cutting plane is judged
     cancellation: float  # the same for the objective
     most_round_off: float  # the share of the objective by which round-off may hide its gap
+    distance: float  # in units of a variable's scale: how far from a point the optimum is allowed for
     row_share: float  # for `yardsticks`: of a row's reach,
     cost_share: float  # of the objective,
     slope_share: float  # and of a variable's own slope
@@ -55,6 +56,7 @@ _DOUBLE = Tolerances(
     resolution=1e-5,
     cancellation=1e-5,
     most_round_off=1e-6,
+    distance=1,
     row_share=1e-9,
     cost_share=1e-9,
     slope_share=1e-4,
@@ -90,6 +92,7 @@ _SINGLE = Tolerances(
     resolution=1e-1,
     cancellation=1e-2,
     most_round_off=1e-3,
+    distance=1,
     row_share=1e-5,
     cost_share=1e-5,
     slope_share=1e-2,
@@ -122,6 +125,7 @@ _SINGLE = Tolerances(
 _OF_THE_DATA = ("data_eps", "optimal", "inaccurate", "certificate", "gain", "resolution", "cancellation", "least_pivot")
 _WIDENED = _DOUBLE._replace(**{name: getattr(_SINGLE, name) for name in _OF_THE_DATA})._replace(
     most_round_off=_SINGLE.optimal,
+    distance=1e3,
     row_share=2 * _SINGLE.data_eps,
     slope_share=1e-3,
     loosest_aim=_DOUBLE.optimal,

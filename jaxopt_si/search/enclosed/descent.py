@@ -54,6 +54,7 @@ class _Model(NamedTuple):
 class _State(NamedTuple):
     steps: Array
     model: _Model
+    best: _Model  # the same, unless a worse point has been let pass
     trial: Array
     multipliers: Array
     is_held: Array  # whether each variable is at a bound
@@ -129,18 +130,23 @@ def descend(rows: Rows, given: UserProblem, starts: Starts) -> tuple[Array, Arra
         return values[:, 0] + jnp.sum(prices * jnp.maximum(rows.excess(values), 0), axis=1)
 
     def judged(state: _State) -> _State:
-        """A step along a curved constraint may look worse and be good (Maratos), so one in a row is let pass."""
+        """A step along a curved constraint may look worse and be good (Maratos), so one in a row is let pass.
+
+        The next must then beat the point before it, or both are undone: the watchdog of Chamberlain et al. (1982).
+        """
         members = (given, state.trial, starts.unit, state.multipliers)
         model = vmap_members(lambda member: _model_at(differentiate, member), 1, members)
-        old = merit(state.model.values, state)
+        old = merit(state.best.values, state)
         new = merit(model.values, state)
         is_better = (new <= old + 1e-15 * jnp.abs(old)) | (state.steps == 0)
         is_taken = is_better | (jnp.isfinite(new) & state.was_better & (sum(rows) > 0))
         length = jnp.max(jnp.abs(state.trial - state.model.x) / starts.unit, axis=1)
-        radius = jnp.where(is_better, jnp.maximum(state.radius, 2 * length), jnp.where(is_taken, length, length / 4))
+        failed = jnp.where(state.was_better | (sum(rows) == 0), length, state.radius)  # the first step from the best
+        radius = jnp.where(is_better, jnp.maximum(state.radius, 2 * length), jnp.where(is_taken, length, failed / 4))
         is_moving = state.is_moving & ((length > _SETTLED) | (state.steps == 0) | (state.share < 1))
-        model = jax.vmap(choose)(is_taken, model, state.model)
-        return state._replace(model=model, radius=radius, was_better=is_better, is_moving=is_moving)
+        best = jax.vmap(choose)(is_better, model, state.best)
+        model = jax.vmap(choose)(is_taken, model, best)
+        return state._replace(model=model, best=best, radius=radius, was_better=is_better, is_moving=is_moving)
 
     def step(state: _State) -> _State:
         state = judged(state)
@@ -164,6 +170,8 @@ def descend(rows: Rows, given: UserProblem, starts: Starts) -> tuple[Array, Arra
     model = _Model(starts.x, values, jnp.zeros((*values.shape, n)), jnp.zeros((count, n, n)))
     yes = jnp.ones(count, bool)
     is_fixed = starts.lower == starts.upper
-    first = _State(jnp.int32(0), model, starts.x, values[:, 1:], is_fixed, starts.radius, jnp.ones(count), yes, yes)
-    model = lax.while_loop(lambda state: (state.steps < _MOST_STEPS) & state.is_moving.any(), step, first).model
+    first = _State(
+        jnp.int32(0), model, model, starts.x, values[:, 1:], is_fixed, starts.radius, jnp.ones(count), yes, yes
+    )
+    model = lax.while_loop(lambda state: (state.steps < _MOST_STEPS) & state.is_moving.any(), step, first).best
     return model.x, model.values, model.jacobian

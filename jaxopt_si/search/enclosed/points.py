@@ -77,8 +77,10 @@ class Points:
             is_free = (at.lower < x) & (x < at.upper)
             rates = jacobian[k, 1:] * is_broken[k, :, None] * is_free[k, None]
             step = np.linalg.pinv(rates) @ (values[k, 1:] * is_broken[k])[..., None]
-            x[k] = np.clip(x[k] - at.unit[k] * step[..., 0], at.lower[k], at.upper[k])
-            values[k] = self._values_at(at.member[k], x[k])
+            moved = np.clip(x[k] - at.unit[k] * step[..., 0], at.lower[k], at.upper[k])
+            reached = self._values_at(at.member[k], moved)
+            jacobian[k] = _by_secant(jacobian[k], (moved - x[k]) / at.unit[k], reached - values[k])
+            x[k], values[k] = moved, reached
             value[k] = self.checked(at.member[k], values[k], terms[k])
         return x, value
 
@@ -87,3 +89,10 @@ class Points:
     ) -> None:
         if len(member):
             self.incumbents.offer(member, *self.descended(member, x, reach, is_held))
+
+
+def _by_secant(jacobian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Broyden's update, J + (change - J step) step' / step'step, without which steps converge only linearly."""
+    missed = change - (jacobian @ step[..., None])[..., 0]
+    update = missed[..., None] * (step / np.sum(step**2, axis=1, keepdims=True))[:, None]
+    return jacobian + np.nan_to_num(update, posinf=0, neginf=0)

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxopt_si.convex.analysis.extending import extended
 from jaxopt_si.convex.analysis.sides import upper_side, with_sides
+from jaxopt_si.convex.analysis.triangles import check_both_triangles
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.calls import public_call
@@ -110,6 +111,7 @@ def solve_mip(
         program = make_program(
             cones, P=P, c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper, G=G, h=h
         )
+        check_both_triangles(program.P)
         longer, soft_rows = with_sides(program, b_lb, soft)
         integer = np.pad(_mask(integrality, program.variables), (0, len(soft_rows)))
         if settings.x0 is not None:
