@@ -7,7 +7,9 @@ from scripts.checks.plain import LEAST_SHARE, Trial
 MEMBERS = 50
 SOON_COMPILED = ("lp", "qp", "sparse qp", "cone", "hull", "zonotope", "integer lp", "integer qp", "global, box")
 SOON_COMPILED += ("global, rows", "concave", "dc", "reverse", "fir")
+SOON_COMPILED += ("convex fits", "quantile fits", "weighted targets", "discounted", "peaked transport")
 MORE_MODES = {"lp": [("alone, jit", "float32")], "qp": [("alone", "float32")], "integer lp": [("alone", "float32")]}
+MORE_MODES |= {name: [("family", "float64")] for name in ("convex fits", "quantile fits")}
 
 
 @pytest.mark.parametrize("name", SOON_COMPILED)

@@ -87,3 +87,12 @@ def test_dimacs_errors_of_a_wrong_point():
         np.array([1.0, 2]), 3, 0, 0, none, np.array([-1.0]), zero, zero, np.array([3.0, -5]), zero, 0, 0, 0
     )
     np.testing.assert_allclose(si.dimacs_errors(problem, wrong), [1 / 2, 1 / 2, 4 / 4, 2 / 4, 2 / 5, -7 / 5])
+
+
+def test_a_direct_call_reduces_the_members_that_stall():
+    data, problems, exact = family(30)
+    assert not si.solve_socp(**data, rescue=False).success.all()
+    result = member(si.solve_socp(**data), ...)
+    assert result.success.all()
+    np.testing.assert_allclose(result.objective, exact, atol=1e-6)
+    assert max(kkt.violation(problem, x) for problem, x in zip(problems, result.x, strict=True)) < 1e-7

@@ -44,10 +44,20 @@ def test_dialects(tmp_path, suffix, text, field, expected, said):
     assert said in warned and bool(warned) == bool(said)
 
 
-@pytest.mark.parametrize(("encoding", "name"), [("cp932", "\u8868"), ("cp850", "caf\u00e1s"), ("gbk", "\u4e57")])
-def test_a_letter_of_a_legacy_code_page_is_not_syntax(tmp_path, encoding, name):
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("cp932", "\u8868"), ("cp1252", "caf\u00e9s"), ("gbk", "\u4e57"), ("cp1251", "\u0446\u0435"), ("utf-16-be", "x")],
+)
+def test_a_letter_of_another_encoding_is_not_syntax(tmp_path, encoding, name):
     problem, _ = read(tmp_path, "lp", f"Minimize\n 2 {name} + 7 b\nSubject To\n {name} + b >= 1\nEnd\n", encoding)
     assert problem.c.tolist() == [2, 7] and problem.A_ub.tolist() == [[-1, -1]]
+
+
+def test_a_backslash_that_may_be_part_of_a_letter_is_refused(tmp_path):
+    text = "Minimize\n 2 caf\u00e9 \\ the caf\u00e9\nSubject To\n 1 <= 2 caf\u00e9\\ why\nEnd\n"
+    assert read(tmp_path, "lp", text)[0].c.tolist() == [2]
+    with pytest.raises(ValueError, match=r"line 4.*UTF-8"):
+        read(tmp_path, "lp", text, "cp1252")
 
 
 def test_an_oversized_lp_file_is_refused_before_its_rest_is_read(tmp_path):

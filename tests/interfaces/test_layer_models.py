@@ -75,3 +75,14 @@ def test_the_likeliest_precision_of_nearly_equal_series():
     problem = cp.Problem(cp.Minimize(cp.trace(covariance @ X) - cp.log_det(X)))
     problem.solve(solver=JaxoptSI())
     assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(2 + np.log(1 - 0.9999**2), abs=1e-6)
+
+
+def test_signs_and_booleans_keep_their_bounds_beside_a_parametric_one():
+    floor = cp.Parameter(2, value=[-1, 2])
+    moving, fixed = cp.Variable(2, nonneg=True, bounds=[floor, 5]), cp.Variable(nonpos=True, bounds=[-9, -1])
+    chosen = cp.Variable(2, boolean=True)
+    problem = cp.Problem(cp.Minimize(cp.sum(moving) - fixed + chosen[0] - chosen[1]), [cp.abs(chosen) <= 7])
+    variables = [moving, fixed, chosen]
+    np.testing.assert_allclose(np.hstack(layer(problem, [floor], variables)(floor.value)), [0, 2, -1, 0, 1], atol=1e-8)
+    problem.solve(solver=JaxoptSI())
+    np.testing.assert_allclose(np.hstack([one.value for one in variables]), [0, 2, -1, 0, 1], atol=1e-8)

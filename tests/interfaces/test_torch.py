@@ -17,6 +17,7 @@ torch = pytest.importorskip("torch")
 pytestmark = pytest.mark.slow
 
 from jaxopt_si.torch import CvxpyLayer, as_torch  # noqa: E402
+from jaxopt_si.torch.functions import TorchFunction  # noqa: E402
 
 
 def tensor(values, dtype=torch.float64):
@@ -175,3 +176,136 @@ def test_a_geometric_program():
     given = tensor(6.0), tensor(2.0)
     (spent,) = solve(*given)
     np.testing.assert_allclose([spent.item(), *torch.autograd.grad(spent, given)], [4, 2 / 3, 6 / 9], rtol=1e-5)
+
+
+def cubic_of(solve):
+    """Of b alone. It is cubic, so its second derivatives are not constant."""
+    A = normal(4, 2).detach()
+    return lambda b: solve(A, b).pow(3).sum()
+
+
+def mapped_gradients(fn):
+    return lambda b: torch.func.vmap(torch.func.grad(fn))(torch.stack([b, 2 * b]))
+
+
+def with_dual_tensors(fn):
+    def tangent(b):
+        with torch.autograd.forward_ad.dual_level():
+            return torch.autograd.forward_ad.unpack_dual(fn(torch.autograd.forward_ad.make_dual(b, b.cos()))).tangent
+
+    return tangent
+
+
+def compiled(fn):
+    torch.compiler.reset()
+    return lambda b: torch.autograd.grad(torch.compile(fn, backend="aot_eager")(b.requires_grad_()), b)
+
+
+TRANSFORMATIONS = {
+    "double backward": lambda fn: lambda b: torch.autograd.functional.hessian(fn, b),
+    "dual tensors": with_dual_tensors,
+    "func.hessian": torch.func.hessian,
+    "vmap of grad": mapped_gradients,
+    "compile": compiled,
+}
+
+
+@pytest.mark.parametrize("name", TRANSFORMATIONS)
+def test_pytorchs_transformations(ridge, name):
+    by_function = as_torch(lambda A, b: si.solve_qp(A.T @ A + np.eye(2), -A.T @ b).x)
+    transform, b = TRANSFORMATIONS[name], normal(4, seed=1).detach()
+    expected = transform(cubic_of(ridge_in_closed_form))(b.clone())
+    for solve in lambda A, b: ridge(A, b)[0], by_function:
+        torch.testing.assert_close(transform(cubic_of(solve))(b.clone()), expected)
+
+
+class Scaled(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("weights", torch.ones(2))
+        self.offset = 0.0
+        self.apply_them = as_torch(self._apply_them)
+
+    def _apply_them(self, v):
+        return v * self.weights.numpy() + self.offset
+
+
+def test_what_a_function_closes_over_is_read_at_every_call_and_follows_a_copy(compilations):
+    module, v = Scaled(), tensor([1.0, 2.0], torch.float32)
+    twin = copy.deepcopy(module)
+    earlier = module.apply_them(v)
+    compilations.clear()
+    module.weights.fill_(3)
+    assert module.apply_them(v).tolist() == [3, 6] and twin.apply_them(v).tolist() == [1, 2] and not compilations
+    assert torch.autograd.grad(earlier.sum(), v)[0].tolist() == [1, 1]
+    module.offset = 0.5
+    assert module.apply_them(v).tolist() == [3.5, 6.5]
+
+
+def test_whole_numbers_past_32_bits_do_not_wrap():
+    assert as_torch(lambda v, k: v * k)(torch.ones(1), torch.tensor([2**40])).item() == 2**40
+
+
+def test_a_checkpoint_with_the_buffers_of_cvxpylayers_loads(ridge):
+    model = torch.nn.ModuleDict({"layer": ridge})
+    saved = {f"layer.{name}": torch.zeros(1) for name in ("q", "A", "_A_csr.values")}
+    model.load_state_dict(saved)
+    with pytest.raises(RuntimeError, match=r"layer\.weight"):
+        model.load_state_dict(saved | {"layer.weight": torch.zeros(1)})
+
+
+def test_a_transport_layer_takes_margins_from_a_softmax():
+    plan, rows, columns = cp.Variable((3, 3), nonneg=True), cp.Parameter(3), cp.Parameter(3)
+    problem = cp.Problem(cp.Maximize(cp.trace(plan)), [cp.sum(plan, 1) == rows, cp.sum(plan, 0) == columns])
+    margins = normal(2, 12, 3).detach().float().softmax(-1)
+    (found,) = CvxpyLayer(problem, [rows, columns], [plan])(*margins, solver_args={"eps": 1e-9})
+    torch.testing.assert_close(found.diagonal(dim1=1, dim2=2), margins.min(0).values, atol=1e-5, rtol=0)
+
+
+class Elsewhere(torch.Tensor):
+    """A stand-in for a tensor on a device that JAX does not have. It has no float64, and shares no memory."""
+
+    @property
+    def device(self):
+        return torch.device("mps")
+
+    @classmethod
+    def __torch_function__(cls, function, types, args=(), kwargs=None):
+        if function is torch.Tensor.cpu:
+            return args[0].as_subclass(torch.Tensor)
+        assert function is not torch.Tensor.__dlpack__
+        result = super().__torch_function__(function, types, args, kwargs)
+        assert getattr(result, "dtype", None) != torch.float64 if function is torch.Tensor.to else True
+        return result
+
+
+def test_a_tensor_on_another_device_crosses_by_a_copy(monkeypatch):
+    moves, real = [], torch.Tensor.to
+
+    def to(self, *where):
+        if where == (torch.device("mps"),):
+            moves.append(self.dtype)
+            return self
+        return real(self, *where)
+
+    monkeypatch.setattr(torch.Tensor, "to", to)
+    found = TorchFunction(lambda v: v / 3, is_always_float64=True)(torch.ones(2).as_subclass(Elsewhere))
+    assert found.tolist() == pytest.approx([1 / 3] * 2) and moves == [torch.float32]
+
+
+def test_a_tensor_is_solved_on_its_own_gpu():
+    """Two of JAX's CPU devices stand in for GPUs, and a tensor claims to be on the second."""
+    code = """
+import jax, torch
+jax.config.update("jax_num_cpu_devices", 2)
+from jaxopt_si.torch import as_torch, crossing, functions
+
+class OnSecond(torch.Tensor):
+    device = torch.device("cuda:1")
+
+crossing.gpu_numbered = lambda number: jax.devices()[number]
+functions.to_jax = lambda tensor, *_: tensor.as_subclass(torch.Tensor).numpy()
+functions.to_torch = lambda array, precision, device: print(array.devices().pop().id, device) or torch.zeros(1)
+as_torch(lambda v: 2 * v)(torch.ones(2).as_subclass(OnSecond))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["1", "cuda:1"]

@@ -63,3 +63,24 @@ def test_the_discs_are_recovered_from_the_choices():
     with jax.numpy_dtype_promotion("standard"):  # for Optax's schedule
         true, recovered = recover_cone_parameters.main(steps=300, progress=False)
     np.testing.assert_allclose(recovered, true, atol=0.02)
+
+
+def test_an_optimisers_own_error_is_not_hidden():
+    def update(*_, **__):
+        raise ValueError("the schedule has run out")
+
+    broken = optax.GradientTransformationExtraArgs(lambda _: (), update)
+    with pytest.raises(ValueError, match=r"^the schedule has run out"):
+        fit(lambda p, y: p * y, 0.0, np.ones(2), broken, steps=1, progress=False)
+
+
+def test_fit_trains_through_an_integer_program():
+    """There is room for one item, and at first the worst is picked."""
+    solver = functools.partial(si.solve_mip, integrality=1, A_ub=[[2, 2, 3]], b_ub=[3], lower=0, upper=1)
+    true = np.array([[-1.0, -3, -2]])
+
+    def loss(predicted, costs):
+        return spo_plus(solver, predicted[None], costs)
+
+    found = fit(loss, np.array([-2.0, 0, 0]), true, optax.sgd(0.5), steps=5, progress=False)
+    assert found.losses[0] > 0 == found.losses[-1] and solver(found.params).x.tolist() == [0, 1, 0]

@@ -43,7 +43,7 @@ def test_too_old_a_jax_is_named():
 
 def test_the_version_is_the_same_everywhere():
     assert f"version: {si.__version__}\n" in (ROOT / "CITATION.cff").read_text()
-    assert re.search("^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[1] == si.__version__
+    assert re.search(r"^## (\d.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[1] == si.__version__
 
 
 def test_only_the_execution_layer_asks_about_hardware():

@@ -70,3 +70,19 @@ def test_an_optimum_follows_an_edge_that_moves():
         return si.minimize_global(lambda x, p: jnp.where(x[0] <= p, -jnp.exp(x[0]), 1.0), lower=[0], upper=3, params=p)
 
     assert jax.grad(lambda p: least(p).objective)(1.3) == pytest.approx(-np.exp(1.3), rel=1e-6)
+
+
+def test_a_kink_on_a_curved_equality_in_large_units():
+    """On a circle, |y / r + 0.28| - x / (5 r) is least at r (0.96, -0.28)."""
+    radius = np.array([1, 3e3, 1e6])
+    result = si.minimize_global(
+        lambda v, r: abs(v[1] / r + 0.28) - v[0] / (5 * r),
+        lower=-np.outer(radius, [3, 3]),
+        upper=np.outer(radius, [3, 3]),
+        equalities=[lambda v, r: v @ v - r**2],
+        params=radius,
+        batched=True,
+        max_nodes=20_000,
+    )
+    assert result.success.all()
+    np.testing.assert_allclose(result.objective, -0.192, atol=1e-5)
