@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from jaxopt_si.convex.routes import NAMES
+from jaxopt_si.convex.recipe.choices import NAMES
 from jaxopt_si.core.inputs import dense
 from jaxopt_si.core.limits import check_sparse_size
 from jaxopt_si.core.result import Result

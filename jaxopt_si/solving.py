@@ -12,12 +12,9 @@ from scipy import sparse
 
 from jaxopt_si.convex.analysis.extending import in_first_variables
 from jaxopt_si.convex.degenerate.reduction import rescued_on_faces
-from jaxopt_si.convex.methods.driver import Task
-from jaxopt_si.convex.options import ConvexOptions, make_stopping, make_warm_start
+from jaxopt_si.convex.driver import solve_program
+from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.reporting import print_sizes
-from jaxopt_si.convex.routes import stored
-from jaxopt_si.convex.solve import as_result
-from jaxopt_si.convex.stepping import solve_monitored
 from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.inputs import check_choice, make_program_keeping_sparsity
 from jaxopt_si.core.monitor import Monitor
@@ -29,6 +26,7 @@ from jaxopt_si.core.status import Status
 from jaxopt_si.core.types import ConvexMethod, Heuristic, IntegerMethod
 from jaxopt_si.formats import Problem
 from jaxopt_si.formats.problem import stored_arrays
+from jaxopt_si.kkt.storage import as_dense
 from jaxopt_si.search.driver import Progress, SearchResult
 from jaxopt_si.search.integer.api import solve_mip
 
@@ -108,7 +106,7 @@ def cause_of_failure(problem: Problem, status: Status) -> str:
     if status != Status.INVALID_INPUT:
         return status.advice
     for name in CORE_NDIM:
-        array = vars(problem)[name]
+        array = vars(problem).get(name)
         array = array.data if sparse.issparse(array) else array
         may_be_infinite = name in ("b_ub", "lower", "upper")
         if array is not None and (np.isnan(array) if may_be_infinite else ~np.isfinite(array)).any():
@@ -137,16 +135,12 @@ def _with_constant(problem: Problem) -> dict[str, Any]:
 
 def _solve_convex(problem: Problem, options: ConvexOptions, monitor: Monitor) -> Result:
     with in_float64(), monitor.active("steps"):
-        given = make_program_keeping_sparsity(**stored_arrays(problem))
-        program = given = stored(options.method, given, is_family=False, is_warm=options.warm_start is not None)[0]
+        program = given = make_program_keeping_sparsity(**stored_arrays(problem))
         if options.verbose:
             print_sizes(given)
-        guess = make_warm_start(given, options.warm_start)
-        if guess is None and not given.is_sparse and max(given.variables, given.rows) <= _PAD_UP_TO:
-            program = padded(given.updated(lower=problem.lower, upper=problem.upper))
-        task = Task(program, make_stopping(program, options.tol, options.max_iter), guess)
-        solution = solve_monitored(options.method, task, monitor, options.verbose)
-        result = as_result(program, solution)
+        if options.warm_start is None and max(given.variables, given.rows) <= _PAD_UP_TO:
+            program = padded(as_dense(given).updated(lower=problem.lower, upper=problem.upper))
+        result = solve_program(program, options, monitor)
         result = jax.tree.map(np.asarray, result if monitor.stop else rescued_on_faces(program, options, result))
     result = in_first_variables(result, given.variables)
     sizes = {"dual_ub": len(given.b_ub), "dual_lb": len(given.b_ub), "dual_eq": len(given.b_eq)}

@@ -11,7 +11,7 @@ import jax
 
 from jaxopt_si.cli.demo import run_demo
 from jaxopt_si.cli.files import solve_files
-from jaxopt_si.convex.routes import NAMES
+from jaxopt_si.convex.recipe.choices import NAMES
 
 _METHODS = (*NAMES, "annealing")
 _LARGEST_DEMO = 5_000_000  # its data and results take about 5 GB

@@ -5,20 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import get_args
 
-from jaxopt_si.convex.analysis.sides import solve_with_sides, upper_side
-from jaxopt_si.convex.analysis.sparsity import as_dense
 from jaxopt_si.convex.analysis.triangles import check_both_triangles
 from jaxopt_si.convex.degenerate.lift import solve_lifted
 from jaxopt_si.convex.degenerate.penalty import solve_penalised
 from jaxopt_si.convex.degenerate.reduction import solve_reduced, solve_with_faces_in_reserve
+from jaxopt_si.convex.driver import solve_program
 from jaxopt_si.convex.options import ConvexOptions
-from jaxopt_si.convex.solve import solve_program
+from jaxopt_si.convex.reporting import print_sizes
 from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.cone_types import ConeLike, SecondOrder, are_second_order
 from jaxopt_si.core.inputs import as_scalar, check_choice, is_rounded, make_program_keeping_sparsity
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.types import ArrayLike, ConvexMethod, Degeneracy
+from jaxopt_si.kkt.storage import as_dense
 
 
 @public_call
@@ -77,7 +77,9 @@ def solve_lp(
     program = make_program_keeping_sparsity(
         c=c,
         A_ub=A_ub,
-        b_ub=upper_side(A_ub, b_ub, b_lb),
+        b_ub=b_ub,
+        b_lb=b_lb,
+        soft=soft,
         A_eq=A_eq,
         b_eq=b_eq,
         lower=lower,
@@ -85,7 +87,7 @@ def solve_lp(
     )
     rounded = is_rounded(A_ub, b_ub, b_lb, A_eq, b_eq, lower, upper)
     options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded)
-    return solve_with_sides(solve_program, program, b_lb, soft, options)
+    return _solve(solve_program, program, options)
 
 
 @public_call
@@ -147,16 +149,17 @@ def solve_qp(
         P=P,
         c=c,
         A_ub=A_ub,
-        b_ub=upper_side(A_ub, b_ub, b_lb),
+        b_ub=b_ub,
+        b_lb=b_lb,
+        soft=soft,
         A_eq=A_eq,
         b_eq=b_eq,
         lower=lower,
         upper=upper,
     )
-    check_both_triangles(program.P)
     rounded = is_rounded(A_ub, b_ub, b_lb, A_eq, b_eq, lower, upper)
     options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded)
-    return solve_with_sides(solve_program, program, b_lb, soft, options)
+    return _solve(solve_program, program, options)
 
 
 @public_call
@@ -234,7 +237,9 @@ def solve_socp(
         G=G,
         h=h,
         A_ub=A_ub,
-        b_ub=upper_side(A_ub, b_ub, b_lb),
+        b_ub=b_ub,
+        b_lb=b_lb,
+        soft=soft,
         A_eq=A_eq,
         b_eq=b_eq,
         lower=lower,
@@ -243,10 +248,9 @@ def solve_socp(
     if not are_second_order(program.cones):
         raise TypeError("solve_socp takes second-order cones only; use solve_conic for the others")
     solve = _remedy(degeneracy, penalty, program)
-    check_both_triangles(program.P)
     rounded = is_rounded(A_ub, b_ub, b_lb, A_eq, b_eq, lower, upper, G, h)
     options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded)
-    return solve_with_sides(solve, program, b_lb, soft, options)
+    return _solve(solve, program, options)
 
 
 @public_call
@@ -319,25 +323,31 @@ def solve_conic(
         G=G,
         h=h,
         A_ub=A_ub,
-        b_ub=upper_side(A_ub, b_ub, b_lb),
+        b_ub=b_ub,
+        b_lb=b_lb,
+        soft=soft,
         A_eq=A_eq,
         b_eq=b_eq,
         lower=lower,
         upper=upper,
     )
-    check_both_triangles(program.P)
     rounded = is_rounded(A_ub, b_ub, b_lb, A_eq, b_eq, lower, upper, G, h)
     options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded)
-    return solve_with_sides(solve_with_faces_in_reserve, program, b_lb, soft, options)
+    return _solve(solve_with_faces_in_reserve, program, options)
+
+
+def _solve(solve: Callable[[Program, ConvexOptions], Result], program: Program, options: ConvexOptions) -> Result:
+    check_both_triangles(program.P)
+    if options.verbose:
+        print_sizes(program)
+    return solve(program, options)
 
 
 def _remedy(degeneracy: Degeneracy, penalty: ArrayLike, program: Program) -> Callable[[Program, ConvexOptions], Result]:
     if degeneracy == "penalty":
         price = as_scalar("penalty", penalty)
-        return lambda program, options: solve_penalised(
-            as_dense(program), price, options._replace(pattern=None, stays_dense=True)
-        )
+        return lambda program, options: solve_penalised(as_dense(program), price, options._replace(stays_dense=True))
     if degeneracy == "none" or not program.cones:
         return solve_with_faces_in_reserve
     solve = solve_reduced if degeneracy == "reduce" else solve_lifted
-    return lambda program, options: solve(as_dense(program), options._replace(pattern=None, stays_dense=True))
+    return lambda program, options: solve(as_dense(program), options._replace(stays_dense=True))

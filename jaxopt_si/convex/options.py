@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array
 
 from jaxopt_si.convex.analysis.extending import extended
-from jaxopt_si.convex.analysis.layout import Layout
-from jaxopt_si.convex.analysis.pattern import Pattern
-from jaxopt_si.convex.methods.method import METHOD_DEFAULT, Stopping, WarmStart
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.analysis.sides import start_for_plain_rows
+from jaxopt_si.convex.task import METHOD_DEFAULT, Stopping, Task, WarmStart
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.cone_types import cone_sizes
 from jaxopt_si.core.inputs import as_scalar, check_count, common_batch, to_working
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
-from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.core.tracing import is_traced, without_derivatives
 from jaxopt_si.core.types import ArrayLike
+from jaxopt_si.kkt.layout import Layout
 
 
 class ConvexOptions(NamedTuple):
@@ -33,7 +33,13 @@ class ConvexOptions(NamedTuple):
     rescue: bool = True
     is_rounded: bool = False  # whether the constraints came in less than the working precision
     stays_dense: bool = False  # for problems with no interior, which need the dense system's decoupling
-    pattern: Pattern | None = None  # not the user's: what is known of a program that was built from theirs
+
+
+def make_task(program: Program, plain: Program, options: ConvexOptions) -> Task:
+    """For `plain`, which is the program `with_plain_rows`. It carries no derivatives."""
+    earlier = options.warm_start
+    guess = make_warm_start(plain, start_for_plain_rows(program, earlier) if isinstance(earlier, Result) else earlier)
+    return without_derivatives(Task(plain, make_stopping(plain, options.tol, options.max_iter), guess))
 
 
 def make_stopping(program: Program, tol: ArrayLike | None = None, max_iter: Any = None) -> Stopping:

@@ -6,38 +6,21 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxopt_si.convex.analysis.symbolic import symbolic_of
-from jaxopt_si.convex.family import aligned
-from jaxopt_si.convex.methods.driver import Solution, Task
+from jaxopt_si.convex.recipe.recipe import Recipe
+from jaxopt_si.convex.task import Solution, Task
 from jaxopt_si.core.members import flatten
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.status import Status
-from jaxopt_si.core.tracing import is_staging, is_traced
 from jaxopt_si.execution.batching import batch_shape
 from jaxopt_si.execution.sharding import is_divided
-from jaxopt_si.execution.target import current_target
-
-_FEWEST_IN_A_PIECE = 8
-_FEWEST_SPARSE = 64  # a few chunks, as a part of one takes as long as the whole
-_SPARSE_WORK = 3  # a dozen steps, at a quarter of the time for each unit
 
 
-def piece_size(task: Task) -> int:
-    """About a second's work."""
-    n = task.program.variables
-    work = 500 + n * (n + task.program.rows) * (1 + n / 30)
-    if task.program.is_sparse:
-        work = symbolic_of(task.program).step_work + n + task.program.rows
-        return max(int(current_target().work_a_second / (_SPARSE_WORK * work)), _FEWEST_SPARSE)
-    return max(int(current_target().work_a_second / work), _FEWEST_IN_A_PIECE)
-
-
-def solve_in_pieces(solve: Callable[[Task], Solution], task: Task, progress: bool) -> Solution:
+def solve_in_pieces(solve: Callable[[Task], Solution], recipe: Recipe, task: Task, progress: bool) -> Solution:
     """Members that were not reached are INTERRUPTED, and hold NaN."""
-    size = piece_size(task)
-    if is_traced(task) or is_staging() or is_divided(task) or (math.prod(task.program.batch) <= size and not progress):
+    size = recipe.piece
+    if recipe.call.is_transformed or is_divided(task) or (math.prod(task.program.batch) <= size and not progress):
         return solve(task)
-    rank, task = aligned(task)
+    rank, task = task.aligned()
     shape = batch_shape(task, rank)
     count = math.prod(shape)
     flat = jax.tree.map(lambda leaf: flatten(leaf, leaf.ndim - rank, shape), task)

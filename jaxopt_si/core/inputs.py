@@ -124,10 +124,16 @@ def _program(cones: Iterable[ConeLike], given: dict[str, Any], keeps_sparse: boo
     n = arrays["c"].shape[-1]
     if "P" in arrays and arrays["P"].shape[-2:] != (n, n):
         raise ValueError(f"P has shape {arrays['P'].shape}; expected (..., {n}, {n}), as c has {n} entries")
+    if "b_lb" in arrays and "A_ub" in arrays:  # rows may come with a lower side alone
+        arrays.setdefault("b_ub", np.array(np.inf, working_dtype()))
     for matrix, rhs in ROW_BLOCKS:
         arrays[matrix], arrays[rhs] = _row_block(matrix, arrays.get(matrix), rhs, arrays.get(rhs), n)
     for name in {"lower", "upper"} & arrays.keys():
         arrays[name] = as_vector(name, arrays[name], n, "variable")
+    for name in sorted({"b_lb", "soft"} & arrays.keys()):
+        if not arrays["b_ub"].shape[-1] and arrays[name].size:
+            raise ValueError(f"{name} was given without A_ub; expected one entry for each of its rows")
+        arrays[name] = as_vector(name, arrays[name], arrays["b_ub"].shape[-1], "row of A_ub")
     sizes = checked_cones(cones, arrays["h"].shape[-1])
     common_batch({name: array.shape[: array.ndim - CORE_NDIM[name]] for name, array in arrays.items()})
     if keeps_sparse:

@@ -1,4 +1,4 @@
-"""The largest dense problem. `convex/analysis/ordering.py` has the limit for sparse ones."""
+"""The largest dense problem. `kkt/sparse/ordering.py` has the limit for sparse ones."""
 
 MEMORY_LIMIT = 4 * 2**30
 MOST_NODES = 200_000

@@ -1,4 +1,8 @@
-"""Float64 inside a scope, for the solvers that need it whether or not the user has switched it on."""
+"""Float64 inside a scope, for the work that needs it whether or not the user has switched it on.
+
+JAX narrows float64 whenever it runs, maps or lowers something outside `enable_x64`. So work that outlives the scope, as
+a backward pass or a part of the user's `jit` does, becomes one primitive that opens the scope again.
+"""
 
 import contextlib
 import functools
@@ -9,15 +13,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from jaxopt_si.core.derivatives import refuse_second_derivatives
 from jaxopt_si.core.inputs import working_dtype
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.tracing import is_staging
+from jaxopt_si.core.types import PyTree
 
-_widened = ContextVar("widened", default=False)
+_is_scoped = ContextVar("is_scoped", default=False)
 
 
 @contextlib.contextmanager
@@ -26,12 +31,20 @@ def in_float64() -> Iterator[None]:
     if is_staging() or working_dtype() == np.float64:
         yield
         return
-    token = _widened.set(True)
+    token = _is_scoped.set(True)
     try:
         with jax.enable_x64(True):
             yield
     finally:
-        _widened.reset(token)
+        _is_scoped.reset(token)
+
+
+def keeping_float64(fn: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
+    """`fn(argument)`, traced and lowered with float64 switched on, wherever either happens."""
+    with jax.enable_x64(True):
+        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(argument)
+    results = _call_p.bind(*jax.tree.leaves(argument), fn=traced, avals=tuple(traced.out_avals))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def with_changes(values: tuple[Any, ...], changes: Callable[..., tuple[Any, ...]], *arguments: Any) -> tuple[Any, ...]:
@@ -40,7 +53,7 @@ def with_changes(values: tuple[Any, ...], changes: Callable[..., tuple[Any, ...]
     Reverse mode runs after the scope has closed, where JAX would narrow every operation. So if the user works in
     float32, the linear map becomes one primitive that opens the scope again, and the sums are handed back in float32.
     """
-    if not _widened.get():
+    if not _is_scoped.get():
         return tuple(value + change for value, change in zip(values, changes(*arguments), strict=True))
     leaves, structure = jax.tree.flatten(arguments)
     moving = [k for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer) and leaf.dtype.kind == "f"]
@@ -81,6 +94,12 @@ def _transpose(cotangents: list[Any], *operands: Any, fn: Callable, avals: tuple
     return [None] * len(at) + [own if ad.is_undefined_primal(v) else None for v, own in zip(along, pulled, strict=True)]
 
 
+class _Opaque(Primitive):
+    def is_high(self, *avals: Any, **params: Any) -> bool:
+        """JAX must not expand composite operations, such as `nonzero`, until lowering has opened the scope again."""
+        return False
+
+
 def _scoped_primitive(name: str, compute: Callable[..., list[Any]]) -> Primitive:
     """It opens the scope whenever it is run, mapped or lowered. Its parameter `avals` describes its results."""
 
@@ -98,7 +117,7 @@ def _scoped_primitive(name: str, compute: Callable[..., list[Any]]) -> Primitive
         with jax.enable_x64(True):
             return mlir.lower_fun(run, multiple_results=True)(context, *operands, **params)
 
-    primitive = Primitive(name)
+    primitive = _Opaque(name)
     primitive.multiple_results = True
     primitive.def_impl(run)
     primitive.def_abstract_eval(lambda *_, fn, avals: list(avals))
@@ -108,6 +127,7 @@ def _scoped_primitive(name: str, compute: Callable[..., list[Any]]) -> Primitive
     return primitive
 
 
+_call_p = _scoped_primitive("in_float64", lambda *operands, fn, avals: jaxpr_as_fun(fn)(*operands))
 _tangent_p = _scoped_primitive("float64_tangent", _push)
 _cotangent_p = _scoped_primitive("float64_cotangent", _pull)
 ad.primitive_transposes[_tangent_p] = _transpose

@@ -13,6 +13,7 @@ from jaxopt_si.core.sparse import Sparse
 from jaxopt_si.core.types import Data
 
 CORE_NDIM = {"P": 2, "c": 1, "A_ub": 2, "b_ub": 1, "A_eq": 2, "b_eq": 1, "lower": 1, "upper": 1, "G": 2, "h": 1}
+CORE_NDIM |= {"b_lb": 1, "soft": 1}
 """How many trailing axes of each array belong to one member."""
 
 MATRICES = ("P", "A_ub", "A_eq", "G")
@@ -29,9 +30,9 @@ def cone_heads(cones: Sequence[ConeType]) -> np.ndarray:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Program:
-    """Minimise x'Px/2 + c'x with A_ub x <= b_ub, A_eq x == b_eq, lower <= x <= upper and h - Gx in `cones`.
+    """Minimise x'Px/2 + c'x with b_lb <= A_ub x <= b_ub, A_eq x == b_eq, lower <= x <= upper and h - Gx in `cones`.
 
-    Absent constraints have no rows. An absent `P`, `lower` or `upper` is None.
+    A row of A_ub may be broken at its price in `soft`. Absent constraints have no rows; other absent arrays are None.
     """
 
     P: Data | None
@@ -45,6 +46,8 @@ class Program:
     G: Data
     h: Data
     cones: tuple[ConeType, ...] = field(metadata={"static": True})
+    b_lb: Data | None = None
+    soft: Data | None = None
 
     def arrays(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in CORE_NDIM if getattr(self, name) is not None}

@@ -81,10 +81,9 @@ def for_even_work(plan: Plan) -> Plan:
     return plan._replace(width=_EVEN_CPU_CHUNK) if plan.lanes else plan
 
 
-def width_for_shared_work(family: PyTree, entries: int) -> int:
-    """For `in_chunks`, with so many `entries` of work for each member beside its own data."""
-    own = [leaf for leaf in jax.tree.leaves(family) if len(leaf) > 1]
-    member_bytes = 8 * (entries + sum(math.prod(leaf.shape[1:]) for leaf in own))
+def width_for_shared_work(entries: int) -> int:
+    """For `in_chunks`, with so many `entries` of each member's own data and work."""
+    member_bytes = 8 * max(entries, 1)
     if not current_target().chunks_fit_cache:
         return max(1, device_bytes() // (2 * _WORKING_COPIES * member_bytes))
     # Products with a shared matrix gain from wider chunks than loops across lanes do.

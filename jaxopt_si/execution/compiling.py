@@ -1,4 +1,7 @@
-"""Chooses how hard XLA works on a function. It takes such options only for the outermost `jit`."""
+"""Decides when code is worth compiling, and how hard XLA works on it. It takes options only for the outermost `jit`.
+
+There is one rule, that of renting skis: compile once doing without has cost, or will cost, as much as compiling does.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,7 +14,9 @@ from jaxopt_si.execution.target import runs_on_cpu
 
 Effort = Literal["quick", "full"]
 
-_SMALL_WORK = 20_000  # matrix entries in a whole call; below this, dispatch outweighs unoptimised arithmetic
+SECONDS_TO_COMPILE = 2.0
+CALLS_OF_A_FAMILY = 500  # it is solved again and again, as in training, while a file is solved once
+_UNTUNED_ENTRY = 2e-7  # the seconds that unoptimised code loses in a whole solve, for each entry of its matrices
 # XLA's older emitters compile sooner and run as fast. Level 3 would unroll the loop over lanes into scalar code.
 _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
     "quick": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
@@ -23,9 +28,27 @@ _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
 }
 
 
-def effort_for(entries: int, is_mapped: bool) -> Effort:
-    """Under `jax.vmap` the number of members is unknown, and may be large."""
-    return "quick" if entries < _SMALL_WORK and not is_mapped else "full"
+class Rent:
+    """Adds up the seconds that are lost for want of some compiled code."""
+
+    def __init__(self, seconds: float = 0.0) -> None:
+        self._seconds = seconds
+
+    def pay(self, seconds: float) -> None:
+        self._seconds += seconds
+
+    @property
+    def is_worth_compiling(self) -> bool:
+        return self._seconds >= SECONDS_TO_COMPILE
+
+    @property
+    def effort(self) -> Effort:
+        return "full" if self.is_worth_compiling else "quick"
+
+
+def effort_for(entries: float) -> Effort:
+    """For work that is known beforehand: so many entries of matrices, over all the members of all calls."""
+    return Rent(entries * _UNTUNED_ENTRY).effort
 
 
 @functools.cache

@@ -9,10 +9,11 @@ from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_si.core.inputs import working_dtype
+from jaxopt_si.core.precision import keeping_float64
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.types import PyTree
 from jaxopt_si.execution.target import local_devices
-from jaxopt_si.execution.widening import keeping_data_precision, keeping_float64
+from jaxopt_si.execution.widening import keeping_data_precision
 
 
 def where_it_lies(fn: Callable[[PyTree], PyTree], rank: int, family: PyTree) -> PyTree:

@@ -2,23 +2,17 @@
 
 Normal equations square a condition number, which leaves few of float32's seven digits. So factorisations run in
 float64 wherever the hardware has it, and only their results are rounded.
-
-JAX narrows float64 whenever it retraces or lowers outside `enable_x64`. So the traced function becomes the parameter
-of one primitive, which opens that scope again when it is lowered.
 """
 
 import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import mlir
 
 from jaxopt_si.core.inputs import working_dtype
-from jaxopt_si.core.settings import standard_settings
+from jaxopt_si.core.precision import keeping_float64
 from jaxopt_si.core.types import PyTree
 from jaxopt_si.execution.target import has_float64, in_precision
 
@@ -67,35 +61,3 @@ def with_float64(fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
             return keeping_float64(fn, argument)
 
     return call
-
-
-def keeping_float64(fn: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
-    """`fn(argument)`, traced and lowered with float64 switched on, wherever either happens."""
-    with jax.enable_x64(True):
-        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(argument)
-    results = _in_float64_p.bind(*jax.tree.leaves(argument), traced=traced)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-
-@standard_settings()
-def _run(*operands: jax.Array, traced: ClosedJaxpr) -> list[jax.Array]:
-    with jax.enable_x64(True):
-        return jaxpr_as_fun(traced)(*operands)
-
-
-def _lower(context: Any, *operands: Any, traced: ClosedJaxpr) -> Any:
-    with jax.enable_x64(True):
-        return mlir.lower_fun(functools.partial(_run, traced=traced), multiple_results=True)(context, *operands)
-
-
-class _Opaque(Primitive):
-    def is_high(self, *avals: Any, **params: Any) -> bool:
-        """JAX must not expand composite operations, such as `nonzero`, until lowering has opened the scope again."""
-        return False
-
-
-_in_float64_p = _Opaque("in_float64")
-_in_float64_p.multiple_results = True
-_in_float64_p.def_impl(_run)
-_in_float64_p.def_abstract_eval(lambda *_, traced: traced.out_avals)
-mlir.register_lowering(_in_float64_p, _lower)

@@ -108,7 +108,7 @@ def changed(problem: Problem, **fields: Any) -> Problem:
 
 def stored_arrays(problem: Problem) -> dict[str, Any]:
     """As `Problem.arrays`, with the matrices sparse unless they have been read as dense ones."""
-    arrays = {name: vars(problem)[name] for name in CORE_NDIM}
+    arrays = {name: vars(problem)[name] for name in CORE_NDIM if name in vars(problem)}
     for side, absent in (("lower", -np.inf), ("upper", np.inf)):
         if np.all(arrays[side] == absent):
             arrays[side] = None

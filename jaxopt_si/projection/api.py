@@ -20,7 +20,7 @@ from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.core.types import ArrayLike
 from jaxopt_si.execution.batching import Plan, map_members, plan_for
-from jaxopt_si.execution.compiling import compiled, effort_for
+from jaxopt_si.execution.compiling import CALLS_OF_A_FAMILY, Effort, compiled, effort_for
 from jaxopt_si.projection.derivatives import follow
 from jaxopt_si.projection.sets import Kind, ProjectionData, ProjectionTask, projector
 
@@ -159,7 +159,8 @@ def _project(
     steps = np.int32(200 + 20 * (dimension + count) if max_iter is None else check_count("max_iter", max_iter))
     task = ProjectionTask(data, guess, with_rank(largest_gap, 0, rank), with_rank(steps, 0, rank))
     task = lax.stop_gradient(task) if is_traced(task) else task
-    effort = effort_for(math.prod(batch) * dimension * (dimension + count), is_traced(task))
+    entries = math.prod(batch) * dimension * (dimension + count)
+    effort: Effort = "full" if is_traced(task) else effort_for(entries * CALLS_OF_A_FAMILY)
     found = _solve[effort](kind, task)
     if not is_traced(data):
         return found

@@ -4,25 +4,24 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.convex.analysis.form import stack
 from jaxopt_si.convex.analysis.pattern import Pattern
 from jaxopt_si.convex.analysis.ranged import ranged_matrices, ranged_vectors, unfolded
-from jaxopt_si.convex.methods.driver import Solution, Task, solver
-from jaxopt_si.convex.methods.method import Method, WarmStart
+from jaxopt_si.convex.methods.member import solver
+from jaxopt_si.convex.methods.method import Method
 from jaxopt_si.convex.methods.simplex import bases
 from jaxopt_si.convex.methods.simplex.tableau import optimised
-from jaxopt_si.convex.systems.unstacked import as_operator
+from jaxopt_si.convex.task import Solution, Task, WarmStart
 from jaxopt_si.convex.verify.proposals import Proposal, verified
 from jaxopt_si.core.program import ROW_BLOCKS, Program
-from jaxopt_si.core.sparse import Sparse
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.types import Data
-from jaxopt_si.execution.lanes import dot, inf_norm, largest, rows_at, total
+from jaxopt_si.execution.lanes import dot, inf_norm, largest, total
 from jaxopt_si.execution.linalg import matvec, vecmat
+from jaxopt_si.kkt.operators import as_operator, without_columns
 
 _PIVOTS_A_VARIABLE = 4  # more than this is cycling
 _CANCELLED = 1e-13  # what is left of a right-hand side after such cancellation is round-off
@@ -51,8 +50,7 @@ def substituted(program: Program, fixed: Array, values: Array) -> Program:
         M = arrays[matrix]
         rest = arrays[rhs] - as_operator(M).times(values)
         is_noise = jnp.abs(rest) < _CANCELLED * as_operator(M).map(jnp.abs).times(jnp.abs(values))
-        in_fixed_column = rows_at(fixed, M.columns) if isinstance(M, Sparse) else fixed[None]
-        arrays[matrix] = jax.tree.map(functools.partial(jnp.where, in_fixed_column, 0), M)
+        arrays[matrix] = without_columns(M, fixed)
         arrays[rhs] = without_value(rest, is_noise)
     if program.P is not None:
         arrays["c"] = program.c + (matvec(program.P, values) + vecmat(values, program.P)) / 2

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_si.convex.analysis.curtis_reid import ROUGH
-from jaxopt_si.convex.analysis.layout import Layout
-from jaxopt_si.convex.fallback import fall_back, is_unproved
-from jaxopt_si.convex.methods.driver import Task
-from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
-from jaxopt_si.convex.methods.method import METHOD_DEFAULT, Method, Stopping, WarmStart
-from jaxopt_si.convex.routes import dense_solve_work, methods_for, plan_of, shares_matrices, sparse_if_cheaper
+from jaxopt_si.convex.methods.method import Method
+from jaxopt_si.convex.recipe.choices import plan_of
+from jaxopt_si.convex.recipe.inner import recipe_for_nodes
+from jaxopt_si.convex.recipe.recipe import Recipe
+from jaxopt_si.convex.recipe.storing import sparse_if_cheaper
+from jaxopt_si.convex.recipe.work import dense_solve_work, shares_matrices
+from jaxopt_si.convex.task import METHOD_DEFAULT, Stopping, Task, WarmStart, is_unproved
 from jaxopt_si.core.cone_types import ConeType, cone_sizes
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.monitor import Monitor
@@ -21,16 +21,15 @@ from jaxopt_si.core.program import ROW_BLOCKS, Program
 from jaxopt_si.core.sparse import Sparse
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.batching import LANE_SIDE, Plan, redo_members
-from jaxopt_si.execution.compiling import Effort, compiled
+from jaxopt_si.execution.compiling import Effort, Rent, compiled
 from jaxopt_si.execution.sharding import dealt
 from jaxopt_si.execution.target import current_target, local_devices
+from jaxopt_si.kkt.layout import Layout
 from jaxopt_si.search.bounding import NodeBound, bound_by_tableau, bounder
 
 _STOPPING = Stopping(tol=np.array([1e-9]), max_iter=np.array([METHOD_DEFAULT], np.int32))
-_WORTH_COMPILING = 4e9  # indexed multiply-adds, or a few seconds
-_LARGEST_TABLEAU = 2**19  # entries; a larger one does not fit one kernel
+_SECONDS_A_TERM = 5e-10  # of an indexed multiply-add
 _ALIGNMENT = 64  # bytes
-_ROUGHLY_SCALED = INTERIOR_POINT._replace(scaling=ROUGH)  # a search has chosen its units already
 
 
 class Relaxations(NamedTuple):
@@ -63,7 +62,7 @@ class RelaxationSolver:
         self._layout = Layout(n, n, n, m, cones, e)
         self._monitor = monitor
         self._buffers: dict[tuple[str, int], np.ndarray] = {}
-        self._dense_work = 0.0
+        self._dense_rent = Rent()
         self._sparse_matrices: dict[str, Sparse] | None = None
         target = current_target()
         fitting = target.wave_bytes / (8 * n * (n + m + e + sum(cone_sizes(cones))))
@@ -80,10 +79,9 @@ class RelaxationSolver:
         """
         (count,) = program.batch
         guess = self.cold(count) if guess is None else guess
-        methods = methods_for("auto", program, warm=True) if _is_definite(program.P) else (INTERIOR_POINT,)
-        first = methods[0] if methods[0].pivots else _ROUGHLY_SCALED
         calls = [slice(start, start + self.width) for start in range(0, max(count, 1), self.width)]
-        parts = [self._one_call(first, self._padded(program, nodes, shared), guess[nodes]) for nodes in calls]
+        recipe = recipe_for_nodes(program, self._layout)
+        parts = [self._one_call(recipe, self._padded(program, nodes, shared), guess[nodes]) for nodes in calls]
         x, z, bound, reduced, status = map(np.concatenate, zip(*parts, strict=True))
 
         layout = self._layout
@@ -94,35 +92,28 @@ class RelaxationSolver:
         n = program.variables
         return Relaxations(x[:, :n], dual_ub, dual_eq, bound, reduced[:, :n], status, guess)
 
-    def _one_call(self, first: Method, program: Program, guess: np.ndarray) -> NodeBound:
-        """The tableau, for an LP, and then the `first` method start from the `guess`. The last resort starts cold."""
+    def _one_call(self, recipe: Recipe, program: Program, guess: np.ndarray) -> NodeBound:
+        first, last = (one.method for one in recipe.rescuers)
         count = len(guess)
         cold = self.cold(self.width)
         warm = np.concatenate([guess, cold[count:]])
         is_node = np.arange(self.width) < count
         found = _unsolved(cold, self._layout.variables)
-        if _suits_tableau(program):
-            found = self._attempt(None, "full", program, warm, is_node, found)
+        if recipe.first is not None:
+            found = self._attempt(None, recipe.effort, program, warm, is_node, found)
             is_node &= is_unproved(found.status)
-        found = self._attempt(first, "full", self._best_stored(program, count), warm, is_node, found)
-
-        def needs_retry(status: np.ndarray) -> np.ndarray:
-            if first.pivots:
-                return is_unproved(status)
-            return is_unproved(status) & (status != Status.INACCURATE)  # its bound is good enough
-
-        def retry(method: Method, wanted: np.ndarray, earlier: NodeBound) -> NodeBound:
-            return self._attempt(method, "quick", program, cold, wanted, earlier)
-
-        found = fall_back((INTERIOR_POINT,), retry, found, needs_retry)
+        found = self._attempt(first, recipe.effort, self._best_stored(program, count), warm, is_node, found)
+        # An inaccurate interior point's bound is good enough.
+        is_left = is_unproved(found.status) & (first.pivots | (found.status != Status.INACCURATE))
+        found = self._attempt(last, "quick", program, cold, is_left, found)
         return NodeBound(*(leaf[:count] for leaf in found))
 
     def _best_stored(self, program: Program, count: int) -> Program:
         """Cone programs go sparse if that is faster, once their nodes have taken as long as compiling for it would."""
         if not (program.cones and program.P is None and shares_matrices(program)):
             return program
-        self._dense_work += count * dense_solve_work(program)
-        if self._sparse_matrices is None and self._dense_work > _WORTH_COMPILING:
+        self._dense_rent.pay(_SECONDS_A_TERM * count * dense_solve_work(program))
+        if self._sparse_matrices is None and self._dense_rent.is_worth_compiling:
             sparse = sparse_if_cheaper(program)
             self._sparse_matrices = {name: getattr(sparse, name) for name, _ in ROW_BLOCKS} if sparse else {}
         return program.updated(**self._sparse_matrices or {})
@@ -165,11 +156,6 @@ class RelaxationSolver:
         return program.updated(**arrays)
 
 
-def _suits_tableau(program: Program) -> bool:
-    is_linear = program.P is None and not program.cones
-    return is_linear and current_target().pivots_by_member and program.variables * program.rows <= _LARGEST_TABLEAU
-
-
 def _aligned(array: np.ndarray) -> np.ndarray:
     """A copy that a CPU device reads in place."""
     room = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
@@ -188,11 +174,3 @@ def _unsolved(cold: np.ndarray, n: int) -> NodeBound:
         reduced=np.zeros((count, n)),
         status=np.full(count, Status.TIME_LIMIT, np.int32),
     )
-
-
-def _is_definite(P: Array | None) -> bool:
-    """Whether pivoting can work, judging by the first node."""
-    if P is None or not len(P):
-        return True
-    eigenvalues = np.linalg.eigvalsh(P[0])
-    return bool(eigenvalues[0] > 1e-8 * eigenvalues[-1])

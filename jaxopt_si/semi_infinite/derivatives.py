@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jaxopt_si.convex.derivatives.implicit import differentiable
 from jaxopt_si.convex.derivatives.linear_solve import Factored
-from jaxopt_si.convex.methods.driver import Solution
+from jaxopt_si.convex.recipe.choices import differentiation
+from jaxopt_si.convex.task import Solution
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
@@ -42,7 +43,8 @@ def changes(
     at = Solution(
         zero, z, nothing, zero, jnp.where(solved, status, Status.INVALID_INPUT), status, nothing, nothing, nothing, unit
     )
-    moved = differentiable(model, at, 0.0, Factored(lax.stop_gradient(model)))
+    how = differentiation(model, len(solved), may_reduce=False, rescue=True)
+    moved = differentiable(model, at, 0.0, Factored(lax.stop_gradient(model), how))
     return jax.vmap(matvec)(basis, moved.x), jnp.where(solved, moved.objective + cost, 0)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.inputs import as_scalar, check_choice, check_count
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.types import ArrayLike, CuttingMethod, InnerMethod

@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxopt_si.convex.methods.interior_point.careful import AFFINE_SCALING, INTERIOR_POINT
 from jaxopt_si.convex.methods.method import Method
-from jaxopt_si.convex.routes import methods_for
+from jaxopt_si.convex.recipe.choices import careful_methods
 from jaxopt_si.core.derivatives import first_order_only, with_unknown_derivatives
 from jaxopt_si.core.inputs import check_count, common_batch
 from jaxopt_si.core.limits import check_size
@@ -23,7 +23,7 @@ from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.core.tracing import is_traced
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.batching import plan_for_any_function, vmap_members
-from jaxopt_si.execution.compiling import compiled
+from jaxopt_si.execution.compiling import compiled, effort_for
 from jaxopt_si.semi_infinite.constraints import Constraints
 from jaxopt_si.semi_infinite.cutting import rounds
 from jaxopt_si.semi_infinite.cutting.inexact import stopped_early
@@ -39,7 +39,7 @@ _MOST_PROOFS = 16
 _FINE = {1: 4096, 2: 256, 3: 48}  # points on each axis
 _FINE_SAMPLE = 2**16
 _MOST_POINTS = 2**26  # of one scan, over all entries
-_SMALL_WORK = 300_000  # variables times points of the rounds' scans; below this, compiling well does not pay
+_SCANS = 33  # of the coarse points, over all the rounds of a solve and their local searches
 
 
 def solve_by_cuts(
@@ -66,7 +66,7 @@ def solve_by_cuts(
 
     is_fit = is_fit and program.is_unconstrained and options.method == "auto"
     design = _discretisation(options, program, constraints, is_fit, is_curved=x0 is not None)
-    methods = methods_for("auto", program, warm=True)
+    methods = careful_methods("auto", program, warm=True)
     if options.method != "auto":
         methods = (stopped_early(_INNER_METHODS[options.inner_method]), INTERIOR_POINT)
     schedule = _schedule(design, methods, program, constraints, count)
@@ -229,4 +229,4 @@ def _schedule(
     points = sum(map(_points, design.coarse, _dimensions(constraints)))
     n = program.variables
     plan = plan_for_any_function(n, points, program.c.dtype.itemsize)
-    return rounds.Schedule(design, methods, plan, "quick" if count * n * points < _SMALL_WORK else "full")
+    return rounds.Schedule(design, methods, plan, effort_for(count * n * points * _SCANS))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.convex.verify.rays import reported_objective
-from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status

@@ -12,13 +12,14 @@ import jax
 import numpy as np
 import torch
 
-from jaxopt_si.convex.methods.method import METHOD_DEFAULT
 from jaxopt_si.convex.options import ConvexOptions
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.task import METHOD_DEFAULT
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.inputs import as_scalar, check_count
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.types import Data
+from jaxopt_si.execution.compiling import Rent
 from jaxopt_si.torch.functions import TorchFunction
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ _SETTINGS = {"eps": "tol", "max_iters": "max_iter"} | {
 }
 # Of the default `tol`. Other solvers are often given an `eps` that cannot be met, to mean "as well as you can".
 _MOST_TIGHTENING = 100
-_WORTH_COMPILING = 50_000  # idle members, which take about as long to solve as a new shape does to compile
+_SECONDS_A_MEMBER = 4e-5  # of a small layer
 _BUFFERS_OF_CVXPYLAYERS = ("P", "q", "A", "_P_csr", "_q_csr", "_A_csr")
 _HAS_POINT = (Status.OPTIMAL, Status.INACCURATE, Status.ITERATION_LIMIT)
 
@@ -189,7 +190,7 @@ class _CompiledSizes:
 
     def __init__(self) -> None:
         self._compiled: dict[tuple, set[int]] = collections.defaultdict(set)
-        self._idle: collections.Counter[int] = collections.Counter()
+        self._idle: dict[int, Rent] = collections.defaultdict(Rent)
 
     def __reduce__(self) -> tuple[type, tuple]:
         return _CompiledSizes, ()
@@ -200,8 +201,8 @@ class _CompiledSizes:
     def size_for(self, count: int, kind_of_call: tuple) -> int:
         known = self._compiled[kind_of_call]
         size = min((size for size in known if size >= count), default=count)
-        self._idle[count] += size - count
-        if self._idle[count] > _WORTH_COMPILING:
+        self._idle[count].pay(_SECONDS_A_MEMBER * (size - count))
+        if self._idle[count].is_worth_compiling:
             size = count
         known.add(size)
         return size

@@ -11,9 +11,10 @@ import jax
 import numpy as np
 
 import jaxopt_si as si
-from jaxopt_si.convex.methods.driver import Task, solver
 from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
+from jaxopt_si.convex.methods.member import solver
 from jaxopt_si.convex.options import make_stopping
+from jaxopt_si.convex.task import Task
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.execution.batching import Plan, map_members
 from scripts.benchmarks.timing import Entry, race, timed

@@ -9,13 +9,16 @@ from jax.extend.core import jaxprs_in_params
 
 import jaxopt_si as si
 from jaxopt_si import Status
-from jaxopt_si.convex import pieces
-from jaxopt_si.convex.analysis.pattern import find_pattern
-from jaxopt_si.convex.family import _first_attempt, _solve_all
-from jaxopt_si.convex.methods.driver import Task
+from jaxopt_si.convex.analysis.pattern import Pattern, find_pattern
+from jaxopt_si.convex.attempts import _by_proposer, proposed
 from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
-from jaxopt_si.convex.options import make_stopping
-from jaxopt_si.convex.routes import Route, route_for, stored
+from jaxopt_si.convex.methods.interior_point.lean import LeanSteps
+from jaxopt_si.convex.methods.ranged import RangedMethod
+from jaxopt_si.convex.options import ConvexOptions, make_stopping
+from jaxopt_si.convex.recipe import choices
+from jaxopt_si.convex.recipe.analyse import analyse
+from jaxopt_si.convex.recipe.choices import wanted_only
+from jaxopt_si.convex.task import Task
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.settings import standard_settings
@@ -54,14 +57,14 @@ def soft_control(count):
 
 
 FAMILIES = {
-    "shared LP": (mixed_lp, Route.RANGED),
-    "own LP": (workloads.collision, Route.RANGED),
-    "eliminated QP": (control, Route.RANGED),
-    "own equalities": (functools.partial(workloads.mpc_varying, horizon=2), Route.RANGED),
-    "slack columns": (soft_control, Route.RANGED),
-    "split QP": (workloads.markowitz, Route.RANGED),
-    "linked blocks": (workloads.svm, Route.INTERIOR),
-    "blocks of cones": (workloads.landing, Route.INTERIOR),
+    "shared LP": (mixed_lp, RangedMethod),
+    "own LP": (workloads.collision, RangedMethod),
+    "eliminated QP": (control, RangedMethod),
+    "own equalities": (functools.partial(workloads.mpc_varying, horizon=2), RangedMethod),
+    "slack columns": (soft_control, RangedMethod),
+    "split QP": (workloads.markowitz, RangedMethod),
+    "linked blocks": (workloads.svm, LeanSteps),
+    "blocks of cones": (workloads.landing, LeanSteps),
 }
 
 
@@ -84,11 +87,12 @@ def solver(data):
 
 
 def in_stages(data):
-    """The route, the lean method's verified answers, and the careful method's."""
+    """The kind of lean method, the lean method's verified answers, and the careful method's."""
     with standard_settings():
         program = make_program(**data)
-        careful = _solve_all["quick"](INTERIOR_POINT, Task(program, make_stopping(program), None))
-        return route_for("auto", *stored("auto", program, True)), *member(
+        first = wanted_only(INTERIOR_POINT, program)
+        careful = _by_proposer["quick"](first, Task(program, make_stopping(program), None), Pattern())
+        return type(analyse(program, ConvexOptions()).recipe.first), *member(
             (solver(data)(**data, rescue=False), careful), ...
         )
 
@@ -124,7 +128,7 @@ def lean_answers(name):
 def test_proposals_in_float32(name):
     careful = truth(name)[2]
     with jax.enable_x64(False):
-        assert_agrees(lean_answers(name), careful, 3e-4, 0.98 if FAMILIES[name][1] == Route.INTERIOR else 0.7)
+        assert_agrees(lean_answers(name), careful, 3e-4, 0.98 if FAMILIES[name][1] == LeanSteps else 0.7)
 
 
 @pytest.mark.slow
@@ -252,8 +256,8 @@ def loops_in(jaxpr, inside=()):
 @pytest.mark.filterwarnings("ignore:float64 data")
 def test_on_an_accelerator_the_lean_step_is_in_one_loop_with_none_inside(data):
     with targeting(ACCELERATOR), jax.enable_x64(False), standard_settings():
-        program, pattern = stored("auto", make_program(**data), True)
-        traced = jax.make_jaxpr(lambda task: _first_attempt["full"]("auto", (), True, task, pattern))(
+        recipe, program, pattern, _ = analyse(make_program(**data), ConvexOptions())
+        traced = jax.make_jaxpr(lambda task: proposed(recipe, task, pattern))(
             Task(program, make_stopping(program), None)
         )
     assert [path for path in loops_in(traced.jaxpr) if "while" in path] == [("while",)]
@@ -261,7 +265,7 @@ def test_on_an_accelerator_the_lean_step_is_in_one_loop_with_none_inside(data):
 
 def test_a_long_call_keeps_its_finished_members_after_ctrl_c(ctrl_c, monkeypatch, capsys):
     data = workloads.collision(2 * COUNT + 38)
-    monkeypatch.setattr(pieces, "piece_size", lambda task: COUNT)
+    monkeypatch.setattr(choices, "_piece", lambda program: COUNT)
     whole = member(si.solve_lp(**data, progress=True), ...)
     assert whole.success.all() and "118/118" in capsys.readouterr().err
     assert_certified({"c": data["c"], "A_ub": data["A_ub"][-1], "b_ub": data["b_ub"][-1]}, member(whole, -1))

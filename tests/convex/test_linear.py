@@ -9,7 +9,7 @@ import jaxopt_si as si
 from jaxopt_si import Status
 from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
 from jaxopt_si.convex.methods.pivoting import SIMPLEX
-from jaxopt_si.convex.routes import methods_for
+from jaxopt_si.convex.recipe.choices import careful_methods
 from jaxopt_si.core.inputs import make_program
 from scripts.checks.truth import highs
 from tests.helpers import EQ, UB, N, assert_certified, member, padded, small_integer_lps, stacked
@@ -190,7 +190,7 @@ def test_new_values_and_tolerances_compile_nothing(compilations):
 def test_auto_pivots_according_to_the_shape(variables, rows, warm, pivots, target):
     pivots &= target == "cpu"
     program = make_program(c=np.ones(variables), A_ub=np.ones((rows, variables)), b_ub=np.ones(rows))
-    assert methods_for("auto", program, warm) == ((SIMPLEX, INTERIOR_POINT) if pivots else (INTERIOR_POINT,))
+    assert careful_methods("auto", program, warm) == ((SIMPLEX, INTERIOR_POINT) if pivots else (INTERIOR_POINT,))
 
 
 def test_round_off_from_a_far_unconstrained_minimum_does_not_stop_the_active_set_method():

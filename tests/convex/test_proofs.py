@@ -9,9 +9,10 @@ import pytest
 
 import jaxopt_si as si
 from jaxopt_si import Status
-from jaxopt_si.convex.methods.driver import Task, begin
 from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
+from jaxopt_si.convex.methods.member import begin
 from jaxopt_si.convex.options import make_stopping
+from jaxopt_si.convex.task import Task
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.settings import standard_settings
 from tests.helpers import member, padded, stacked

@@ -9,15 +9,16 @@ from scipy import sparse
 
 import jaxopt_si as si
 from jaxopt_si import Status
-from jaxopt_si.convex import routes
-from jaxopt_si.convex.analysis import symbolic
-from jaxopt_si.convex.analysis.finite_bounds import finite_bounds
-from jaxopt_si.convex.analysis.sparsity import restricted
+from jaxopt_si.convex.driver import solve_program
 from jaxopt_si.convex.options import ConvexOptions
-from jaxopt_si.convex.solve import solve_program
+from jaxopt_si.convex.recipe import storing
+from jaxopt_si.convex.recipe.analyse import analyse
 from jaxopt_si.core.inputs import make_program, make_program_keeping_sparsity
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.execution.target import CPU, targeting
+from jaxopt_si.kkt.sparse import symbolic
+from jaxopt_si.kkt.sparse.finite_bounds import finite_bounds
+from jaxopt_si.kkt.storage import Storage
 from scripts.checks import kkt
 from scripts.problems import sparse_workloads, workloads
 from tests.helpers import assert_certified, member
@@ -98,10 +99,10 @@ def test_values_duals_certificates_and_derivatives(kind, precision, target, monk
     data, cones = random_family(kind), CONES[kind]
     expected_gradient, expected = by_dense_path(kind)
     if target == "accelerator":  # where so small a problem would stay dense
-        monkeypatch.setattr(routes, "dense_solve_work", lambda program: np.inf)
+        monkeypatch.setattr(storing, "dense_solve_work", lambda program: np.inf)
     given = jax.tree.map(lambda array: array.astype(precision), as_sparse(data))
     with standard_settings():
-        assert routes.stored("auto", make_program_keeping_sparsity(cones, **given), True)[0].is_sparse
+        assert analyse(make_program_keeping_sparsity(cones, **given), ConvexOptions()).recipe.storage is Storage.SPARSE
     solve = functools.partial(si.solve_socp, cones=cones) if cones else si.solve_lp
     gradient, result = with_gradient(lambda data: solve(**data), given)
 
@@ -189,7 +190,7 @@ def test_steps_leave_out_the_bounds_that_are_infinite_in_every_member(sides):
     data = {name: {"lower": lower, "upper": upper}[name] for name in sides}
     data |= {"P": np.eye(N), "c": -point, "A_eq": np.eye(N)[:1] - np.eye(N)[1], "b_eq": np.zeros(1)}
     with standard_settings():
-        program, _ = routes.stored("auto", make_program_keeping_sparsity((), **data), True)
+        program = analyse(make_program_keeping_sparsity((), **data), ConvexOptions()).program
     assert program.is_sparse
     assert len(finite_bounds(program).rows) == (5 if "lower" in sides else 3)
 
@@ -210,23 +211,17 @@ def test_a_large_grid_is_polished_without_rescue():
     assert kkt.kkt_error(data | {"b_eq": data["b_eq"][0]}, member(result, 0)) < 1e-7
 
 
-def test_traced_rows_are_solved_whether_or_not_their_slacks_were_guessed_right():
+def test_traced_rows_with_slacks_stay_sparse_if_they_come_with_their_pattern():
     data = workloads.svm(COUNT)
-    reordered = data["A_ub"][:, ::-1]
-    stored = []
+    rows, columns = np.nonzero(data["A_ub"].any(axis=0))
 
     @jax.jit
-    def solve(A):
+    def solve(values):
+        given = data | {"A_ub": si.Sparse(values, rows, columns, data["A_ub"].shape[1:])}
         with standard_settings():
-            stored.append(routes.stored("auto", make_program_keeping_sparsity((), **data | {"A_ub": A}), True))
-        return si.solve_qp(**data | {"A_ub": A}, rescue=False)
+            assert analyse(make_program_keeping_sparsity((), **given), ConvexOptions()).recipe.storage is Storage.SPARSE
+        return si.solve_qp(**given, rescue=False)
 
-    for A in data["A_ub"], reordered:
-        result = member(solve(A), ...)
-        assert result.success.all()
-        for k in range(COUNT):
-            assert_certified(data | {"A_ub": A[k]}, member(result, k))
-    ((_, pattern),) = stored
-    program = make_program_keeping_sparsity((), **data)
-    fits = [restricted(program.updated(A_ub=A), pattern.likely)[1] for A in (data["A_ub"], reordered)]
-    assert fits == [True, False]
+    result = member(solve(data["A_ub"][:, rows, columns]), ...)
+    for k in range(COUNT):
+        assert_certified(data | {"A_ub": data["A_ub"][k]}, member(result, k))

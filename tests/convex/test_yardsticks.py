@@ -8,8 +8,8 @@ from scipy import optimize, sparse
 
 import jaxopt_si as si
 from jaxopt_si.convex.analysis.form import stack
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.convex.verify.proposals import Proposal, verified
-from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.execution.widening import data_in_float32
 from scripts.checks import truth

@@ -20,9 +20,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.convex.analysis.form import StandardForm
-from jaxopt_si.convex.systems.system import System
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.lanes import choose, inf_norm, positions, total
+from jaxopt_si.kkt.system import System
 
 _BOUND_WEIGHT = 0.25  # bounds are often far from where the solution lies
 _CURVATURE_WEIGHT = 0.5

@@ -6,13 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_si.cones import ProductCone
-from jaxopt_si.convex.analysis.finite_bounds import FiniteBounds
-from jaxopt_si.convex.analysis.layout import Layout
-from jaxopt_si.convex.systems.dense import DenseSystem
-from jaxopt_si.convex.systems.sparse import SparseSystem
-from jaxopt_si.convex.systems.system import System
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.lanes import rows_at
+from jaxopt_si.kkt.layout import Layout
+from jaxopt_si.kkt.sparse.finite_bounds import FiniteBounds
+from jaxopt_si.kkt.storage import system_of
+from jaxopt_si.kkt.system import System
 
 
 class StandardForm(NamedTuple):
@@ -36,12 +35,6 @@ class StandardForm(NamedTuple):
         """In the variables x / column, with each row and the objective times its factor."""
         return StandardForm(self.system.scaled(row, column, cost), cost * column * self.c, row * self.b)
 
-    def with_only(self, finite: FiniteBounds) -> "StandardForm":
-        """Without the other bounds' rows, for a sparse system."""
-        assert isinstance(self.system, SparseSystem)
-        b = jnp.concatenate([rows_at(self.b, finite.rows), self.b[self.layout.bounds :]])
-        return StandardForm(self.system.with_only(finite), self.c, b)
-
     def box(self) -> tuple[Array, Array]:
         """The lower and the upper bounds of x, infinite where absent."""
         n = len(self.c)
@@ -55,7 +48,10 @@ class StandardForm(NamedTuple):
         return lower, upper
 
 
-def stack(program: Program) -> StandardForm:
-    """One member's data in standard order, values untouched. Its matrices are all dense, or all sparse."""
-    system = SparseSystem.of(program) if program.is_sparse else DenseSystem.of(program)
-    return StandardForm(system, program.c, system.layout.right_hand_side(program))
+def stack(program: Program, finite: FiniteBounds | None = None) -> StandardForm:
+    """One member's data in standard order, values untouched. With `finite`, the other bounds are left out."""
+    layout = Layout.of(program)
+    b = layout.right_hand_side(program)
+    if finite is not None:
+        b = jnp.concatenate([rows_at(b, finite.rows), b[layout.bounds :]])
+    return StandardForm(system_of(program, finite), program.c, b)

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxopt_si.convex.analysis.finite_bounds import FiniteBounds
 from jaxopt_si.core.program import CORE_NDIM, MATRICES, Program
-from jaxopt_si.core.sparse import Sparsity
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.target import sample_on_host
+from jaxopt_si.kkt.sparse.finite_bounds import FiniteBounds
 
 _SAMPLE = 8  # members
 _WORTH_FOLDING = 0.25  # the least share of the rows
@@ -48,10 +47,9 @@ class Pattern:
     slacks: Slacks | None = None
     dependent: int = field(default=0, metadata={"static": True})  # equalities, at most
     is_diagonal: bool = field(default=False, metadata={"static": True})  # P; only where that saves much
-    is_sparse: bool = field(default=False, metadata={"static": True})  # the rows of an LP; likewise
+    has_sparse_rows: bool = field(default=False, metadata={"static": True})  # of an LP; likewise
     may_be_definite: bool = field(default=True, metadata={"static": True})  # P, without slacks, where A_eq x = 0
     finite: FiniteBounds | None = field(default=None, metadata={"static": True})  # for sparse steps
-    likely: tuple[Sparsity, ...] | None = field(default=None, metadata={"static": True})  # of the traced `MATRICES`
 
 
 def find_pattern(program: Program) -> Pattern:
@@ -117,7 +115,7 @@ def _analysed(
             pattern = replace(pattern, is_diagonal=bool(is_diagonal))
         if A is not None and E is not None and not is_quadratic and n >= _LARGE:
             entries = np.count_nonzero(A[0]) + np.count_nonzero(E[0])
-            pattern = replace(pattern, is_sparse=bool(entries < _SPARSE * (A[0].size + E[0].size)))
+            pattern = replace(pattern, has_sparse_rows=bool(entries < _SPARSE * (A[0].size + E[0].size)))
     return pattern
 
 

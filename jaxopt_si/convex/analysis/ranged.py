@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.convex.analysis.pattern import Pattern
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.program import Program
+from jaxopt_si.kkt.layout import Layout
 
 
 class Matrices(NamedTuple):

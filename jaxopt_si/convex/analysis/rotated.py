@@ -14,8 +14,8 @@ from jaxopt_si.cones.protocol import Diagonal, LinearMap
 from jaxopt_si.cones.second_order import SecondOrderCones
 from jaxopt_si.cones.stacked import flat
 from jaxopt_si.convex.analysis.form import StandardForm
-from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.execution.lanes import dot, largest, positions, total
+from jaxopt_si.kkt.layout import Layout
 
 _SAME = 1e-3  # entries of two rows that differ by a smaller share are taken for one term
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_si.convex.analysis.form import StandardForm
-from jaxopt_si.convex.systems.system import System
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.lanes import largest, positions, total
+from jaxopt_si.kkt.system import System
 
 _COMPUTED_DIGITS = 0.55  # the share of its digits that a computed P is trusted to have kept
 
@@ -37,7 +37,7 @@ def screen(form: StandardForm) -> Screened:
     kept = valid & ~is_unlimited & ~is_empty
     stand_in = jnp.where(is_linear, jnp.where(valid & (b < 0), -1, 1), 0).astype(b.dtype)
     b = jnp.where(kept, b, stand_in)
-    rows = jnp.where(A.by_row(kept[bounds:]), A.rows, 0)
+    rows = jnp.where(A.by_row(kept[bounds:].astype(b.dtype)) > 0, A.rows, 0)
     P = None if A.P is None else jnp.where(valid, A.P, 0)
     system = replace(A, edge=jnp.where(kept[:bounds], A.edge, 0), rows=rows, P=P)
     return Screened(StandardForm(system, jnp.where(valid, form.c, 0), b), valid, kept | (b < 0))

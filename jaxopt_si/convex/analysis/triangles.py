@@ -11,24 +11,28 @@ _DIFFERENCE = 2e-3  # of the diagonal: a smaller entry may be the step of a fini
 
 
 def check_both_triangles(P: Data | None) -> None:
-    """The values of a traced matrix cannot be seen, but the pattern of a `Sparse` can."""
+    """A traced matrix's values cannot be seen, but the pattern of a `Sparse` can. One odd member raises nothing."""
     if P is None:
         return
     if isinstance(P, Sparse):
         values = sample_on_host(P.values, 1, _SAMPLE)
-        sizes = np.ones(len(P.rows)) if values is None else abs(values).max(axis=0, initial=0)
+        values = np.ones((1, len(P.rows))) if values is None else values
         rows, columns = P.rows, P.columns
     else:
         values = sample_on_host(P, 2, _SAMPLE)
         if values is None or (values[:, 0, -1].any() and values[:, -1, 0].any()):
             return
         rows, columns = np.nonzero(values.any(axis=0))
-        sizes = abs(values[:, rows, columns]).max(axis=0, initial=0)
-    if sizes[rows < columns].any() == sizes[rows > columns].any():
-        return
-    root = np.sqrt(np.bincount(rows, sizes * (rows == columns), P.shape[-1]))
-    if np.any((rows != columns) & (sizes > _DIFFERENCE * root[rows] * root[columns])):
+        values = values[:, rows, columns]
+    if len(values) and all(_is_triangle(abs(own), rows, columns, P.shape[-1]) for own in values):
         raise ValueError(
             "P has entries on only one side of its diagonal; expected both triangles. For a triangle as OSQP takes it, "
             "pass P + P.T - diag(P). For x'Px/2 with P as it stands, pass (P + P.T) / 2."
         )
+
+
+def _is_triangle(sizes: np.ndarray, rows: np.ndarray, columns: np.ndarray, n: int) -> bool:
+    if sizes[rows < columns].any() == sizes[rows > columns].any():
+        return False
+    root = np.sqrt(np.bincount(rows, sizes * (rows == columns), n))
+    return bool(np.any((rows != columns) & (sizes > _DIFFERENCE * root[rows] * root[columns])))

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxopt_si.convex.driver import solve_program
 from jaxopt_si.convex.options import ConvexOptions
-from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.precision import in_float64
 from jaxopt_si.core.program import cone_heads

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_si.convex.analysis.extending import in_first_variables, joined, with_more_variables
+from jaxopt_si.convex.driver import solve_program
 from jaxopt_si.convex.options import ConvexOptions
-from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.limits import MEMORY_LIMIT, bytes_needed
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxopt_si.convex.analysis.extending import in_first_variables, with_idle_variables, with_more_variables
+from jaxopt_si.convex.driver import solve_program
 from jaxopt_si.convex.options import ConvexOptions, make_stopping
-from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.program import Program, cone_heads
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.sparse import Sparse

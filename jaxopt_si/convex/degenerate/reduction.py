@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_si.convex.analysis.extending import joined
-from jaxopt_si.convex.analysis.sparsity import as_dense
+from jaxopt_si.convex.analysis.extending import extended, joined
 from jaxopt_si.convex.degenerate.faces import Faces, along_ray, find_faces, no_faces, off_ray
+from jaxopt_si.convex.driver import solve_program
 from jaxopt_si.convex.options import ConvexOptions
-from jaxopt_si.convex.routes import is_affordable_dense
-from jaxopt_si.convex.solve import solve_program
+from jaxopt_si.convex.recipe.choices import is_affordable_dense
 from jaxopt_si.core.cone_types import are_second_order, cone_sizes
 from jaxopt_si.core.program import Program, cone_heads
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import concrete, is_at_hand
 from jaxopt_si.core.types import Data
+from jaxopt_si.kkt.storage import as_dense
 
 _NOT_TRACEABLE = "degeneracy='reduce' reads the constraints' values: call it outside jit and vmap, with batch axes"
 
@@ -45,13 +45,18 @@ def rescued_on_faces(program: Program, options: ConvexOptions, found: Result) ->
     faces = _faces(program, has_stalled)
     if not faces.confined.any():
         return found
-    reduced = _on_faces(program, faces, options._replace(pattern=None, stays_dense=True, verbose=False))
+    reduced = _on_faces(program, faces, options._replace(stays_dense=True, verbose=False))
     is_taken = has_stalled & np.asarray(reduced.success)
+    # No exact multipliers need exist. Those of an inaccurate point at least lie in their cones.
+    keeps_multipliers = np.asarray(found.status) == Status.INACCURATE
 
-    def chosen(new: Data, old: Data) -> Data:
-        return jnp.where(is_taken.reshape(is_taken.shape + (1,) * (new.ndim - is_taken.ndim)), new, old)
+    def chosen(name: str) -> Data:
+        new, old = getattr(reduced, name), getattr(found, name)
+        is_multiplier = name.startswith("dual_") and name != "dual_residual"
+        is_new = is_taken & ~(keeps_multipliers & is_multiplier)
+        return jnp.where(is_new.reshape(is_new.shape + (1,) * (new.ndim - is_new.ndim)), new, old)
 
-    return jax.tree.map(chosen, reduced, found)
+    return Result(**{name: chosen(name) for name in vars(found)})
 
 
 def _on_faces(program: Program, faces: Faces, options: ConvexOptions) -> Result:
@@ -97,7 +102,10 @@ def _reduced(program: Program, faces: Faces) -> Program:
     idle[cone_heads(cones), -1] = 1
     rows = jnp.where(jnp.repeat(faces.confined, np.array(cones), axis=-1)[..., None], idle, rows)
     blocks = {("A_eq", "b_eq"): equalities, ("A_ub", "b_ub"): inequalities, ("G", "h"): rows}
+    ends = {"b_lb": -np.inf, "soft": np.inf}  # the new inequalities are plain
+    plain = {name: extended(v, len(cones), ends[name]) for name, v in program.arrays().items() if name in ends}
     return program.updated(
+        **plain,
         **{
             name: block[..., k]
             for names, block in blocks.items()

@@ -10,11 +10,10 @@ from jax import Array, lax
 
 from jaxopt_si.convex.derivatives.linear_solve import Factored
 from jaxopt_si.convex.derivatives.sensitivity import Point, point_tangent
-from jaxopt_si.convex.fallback import is_unproved
-from jaxopt_si.convex.methods.driver import Solution
 from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
 from jaxopt_si.convex.methods.interior_point.central_path import central_point
-from jaxopt_si.convex.routes import plan_of
+from jaxopt_si.convex.recipe.choices import plan_of
+from jaxopt_si.convex.task import Solution, is_unproved
 from jaxopt_si.core.program import Program, with_rank
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status

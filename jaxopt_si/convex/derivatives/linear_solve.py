@@ -10,22 +10,14 @@ from jax import Array, lax
 
 from jaxopt_si.cones import RowMap
 from jaxopt_si.convex.analysis.form import stack
-from jaxopt_si.convex.analysis.pattern import Pattern
 from jaxopt_si.convex.derivatives.null_space import solve_by_null_space
-from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
+from jaxopt_si.convex.derivatives.reduced import ReducedSystem
 from jaxopt_si.convex.methods.ranged import symmetrised
-from jaxopt_si.convex.routes import FEWEST_MEMBERS, plan_of, shares_matrices, sparse_if_cheaper
-from jaxopt_si.convex.systems.krylov import krylov_solution
-from jaxopt_si.convex.systems.least_squares import Refined, least_squares
-from jaxopt_si.convex.systems.reduced import ReducedSystem
-from jaxopt_si.convex.systems.system import System
-from jaxopt_si.convex.systems.unstacked import Unstacked
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.recipe.choices import differentiation
+from jaxopt_si.convex.recipe.recipe import DerivativeRescuer, Differentiation
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.batching import (
-    LANE_SIDE,
-    for_even_work,
-    for_rescue,
     in_chunks,
     map_family,
     map_members,
@@ -35,6 +27,10 @@ from jaxopt_si.execution.batching import (
 from jaxopt_si.execution.chunks import count_of, from_lanes, in_lanes
 from jaxopt_si.execution.lanes import largest, positions
 from jaxopt_si.execution.widening import narrowed, widened, with_float64
+from jaxopt_si.kkt.krylov import krylov_solution
+from jaxopt_si.kkt.least_squares import Refined, least_squares
+from jaxopt_si.kkt.operators import Unstacked
+from jaxopt_si.kkt.system import Regularisation, System
 
 _CANCELLED_DIGITS = 3 / 4  # a row that has lost this share of its digits is zero
 _KRYLOV_RELIEF = 1e-2  # it needs fewer digits of the factorisation than refinement does
@@ -47,8 +43,7 @@ class Factored:
     """The program's values, stored as they are best factored."""
 
     program: Program
-    is_reducible: bool = field(default=False, metadata={"static": True})  # if the members share its matrices
-    rescue: bool = field(default=True, metadata={"static": True})
+    how: Differentiation = field(metadata={"static": True})
 
 
 class Linearised(NamedTuple):
@@ -64,41 +59,25 @@ Member = tuple[Linearised, Array]
 """With its right-hand side."""
 
 
-def analysed_for_derivatives(program: Program, pattern: Pattern, rescue: bool) -> Factored:
-    """`program` and `pattern` are those that the solve used."""
-    if program.is_sparse:
-        return Factored(program, rescue=rescue)
-    is_definite = program.P is not None and pattern.may_be_definite and not (pattern.slacks or pattern.dependent)
-    has_inequalities = program.b_ub.shape[-1] or program.lower is not None or program.upper is not None
-    is_large = program.variables > max(LANE_SIDE, program.b_eq.shape[-1])
-    if is_definite and has_inequalities and is_large and shares_matrices(program) and not program.cones:
-        return Factored(program, is_reducible=True, rescue=rescue)
-    return Factored(sparse_if_cheaper(program) or program, rescue=rescue)
-
-
 @jax.jit  # JAX asks for it several times over
 def solve_linearised(system: Linearised, rhs: Array) -> Array:
     """(dx, w) as one vector, for one member of a family that `jax.vmap` makes. NaN if it cannot be found."""
     member = system, jnp.where(system.solved, rhs, 0)
     found, has_converged = map_family(_first_attempt, 0, member)
-    program = system.factored.program
-    if system.factored.rescue:
-        plan = for_rescue(plan_of(INTERIOR_POINT, program)._replace(lanes=False), is_compiled_anyway=True)
-        rescue = _by_krylov if program.is_sparse else _by_null_space
-        rescued = redo_members(rescue, plan, 0, member, system.solved & ~has_converged, found)
+    how = system.factored.how
+    if how.rescuer is not None:
+        rescue = _by_krylov if how.rescuer is DerivativeRescuer.KRYLOV else _by_null_space
+        rescued = redo_members(rescue, how.rescue_plan, 0, member, system.solved & ~has_converged, found)
         found = jnp.where(jnp.isnan(rescued), found, rescued)
     is_unknown = system.is_rough & jnp.any(rhs != 0)
     return jnp.where(system.solved, found, jnp.where(is_unknown, jnp.nan, 0))
 
 
 def _first_attempt(family: Member) -> Refined:
-    factored = family[0].factored
-    program = factored.program
-    count = count_of(family)
-    if factored.is_reducible and factored.rescue and shares_matrices(program) and count >= FEWEST_MEMBERS:
-        return with_float64(_by_reduction)(family)
-    plan = plan_of(INTERIOR_POINT, program, count)
-    return map_members(_by_factoring, plan if program.is_sparse else for_even_work(plan), 1, family)
+    """`jacobian` and `vmap` add members, so the table is read again with those."""
+    program, planned = family[0].factored.program, family[0].factored.how
+    how = differentiation(program, count_of(family), planned.may_reduce, rescue=planned.rescuer is not None)
+    return with_float64(_by_reduction)(family) if how.reduces else map_members(_by_factoring, how.plan, 1, family)
 
 
 def _on_face(system: Linearised) -> tuple[System, Array]:
@@ -128,14 +107,20 @@ class _Balanced(NamedTuple):
 def _by_factoring(member: Member) -> Refined:
     system, rhs = member
     units, multiply, roughly_solve = _balanced(system, relief=1)
-    found, has_converged = least_squares(multiply, roughly_solve, units * rhs)
+    found, has_converged = least_squares(multiply, roughly_solve, units * rhs, *_accuracy(rhs))
     return Refined(units * found, has_converged)
 
 
 def _by_krylov(member: Member) -> Array:
     system, rhs = member
     units, multiply, roughly_solve = _balanced(system, _KRYLOV_RELIEF)
-    return units * krylov_solution(lambda v: jnp.add(*multiply(v)), roughly_solve, units * rhs)
+    return units * krylov_solution(
+        lambda v: jnp.add(*multiply(v)), roughly_solve, units * rhs, tolerances(rhs).backward_error
+    )
+
+
+def _accuracy(like: Array) -> tuple[float, float]:
+    return tolerances(like).backward_error, tolerances(like).null
 
 
 def _balanced(system: Linearised, relief: float) -> _Balanced:
@@ -158,7 +143,7 @@ def _balanced(system: Linearised, relief: float) -> _Balanced:
     primal_shift = jnp.where(is_curved, limits.small_shift, limits.flat_shift).astype(dtype)
     if matrices.P is None and not layout.cones:  # with no curvature to swamp, only the product of the shifts counts
         dual_shift = primal_shift = jnp.full_like(unit[0], max(_LP_SHIFT, limits.flat_shift))
-    factor = matrices.factor(jnp.maximum(softness, relief * dual_shift), relief * primal_shift)
+    factor = matrices.factor(Regularisation.convex(relief * primal_shift, jnp.maximum(softness, relief * dual_shift)))
 
     def multiply(v: Array) -> tuple[Array, Array]:
         x, w = jnp.split(v, [n])
@@ -194,13 +179,14 @@ def _by_reduction(family: Member) -> Refined:
         def roughly_solve(v: Array) -> Array:
             return jnp.concatenate(jax.vmap(reduced.solve, (0, -1, -1), -1)(faces, *jnp.split(v / units, [n]))) / units
 
-        found, has_converged = least_squares(multiply, roughly_solve, units * rhs)
+        found, has_converged = least_squares(multiply, roughly_solve, units * rhs, *_accuracy(rhs))
         return narrowed(from_lanes(Refined(units * found, has_converged)))
 
     with jax.default_matmul_precision("highest"):
         reduced = ReducedSystem.of(jax.tree.map(lambda leaf: leaf[0], shared))
         own = (system.softness, system.unit, rhs)
-        return in_chunks(on_chunk, width_for_shared_work(own, min(reduced.M.shape) ** 2 // 2), own)
+        entries = min(reduced.M.shape) ** 2 // 2 + sum(part.shape[1] for part in own if len(part) > 1)
+        return in_chunks(on_chunk, width_for_shared_work(entries), own)
 
 
 def _by_null_space(member: Member) -> Array:

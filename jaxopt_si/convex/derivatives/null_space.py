@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.convex.systems.system import System
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.lanes import largest
 from jaxopt_si.execution.linalg import diagonal, outer_sum
+from jaxopt_si.kkt.system import System
 
 _DEPENDENT_ROWS = 12  # in units of eps: a smaller share of the largest singular value is zero
 _FLAT = 3  # the same for the eigenvalues of the reduced Hessian, as a share of its terms

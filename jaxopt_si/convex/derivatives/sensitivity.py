@@ -18,13 +18,13 @@ from jax import Array, lax
 
 from jaxopt_si.cones import RowMap
 from jaxopt_si.cones.protocol import Diagonal
-from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.convex.derivatives.linear_solve import Factored, Linearised, solve_linearised
-from jaxopt_si.convex.systems.unstacked import Unstacked
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.derivatives import any_change, nan_unless_zero
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.lanes import inf_norm, largest
+from jaxopt_si.kkt.layout import Layout
+from jaxopt_si.kkt.operators import Unstacked
 
 _ROUND_OFF = 100  # in units of eps: a multiplier with a smaller share in each of its columns is zero
 _LEAST_SLOPE = 1e-12  # of the largest: a smaller cost is the round-off of whatever computed it
@@ -64,7 +64,9 @@ def point_tangent(member: tuple[Program, Program, Point, Array, Array, Array, Fa
         M, softness = layout.cone.face(jnp.where(present, slack, layout.cone.identity(z)), z, ratio, margin)
     else:
         M, softness = _barrier(layout, present, point.s, z)
-        factored = replace(factored, is_reducible=False)
+        factored = replace(
+            factored, how=replace(factored.how, may_reduce=False)
+        )  # a barrier's rows are not just on or off
 
     matrices = Unstacked.of_member(program)
     system = Linearised(factored, M, softness, unit, solved, is_rough)

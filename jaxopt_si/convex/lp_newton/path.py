@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_si.convex.methods.driver import Task
 from jaxopt_si.convex.methods.lp_newton import LP_NEWTON
+from jaxopt_si.convex.methods.stepwise import steps
 from jaxopt_si.convex.options import make_stopping
-from jaxopt_si.convex.stepping import steps
+from jaxopt_si.convex.task import Task
 from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.precision import in_float64
@@ -54,7 +54,7 @@ def lp_newton_path(
         levels = []
         points = []
         for (problem, before), (_, after) in itertools.pairwise(
-            steps(LP_NEWTON, Task(program, make_stopping(program), None))
+            steps(LP_NEWTON, "quick", Task(program, make_stopping(program), None))
         ):
             if before.has_level and after.support.done:
                 levels.append(float(before.level) / float(problem.cost))

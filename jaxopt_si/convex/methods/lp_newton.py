@@ -14,11 +14,12 @@ from jax import Array
 from jaxopt_si.convex.analysis.form import StandardForm
 from jaxopt_si.convex.analysis.scaling import ScaledProblem
 from jaxopt_si.convex.methods.interior_point import careful
-from jaxopt_si.convex.methods.method import Method, Outcome, Stopping, WarmStart, first_status, grade, select_status
+from jaxopt_si.convex.methods.method import Method, Outcome, first_status
+from jaxopt_si.convex.task import Stopping, WarmStart, select_status
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.convex.verify.certificates import crossed_bounds
-from jaxopt_si.convex.verify.optimality import Candidate, check_optimality, unchecked
+from jaxopt_si.convex.verify.optimality import Candidate, check_optimality, grade, unchecked
 from jaxopt_si.convex.verify.rays import remaining_cost
-from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.lanes import choose, dot, inf_norm, largest, positions
 from jaxopt_si.execution.linalg import matvec, transpose

@@ -8,29 +8,9 @@ from jax import Array
 
 from jaxopt_si.convex.analysis.curtis_reid import CONVERGED, Thoroughness
 from jaxopt_si.convex.analysis.scaling import ScaledProblem
+from jaxopt_si.convex.task import Stopping, WarmStart
 from jaxopt_si.convex.verify.optimality import Candidate
-from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.status import RUNNING, Status
-from jaxopt_si.core.types import Data
-
-METHOD_DEFAULT = -1
-"""As `max_iter`, lets each method choose its own."""
-
-
-class Stopping(NamedTuple):
-    tol: Data
-    max_iter: Data
-
-    def at_most(self, steps: int) -> Array:
-        """For a lean method, which leaves a slow member to the rescue."""
-        return jnp.where(self.max_iter == METHOD_DEFAULT, steps, jnp.minimum(self.max_iter, steps))
-
-
-class WarmStart(NamedTuple):
-    """A warm start. A member that has none is all NaN."""
-
-    x: Data
-    z: Data
 
 
 class Outcome(NamedTuple):
@@ -57,18 +37,3 @@ class Method(NamedTuple):
 
 def first_status(problem: ScaledProblem) -> Array:
     return jnp.where(problem.valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT))
-
-
-def select_status(otherwise: Array, *cases: tuple[Array, int]) -> Array:
-    """The status of the first case whose condition holds."""
-    for condition, status in reversed(cases):
-        otherwise = jnp.where(condition, jnp.int32(status), otherwise)
-    return otherwise
-
-
-def grade(best: Candidate, tol: Array) -> Array:
-    """The status that a point earns by its residuals alone."""
-    error = best.error
-    failed = jnp.full_like(error, Status.NUMERICAL_ERROR, jnp.int32)
-    usable = error <= tolerances(error).inaccurate
-    return select_status(failed, (error <= tol, Status.OPTIMAL), (usable, Status.INACCURATE))

@@ -17,15 +17,16 @@ from jaxopt_si.convex.analysis.form import StandardForm
 from jaxopt_si.convex.analysis.ranged import Burst, Matrices, Vectors, without_noise
 from jaxopt_si.convex.analysis.scaling import ScaledProblem
 from jaxopt_si.convex.methods.active_set import orthogonal
-from jaxopt_si.convex.methods.method import Method, Outcome, Stopping, WarmStart, first_status, grade, select_status
+from jaxopt_si.convex.methods.method import Method, Outcome, first_status
 from jaxopt_si.convex.methods.simplex import refined
+from jaxopt_si.convex.task import Stopping, WarmStart, select_status
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.convex.verify.certificates import crossed_bounds, proves_infeasible, proves_ray, with_bound_multipliers
-from jaxopt_si.convex.verify.optimality import Candidate, Products, check_optimality, unchecked
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.verify.optimality import Candidate, Products, check_optimality, grade, unchecked
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.lanes import any_entry, choose, inf_norm, largest, positions, total
 
-Pivots = Callable[[Matrices, Vectors, Array, Array, Array, Array], Burst]
+Pivoting = Callable[[Matrices, Vectors, Array, Array, Array, Array], Burst]
 """Of one member's data, a point x with multipliers y, the most steps, and the share of a size that is round-off."""
 
 _SHORTEST_BURST = 200
@@ -94,7 +95,7 @@ def _certificates(form: StandardForm, z: Array, ray: Array) -> tuple[Array, Arra
     return z, ray, proves_infeasible(form, z, terms), proves_ray(form, ray, terms) if is_linear else jnp.array(False)
 
 
-def _advance(pivots: Pivots, problem: ScaledProblem, stopping: Stopping, state: PivotState) -> PivotState:
+def _advance(pivots: Pivoting, problem: ScaledProblem, stopping: Stopping, state: PivotState) -> PivotState:
     form = problem.form
     length = _SHORTEST_BURST + min(len(form.c) + len(form.b), _MOST_WORK // (form.system.rows.size + len(form.c) ** 2))
     max_steps = jnp.minimum(stopping.max_iter - state.iterations, length)
@@ -146,7 +147,7 @@ def _default_max_iter(variables: int, rows: int) -> int:
     return 100 + 20 * variables + 4 * rows
 
 
-def _method(name: str, pivots: Pivots) -> Method:
+def _method(name: str, pivots: Pivoting) -> Method:
     advance = functools.partial(_advance, pivots)
     return Method(
         name, _start, advance, _finish, _default_max_iter, pivots=True, widens=True, scaling=ROUGH, has_lanes=False

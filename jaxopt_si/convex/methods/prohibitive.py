@@ -13,13 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.convex.analysis.layout import Layout
-from jaxopt_si.convex.fallback import is_unproved
-from jaxopt_si.convex.methods.driver import Solution, Task
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.task import Solution, Task, is_unproved
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.lanes import any_entry, choose, inf_norm, total
+from jaxopt_si.kkt.layout import Layout
 
 MOST_ATTEMPTS = 4  # each brings the cap some ten powers of ten nearer
 _ROOM = 1e4  # the cap, in units of the objective's terms for each unit of x

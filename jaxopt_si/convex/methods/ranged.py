@@ -2,39 +2,37 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.convex.analysis.pattern import Pattern
 from jaxopt_si.convex.analysis.ranged import Matrices, RangedPoint, Vectors, ranged_matrices, ranged_vectors, unfolded
 from jaxopt_si.convex.analysis.screening import is_convex
 from jaxopt_si.convex.methods import splitting
 from jaxopt_si.convex.methods.active_set import least_distance
 from jaxopt_si.convex.methods.active_set.gram_pivots import Ranges, nearest_point
-from jaxopt_si.convex.methods.driver import Solution, Task
-from jaxopt_si.convex.methods.method import Stopping
 from jaxopt_si.convex.methods.simplex import bases
 from jaxopt_si.convex.methods.simplex.tableau import Tableau, optimised
-from jaxopt_si.convex.systems.dense import DenseSystem
-from jaxopt_si.convex.systems.unstacked import Unstacked
+from jaxopt_si.convex.task import Solution, Stopping, Task
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.convex.verify.proposals import Proposal, verified
-from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.program import CORE_NDIM, Program
-from jaxopt_si.execution.batching import LANE_SIDE, in_chunks, width_for_shared_work
+from jaxopt_si.execution.batching import LANE_SIDE, in_chunks
 from jaxopt_si.execution.chunks import count_of, each_member, one_by_one, together
 from jaxopt_si.execution.kernels import in_few_kernels
 from jaxopt_si.execution.target import current_target, in_precision
 from jaxopt_si.execution.widening import narrowed, widened, with_float64
+from jaxopt_si.kkt.dense import DenseSystem
+from jaxopt_si.kkt.layout import Layout
+from jaxopt_si.kkt.operators import Unstacked
 
-_MOST_GRAM_ROWS = 1024  # past this, the rows of a shared Gram matrix are computed as they are needed
-_FEWEST_ALONE = 256  # entries; the loops of a smaller member take longer to start than to run
 _PIVOT_OVERHEAD = 3000  # in multiply-adds of a matrix product: a pivot's thirty or so loops each take 100 to start
 _SPLITTING_OVERHEAD = 15  # likewise, the operations that a splitting step spends on each row beside its product
-_FEWEST_SPLIT = 24  # variables; with fewer, all the pivots cost less than the fewest splitting steps
 _FEWEST_SPLITTING_STEPS = 40  # splitting gains about a digit in five steps
 _MOST_SPLITTING_STEPS = 400
 _LEAST_PIVOT_LIMIT = 100
@@ -44,27 +42,46 @@ ChunkSolver = Callable[[Matrices, Vectors, Array], RangedPoint]
 """Of a chunk's matrices and vectors, and the most steps."""
 
 
-class Analysis(NamedTuple):
+class Pivots(Enum):
+    TABLEAU = "simplex tableau"
+    CENTRED_TABLEAU = "simplex tableau, from the family's centre"
+    GRAM = "pivots on the Gram matrix"
+    SPLITTING_OR_GRAM = "pivots on one Gram matrix, or splitting if many rows bind"
+    SPLITTING = "splitting"
+
+
+@dataclass(frozen=True)
+class RangedMethod:
+    """One of these methods, as a recipe has it run."""
+
+    pivots: Pivots
+    stores_gram: bool  # if the members share it
+    width: int  # of a chunk
+    widens: bool  # whether it works on float32 data in float64
+
+    @property
+    def name(self) -> str:
+        return self.pivots.value
+
+
+class _Family(NamedTuple):
     """What is known of a family before any member is solved."""
 
     shared: Matrices | None
     centre: Vectors | None
     has_bounds: bool
     pattern: Pattern
+    method: RangedMethod
 
 
-def solve_ranged(task: Task, pattern: Pattern) -> Solution:
+def solve_ranged(method: RangedMethod, task: Task, pattern: Pattern) -> Solution:
     """The verified answers of a family with one batch axis."""
-    # A Gram matrix squares the condition number. Among many, float32 would fail on some, even where it is faster.
-    is_own_gram = (
-        task.program.P is not None and len(task.program.P) * len(task.program.A_ub) * len(task.program.A_eq) > 1
-    )
-    widens = is_own_gram or not current_target().proposes_in_float32
-    solve = functools.partial(_solve_ranged, widens)
-    return (with_float64(solve) if widens else solve)((task, pattern))
+    solve = functools.partial(_solve_ranged, method)
+    return (with_float64(solve) if method.widens else solve)((task, pattern))
 
 
-def _solve_ranged(widens: bool, family: tuple[Task, Pattern]) -> Solution:
+def _solve_ranged(method: RangedMethod, family: tuple[Task, Pattern]) -> Solution:
+    widens = method.widens
     (program, stopping, _), pattern = family
     layout = Layout.of(program, -1)
     vectors_of = functools.partial(together, functools.partial(ranged_vectors, pattern=pattern))
@@ -82,7 +99,9 @@ def _solve_ranged(widens: bool, family: tuple[Task, Pattern]) -> Solution:
             vectors = {name: v for name, v in program.arrays().items() if CORE_NDIM[name] == 1}
             centre = bases.centre(vectors)
             middle = vectors_of(program.updated(**widened(centre) if widens else centre))
-        solve = (lp_solver if program.P is None else qp_solver)(Analysis(shared, middle, layout.bounds > 0, pattern))
+        solve = (lp_solver if program.P is None else qp_solver)(
+            _Family(shared, middle, layout.bounds > 0, pattern, method)
+        )
         # Where the whole of P is factored, that shows whether it is convex.
         checks_P = program.P is not None and bool(layout.equalities or pattern.slacks or pattern.is_diagonal)
         is_valid = _is_convex(program) if checks_P and not has_own_P else jnp.ones(1, bool)
@@ -97,10 +116,7 @@ def _solve_ranged(widens: bool, family: tuple[Task, Pattern]) -> Solution:
             found = _verified(program, stopping.tol, Proposal(x, z, point.iterations))
             return narrowed(found) if widens else found
 
-        # With nothing to share, a member alone runs as fast, and compiles in half the time.
-        is_alone = shared is None and program.variables * (program.variables + program.rows) >= _FEWEST_ALONE
-        width = 1 if is_alone else width_for_shared_work(program, program.variables + program.rows)
-        return in_chunks(on_chunk, width, (program, stopping))
+        return in_chunks(on_chunk, method.width, (program, stopping))
 
 
 def symmetrised(program: Program) -> Program:
@@ -133,7 +149,7 @@ def _verified(chunk: Program, tol: Array, proposal: Proposal) -> Solution:
     return each_member(check, count, True, (vectors, diagonal, tol, proposal))
 
 
-def qp_solver(family: Analysis) -> ChunkSolver:
+def qp_solver(family: _Family) -> ChunkSolver:
     reduce = functools.partial(least_distance.reduce, has_bounds=family.has_bounds, dependent=family.pattern.dependent)
     known = None if family.shared is None else together(reduce, family.shared)
     multipliers = _by_pivots_alone if known is None else _on_shared_rows(known.M, family)
@@ -151,11 +167,11 @@ def _by_pivots_alone(M: Array, ranges: Ranges, max_steps: Array, G: Array | None
     return one_by_one(nearest_point, M, G, ranges, max_steps)
 
 
-def _on_shared_rows(M: Array, family: Analysis) -> Callable[[Array, Ranges, Array], tuple[Array, Array]]:
+def _on_shared_rows(M: Array, family: _Family) -> Callable[[Array, Ranges, Array], tuple[Array, Array]]:
     _, rows, d = M.shape
     target = current_target()
-    G = M @ M.mT if rows <= _MOST_GRAM_ROWS or not target.pivots_by_member else None
-    if target.pivots_by_member and d < _FEWEST_SPLIT:
+    G = M @ M.mT if family.method.stores_gram else None
+    if family.method.pivots is Pivots.GRAM:
         return functools.partial(_by_pivots_alone, G=G)
     split = splitting.splitting_of(M[0])
     feasible = tolerances(M).pivot_feasible
@@ -178,14 +194,14 @@ def _on_shared_rows(M: Array, family: Analysis) -> Callable[[Array, Ranges, Arra
         y, _, steps = splitting.iterated(own_split, own_ranges, own_ranges.noise * (_ROUGH / feasible), budget)
         return together(splitting.finished, M, G, split.rho[None], ranges, y.astype(M.dtype)), steps[None]
 
-    return split_then_pivot if target.pivots_by_member else split_then_finish
+    return split_then_finish if family.method.pivots is Pivots.SPLITTING else split_then_pivot
 
 
-def lp_solver(family: Analysis) -> ChunkSolver:
+def lp_solver(family: _Family) -> ChunkSolver:
     def start(given: tuple[Matrices, Vectors | None]) -> bases.Basis:
         return together(
             functools.partial(
-                bases.shared_basis, dependent=family.pattern.dependent, is_sparse=family.pattern.is_sparse
+                bases.shared_basis, dependent=family.pattern.dependent, is_sparse=family.pattern.has_sparse_rows
             ),
             *given,
         )
@@ -196,7 +212,7 @@ def lp_solver(family: Analysis) -> ChunkSolver:
         basis = known or together(functools.partial(bases.first_basis, dependent=None), matrices)
 
         def pivot(tableau: Tableau, max_steps: Array) -> tuple[Array, Array, Array]:
-            tableau, steps = optimised(tableau, max_steps, family.pattern.is_sparse)
+            tableau, steps = optimised(tableau, max_steps, family.pattern.has_sparse_rows)
             return *bases.values_and_multipliers(tableau, sum(basis.A.shape[1:])), steps
 
         found = one_by_one(pivot, together(bases.tableau_at, basis, vectors), max_steps)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.convex.methods.active_set.gram_pivots import Ranges
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.linalg import add_diagonal, cholesky
 
 _OVER_RELAXATION = 1.7

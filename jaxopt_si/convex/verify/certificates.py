@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_si.convex.analysis.form import StandardForm
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.convex.verify.optimality import Products
-from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.execution.lanes import any_entry, total
 
 _ROUND_OFF = 16  # in units of eps: what is left of an equation's terms when they cancel

@@ -14,11 +14,13 @@ from jax import Array
 
 from jaxopt_si.convex.analysis.form import StandardForm
 from jaxopt_si.convex.analysis.scaling import ScaledProblem
-from jaxopt_si.convex.systems.system import System
-from jaxopt_si.convex.systems.unstacked import Unstacked
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.task import select_status
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.convex.verify.yardsticks import Allowances, Scales, allowances
+from jaxopt_si.core.status import Status
 from jaxopt_si.execution.lanes import dot, inf_norm, largest, total
+from jaxopt_si.kkt.operators import Unstacked
+from jaxopt_si.kkt.system import System
 
 _ROUND_OFF = 100  # in units of eps: what is left of an equation's terms at best
 _ROOM_FOR_CURVATURE = 10  # along a ray, Px shrinks only with the root of the distance run
@@ -49,6 +51,14 @@ class Residuals(NamedTuple):
     # These two prove nothing. They tell when `certificates` is worth a try.
     resembles_farkas: Array  # of z
     resembles_ray: Array  # of x
+
+
+def grade(best: Candidate, tol: Array) -> Array:
+    """The status that a point earns by its residuals alone."""
+    error = best.error
+    failed = jnp.full_like(error, Status.NUMERICAL_ERROR, jnp.int32)
+    usable = error <= tolerances(error).inaccurate
+    return select_status(failed, (error <= tol, Status.OPTIMAL), (usable, Status.INACCURATE))
 
 
 def unchecked(x: Array, z: Array) -> Candidate:

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.convex.methods.driver import Solution
-from jaxopt_si.convex.methods.method import grade
-from jaxopt_si.convex.systems.system import System
-from jaxopt_si.convex.systems.unstacked import Unstacked
-from jaxopt_si.convex.verify.optimality import Products, measure
+from jaxopt_si.convex.task import Solution
+from jaxopt_si.convex.verify.optimality import Products, grade, measure
 from jaxopt_si.convex.verify.yardsticks import Scales, allowances
 from jaxopt_si.execution.lanes import inf_norm
+from jaxopt_si.kkt.operators import Unstacked
+from jaxopt_si.kkt.system import System
 
 
 class Proposal(NamedTuple):

@@ -17,17 +17,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_si.convex.analysis.scaling import ScaledProblem
-from jaxopt_si.convex.systems.system import System
-from jaxopt_si.convex.systems.unstacked import Unstacked
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.lanes import inf_norm, largest, positions, total
+from jaxopt_si.kkt.operators import Unstacked
+from jaxopt_si.kkt.system import System
+
+_FARTHEST = 1e4  # times the balanced scale. Beyond that, allowances would fall below round-off
 
 
 class Scales(NamedTuple):
-    """A variable's scale is the largest entry of x, in the user's units or in balanced ones, whichever gives less."""
+    """A variable's scale is the largest entry of x, in the user's units and in balanced ones. The stricter counts."""
 
-    variable: Array
-    row_unit: Array | float  # what is one in the user's units
+    users: Array
+    balanced: Array
+    row_unit: Array | float  # a violation of one, in the user's units
+    column_unit: Array | float  # likewise, a gradient of one
     cost_unit: Array | float  # the objective's size, if no variable has a cost
 
     @staticmethod
@@ -37,15 +41,16 @@ class Scales(NamedTuple):
         """Balanced units give all columns one size. The `least` scale stands in for an x that vanishes."""
         in_matrix = (positions(z) >= matrices.layout.bounds).astype(z.dtype)
         column_size = matrices.magnitudes().adjoint(in_matrix) + jnp.sqrt(jnp.abs(P_diagonal))
-        balanced = jnp.where(column_size > 0, inf_norm(column_size * x) / column_size, jnp.inf)
-        return Scales(jnp.maximum(jnp.minimum(inf_norm(x), balanced), least), 1.0, 1.0)
+        users = jnp.maximum(inf_norm(x), least)
+        balanced = jnp.where(column_size > 0, jnp.maximum(inf_norm(column_size * x) / column_size, least), users)
+        return Scales(users, balanced, 1.0, 1.0, 1.0)
 
     @staticmethod
     def of_equilibrated(problem: ScaledProblem, x: Array) -> "Scales":
         """Its units are balanced, and the data is near one in them. That stands in for an x that vanishes."""
-        in_users_units = jnp.maximum(inf_norm(x * problem.column), 1) / problem.column
-        variable = jnp.minimum(jnp.maximum(inf_norm(x), 1), in_users_units)
-        return Scales(variable, problem.row, jnp.minimum(problem.cost, 1))
+        users = jnp.maximum(inf_norm(x * problem.column), 1) / problem.column
+        balanced = jnp.maximum(inf_norm(x), 1)
+        return Scales(users, balanced, problem.row, problem.cost * problem.column, jnp.minimum(problem.cost, 1))
 
 
 class Allowances(NamedTuple):
@@ -62,24 +67,29 @@ def allowances(matrices: System | Unstacked, c: Array, P_diagonal: Array, x: Arr
     limits = tolerances(x)
     tiny = float(jnp.finfo(x.dtype).tiny) ** 0.5
 
-    # A row with large entries must also hold in the user's own units, as far as round-off lets it.
-    reach = matrices.magnitudes().times(scales.variable)
-    violation = jnp.maximum(limits.row_share * jnp.minimum(reach, scales.row_unit), limits.noise * reach)
+    near = jnp.minimum(scales.users, scales.balanced)
+    far = jnp.clip(scales.users, scales.balanced, _FARTHEST * scales.balanced)
+
+    def also_in_users_units(share: float, size: Array, unit: Array | float) -> Array:
+        """That share of the size, and of one in the user's units, as far as round-off lets it."""
+        return jnp.maximum(share * jnp.minimum(size, unit), limits.noise * size)
+
+    violation = also_in_users_units(limits.row_share, matrices.magnitudes().times(near), scales.row_unit)
 
     # Where the objective's terms vanish, the cheapest variable tells its size.
-    slope = jnp.abs(c) + P_diagonal * scales.variable
-    cost = slope * scales.variable
-    least_cost = -largest(jnp.where(slope > 0, -cost, -jnp.inf), -jnp.inf)
+    slope = jnp.abs(c) + P_diagonal * near
+    least_cost = -largest(jnp.where(slope > 0, -slope * near, -jnp.inf), -jnp.inf)
     least_cost = jnp.where(least_cost < jnp.inf, least_cost, scales.cost_unit)
     objective = jnp.maximum(total((jnp.abs(c) + P_diagonal * jnp.abs(x)) * jnp.abs(x)), least_cost)
-    by_objective = objective / (scales.variable + tiny)
+    by_objective = objective / (far + tiny)
 
-    has_own_cost = (P_diagonal > 0) | (cost > limits.noise * objective)
+    has_own_cost = (P_diagonal > 0) | (slope > limits.noise * by_objective)
     by_own_cost = jnp.where(has_own_cost, limits.slope_share * slope, jnp.inf)
+    stationarity = also_in_users_units(limits.cost_share, by_objective, scales.column_unit)
     return Allowances(
         violation=violation + tiny,
-        stationarity=jnp.minimum(limits.cost_share * by_objective, by_own_cost) + tiny,
-        idle_force=jnp.minimum(limits.cost_share**0.5 * by_objective, by_own_cost) + tiny,
+        stationarity=jnp.minimum(stationarity, by_own_cost) + tiny,
+        idle_force=jnp.minimum(stationarity / limits.cost_share**0.5, by_own_cost) + tiny,
         gap=limits.cost_share * least_cost + tiny,
-        scale=scales.variable,
+        scale=scales.balanced,
     )

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_si.convex.methods.driver import Task, solver
-from jaxopt_si.convex.methods.method import METHOD_DEFAULT, Stopping
+from jaxopt_si.convex.methods.member import solver
 from jaxopt_si.convex.methods.pivoting import SIMPLEX
-from jaxopt_si.convex.routes import plan_of
+from jaxopt_si.convex.recipe.choices import plan_of
+from jaxopt_si.convex.task import METHOD_DEFAULT, Stopping, Task
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.status import Status
 from jaxopt_si.enclosures.graph import Graph

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.convex.methods.driver import Solution, Task, solver
-from jaxopt_si.convex.methods.method import METHOD_DEFAULT, Stopping
+from jaxopt_si.convex.methods.member import solver
 from jaxopt_si.convex.methods.pivoting import ACTIVE_SET
-from jaxopt_si.convex.routes import plan_of
+from jaxopt_si.convex.recipe.choices import plan_of
+from jaxopt_si.convex.task import METHOD_DEFAULT, Solution, Stopping, Task
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.batching import map_members, vmap_members

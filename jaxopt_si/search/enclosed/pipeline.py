@@ -21,7 +21,7 @@ from jaxopt_si.search.enclosed.points import Points
 from jaxopt_si.search.enclosed.problem import values_at
 from jaxopt_si.search.enclosed.root import settle_root
 from jaxopt_si.search.enclosed.tree import EnclosedBoxes
-from jaxopt_si.search.enclosed.usage import Usage
+from jaxopt_si.search.enclosed.usage import usage_of
 from jaxopt_si.search.incumbents import Incumbents
 from jaxopt_si.search.integer.problem import IntegerProblem
 from jaxopt_si.search.integer.tree import Tree
@@ -45,7 +45,7 @@ def solve_enclosed(
         graph = _graph(values, is_integer)
         everyone = np.arange(len(incumbents.status))
         root = Interval(*(copy_for_members(side, everyone) for side in box(values.program)))
-        points = Points(jax.device_put(values), incumbents, is_integer, root, Usage(graph))
+        points = Points(jax.device_put(values), incumbents, is_integer, root, usage_of(graph))
         settle_root(points, graph, *starts)
         strategy = _strategy(points, graph, settings.max_nodes)
         history = search(strategy, incumbents, settings.max_nodes).history

@@ -5,10 +5,10 @@ import numpy as np
 
 from jaxopt_si.core.padding import chunks_of_width
 from jaxopt_si.enclosures.intervals import Interval
+from jaxopt_si.execution.compiling import Rent
 from jaxopt_si.execution.target import current_target
 from jaxopt_si.search.enclosed.descent import Starts, descend
 from jaxopt_si.search.enclosed.problem import Rows, evaluate
-from jaxopt_si.search.enclosed.usage import Usage
 from jaxopt_si.search.incumbents import Incumbents
 from jaxopt_si.search.region import FEASIBILITY, ROUND_OFF
 from jaxopt_si.search.statement import UserProblem
@@ -20,7 +20,7 @@ _LARGEST_UNIT = 1e3  # times a variable's size, where its range says nothing
 
 class Points:
     def __init__(
-        self, given: UserProblem, incumbents: Incumbents, is_integer: np.ndarray, root: Interval, usage: Usage
+        self, given: UserProblem, incumbents: Incumbents, is_integer: np.ndarray, root: Interval, usage: Rent
     ) -> None:
         """`root` has the shape (members, variables)."""
         self.given = given

@@ -15,6 +15,7 @@ from jaxopt_si.execution.target import current_target
 from jaxopt_si.search.enclosed.bounding import Bounded, Wave, bound_wave, bound_wave_compiled, with_whole_ends
 from jaxopt_si.search.enclosed.points import Points
 from jaxopt_si.search.enclosed.separable import SeparableBounds
+from jaxopt_si.search.enclosed.usage import SECONDS_A_WAVE
 from jaxopt_si.search.nodes import Nodes
 
 _WAVE_ENTRIES = 2**14  # boxes times nodes of the graph, on a CPU
@@ -109,11 +110,11 @@ class EnclosedBoxes:
             box = Interval(nodes.data["lower"], nodes.data["upper"])[k].transposed()
             root = points.root[member].transposed()
             wave = Wave(member, box, root, cutoff[k], points.is_integer[:, None])
-            if points.usage.is_heavy and self._graph.suits_compiling:
+            if points.usage.is_worth_compiling and self._graph.suits_compiling:
                 parts.append(bound_wave_compiled["full"](points.rows, "full", points.given, self._on_device, wave))
             else:
                 parts.append(bound_wave(points.rows, points.usage.effort, points.given, self._graph, wave))
-            points.usage.count_wave()
+            points.usage.pay(SECONDS_A_WAVE)
         return _joined(parts, len(nodes))
 
     def _find_points(self, nodes: Nodes, found: Bounded, value: np.ndarray, widths: np.ndarray) -> None:

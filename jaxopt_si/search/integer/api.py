@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_si.convex.analysis.extending import extended
-from jaxopt_si.convex.analysis.sides import upper_side, with_sides
+from jaxopt_si.convex.analysis.sides import with_plain_rows
 from jaxopt_si.convex.analysis.triangles import check_both_triangles
+from jaxopt_si.convex.driver import solve_program
 from jaxopt_si.convex.options import ConvexOptions
-from jaxopt_si.convex.solve import solve_program
 from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.cone_types import ConeLike
 from jaxopt_si.core.inputs import as_real, as_vector, check_choice, common_batch, make_program
@@ -107,16 +107,28 @@ def solve_mip(
         raise TypeError("params was given, but solve_mip has no function to pass them to; give the arrays batch axes")
     with in_float64():
         settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n, x0)
-        b_ub = upper_side(A_ub, b_ub, b_lb)
         program = make_program(
-            cones, P=P, c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper, G=G, h=h
+            cones,
+            P=P,
+            c=c,
+            A_ub=A_ub,
+            b_ub=b_ub,
+            b_lb=b_lb,
+            soft=soft,
+            A_eq=A_eq,
+            b_eq=b_eq,
+            lower=lower,
+            upper=upper,
+            G=G,
+            h=h,
         )
         check_both_triangles(program.P)
-        longer, soft_rows = with_sides(program, b_lb, soft)
-        integer = np.pad(_mask(integrality, program.variables), (0, len(soft_rows)))
+        longer = with_plain_rows(program)
+        slacks = longer.variables - program.variables
+        integer = np.pad(_mask(integrality, program.variables), (0, slacks))
         if settings.x0 is not None:
             x0 = as_vector("x0", settings.x0, program.variables, "variable")
-            settings = settings._replace(x0=extended(x0, len(soft_rows)))
+            settings = settings._replace(x0=extended(x0, slacks))
         result = _solve(longer, integer, settings, method, heuristics)
         return replace(result, x=result.x[..., : program.variables])
 

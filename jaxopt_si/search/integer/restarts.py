@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxopt_si.convex.methods.simplex.bases import farkas_or_multipliers, most_violated
 from jaxopt_si.convex.methods.simplex.tableau import Tableau, Thresholds, Variables, optimised
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.kernels import computed_once
 from jaxopt_si.execution.lanes import argmax, dot, inf_norm, pick, positions, rows_at

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxopt_si.convex.routes import FEWEST_MEMBERS
+from jaxopt_si.convex.recipe.thresholds import FEWEST_MEMBERS
 from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.driver import Progress, SearchResult, search

@@ -29,6 +29,11 @@ _ROUND_OFF = 4
 _NEWTON_STEPS = 5
 _NEWTON_ATTEMPTS = 2  # after so many failed checks, the relaxation's own answer stands
 
+_ACROSS_KINKS = 0.43  # between 1/3 and 1/2, as one step must serve a smooth contact and a kink
+_ROOM_FOR_ROUND_OFF = 50  # a slack is a sum of larger terms that cancel, so its error is many times eps
+_WIDEST = 0.03  # of the distance between contacts. Only float32 reaches it, and a wider step would blur the curvature
+_FEWEST_CONTACTS = 8  # the user's function may have waves of its own, however few the variables are
+
 
 class Local(NamedTuple):
     """The slack and its slope in u at each contact point, with their gradients in y."""
@@ -41,8 +46,13 @@ class Local(NamedTuple):
 
 
 def _spacing(y: Array, across: bool) -> float:
-    """Balances round-off against an error of second order, or across a kink of first order."""
-    return min(50 * float(jnp.finfo(y.dtype).eps) ** (0.43 if across else 1 / 3), 0.03) / max(len(y), 8)
+    """Of the central differences in t, which is in [0, 1].
+
+    Their round-off is eps / h. It balances an error of h^2 at h = eps^(1/3), and an error of h at h = eps^(1/2). The
+    step is a share of the distance between contact points, of which there are about as many as variables.
+    """
+    exponent = _ACROSS_KINKS if across else 1 / 3
+    return min(_ROOM_FOR_ROUND_OFF * float(jnp.finfo(y.dtype).eps) ** exponent, _WIDEST) / max(len(y), _FEWEST_CONTACTS)
 
 
 def local_model(constraints: Constraints, basis: Array, point: ContactSolution, across: bool) -> Local:

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.convex.methods.driver import Solution, Task
-from jaxopt_si.convex.methods.method import METHOD_DEFAULT, Stopping, WarmStart, select_status
+from jaxopt_si.convex.task import METHOD_DEFAULT, Solution, Stopping, Task, WarmStart, select_status
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.convex.verify.rays import remaining_cost, status_with_ray
-from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.lanes import choose
 from jaxopt_si.execution.linalg import matvec

@@ -7,8 +7,9 @@ from jax import Array
 
 from jaxopt_si.convex.analysis.scaling import ScaledProblem
 from jaxopt_si.convex.methods.interior_point.careful import POLISHING, CarefulState
-from jaxopt_si.convex.methods.method import Method, Stopping, grade
-from jaxopt_si.convex.verify.optimality import check_optimality
+from jaxopt_si.convex.methods.method import Method
+from jaxopt_si.convex.task import Stopping
+from jaxopt_si.convex.verify.optimality import check_optimality, grade
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.lanes import choose, dot
 

@@ -7,9 +7,9 @@ take the tolerance. That point is unique, and settles: the level method of Lemar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.convex.family import solve_wanted
-from jaxopt_si.convex.methods.driver import Solution, Task
+from jaxopt_si.convex.driver import solve_wanted
 from jaxopt_si.convex.methods.pivoting import ACTIVE_SET
+from jaxopt_si.convex.task import Solution, Task
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.batching import vmap_members
 from jaxopt_si.semi_infinite.cutting.start import least_cost_size

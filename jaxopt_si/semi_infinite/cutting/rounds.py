@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.convex.family import solve_wanted
-from jaxopt_si.convex.methods.driver import Solution
+from jaxopt_si.convex.driver import solve_wanted
 from jaxopt_si.convex.methods.method import Method
+from jaxopt_si.convex.task import Solution
 from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.status import RUNNING
 from jaxopt_si.core.tracing import is_traced

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.convex.methods.driver import Solution, Task
-from jaxopt_si.convex.methods.method import WarmStart, select_status
+from jaxopt_si.convex.task import Solution, Task, WarmStart, select_status
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.lanes import choose

@@ -12,7 +12,7 @@ from jax import Array
 from jaxopt_si.convex.analysis.elimination import Elimination, eliminate
 from jaxopt_si.convex.analysis.ranged import Matrices, RangedPoint, Vectors, without_noise
 from jaxopt_si.convex.methods.active_set.gram_pivots import Ranges
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.lanes import inf_norm, largest
 from jaxopt_si.execution.linalg import add_diagonal, cholesky_for_solves, matmul, row_norms, transposed_copy
 

@@ -81,7 +81,7 @@ def _pivoted(M: Array, ranges: Ranges, guess: Array, max_steps: Array) -> _State
 
 
 def burst(matrices: Matrices, vectors: Vectors, x: Array, guess: Array, max_steps: Array, noise: Array) -> Burst:
-    """See `pivoting.Pivots`. It solves for the move from x, so its round-off is in proportion to that move."""
+    """See `pivoting.Pivoting`. It solves for the move from x, so its round-off is in proportion to that move."""
     P, A, _ = matrices
     assert P is not None
     n = len(x)

@@ -20,7 +20,6 @@ from jax import Array, lax
 
 from jaxopt_si.convex.analysis.form import StandardForm
 from jaxopt_si.convex.analysis.scaling import ScaledProblem
-from jaxopt_si.convex.methods.interior_point.decoupling import Decoupled, decouple
 from jaxopt_si.convex.methods.interior_point.newton import (
     Direction,
     Iterate,
@@ -37,15 +36,18 @@ from jaxopt_si.convex.methods.interior_point.polish import (
     face_at,
     face_shifts,
 )
-from jaxopt_si.convex.methods.method import Method, Outcome, Stopping, WarmStart, first_status, grade, select_status
-from jaxopt_si.convex.systems.system import Shifts, Solve, System, refining, regularised
+from jaxopt_si.convex.methods.method import Method, Outcome, first_status
+from jaxopt_si.convex.task import Stopping, WarmStart, select_status
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.convex.verify.certificates import proves_infeasible, proves_ray, tidied_farkas, without_vanished
-from jaxopt_si.convex.verify.optimality import Candidate, Residuals, check_optimality, unchecked
+from jaxopt_si.convex.verify.optimality import Candidate, Residuals, check_optimality, grade, unchecked
 from jaxopt_si.convex.verify.rays import remaining_cost, status_with_ray
-from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.core.types import PyTree
 from jaxopt_si.execution.lanes import choose, dot, inf_norm, total
+from jaxopt_si.kkt.decoupling import Decoupled, decouple
+from jaxopt_si.kkt.refinement import Shifts, Solve, refining, regularised
+from jaxopt_si.kkt.system import System
 
 STEPPING, POLISHING, CLEANING_FARKAS, CLEANING_RAY = range(4)
 
@@ -116,7 +118,7 @@ def _start(problem: ScaledProblem, guess: WarmStart | None) -> CarefulState:
         inflation=one,
         status=first_status(problem),
         iterations=zero,
-        decoupled=decouple(form),
+        decoupled=decouple(form.system, tolerances(at.x).face_dual),
     )
 
 
@@ -147,67 +149,123 @@ def _advance(
 
 
 def _judged(form: StandardForm, stopping: Stopping, state: CarefulState, residuals: Residuals) -> CarefulState:
-    """Keeps the best point, and decides the status and the next stage."""
-    limits = tolerances(form.c)
+    """Keeps the best point, and makes one of the transitions that are drawn at the head of this file."""
     candidate = residuals.candidate
-    is_stepping, is_polishing, is_farkas, is_ray = ((state.status == RUNNING) & (state.stage == k) for k in range(4))
-    is_new = is_stepping & (state.rounds == 0)
-    improves = (is_stepping | is_polishing) & (candidate.error < state.best.error)
-    best = choose(improves, candidate, state.best)
+    state = _with_progress(state, candidate)
+    is_infeasible, is_ray = _proofs(form, state, residuals)
+    transitions = {
+        STEPPING: _from_stepping(stopping, state, residuals, is_infeasible),
+        POLISHING: _from_polishing(stopping, state, candidate),
+        CLEANING_FARKAS: _from_cleaning(state, is_infeasible, Status.INFEASIBLE),
+        CLEANING_RAY: _from_cleaning(state, is_ray, RUNNING),
+    }
+    taken = _Transition(state.stage, state.status)
+    for stage, transition in transitions.items():
+        taken = choose(_is_in(state, stage), transition, taken)
+
+    state = _entering(taken, state)
+    state = state._replace(best=state.best._replace(z=jnp.where(is_infeasible, candidate.z, state.best.z)))
+    return _without_cost(form, state, is_ray, candidate.x)
+
+
+class _Transition(NamedTuple):
+    stage: Array
+    status: Array
+
+
+def _is_in(state: CarefulState, stage: int) -> Array:
+    return (state.status == RUNNING) & (state.stage == stage)
+
+
+def _is_at_new_iterate(state: CarefulState) -> Array:
+    """After a failed factorisation or a failed cleaning, the same iterate is seen again."""
+    return _is_in(state, STEPPING) & (state.rounds == 0)
+
+
+def _with_progress(state: CarefulState, candidate: Candidate) -> CarefulState:
+    """A step makes progress if it finds a better point, or runs twice as far along a certificate."""
+    is_new = _is_at_new_iterate(state)
+    improves = (_is_in(state, STEPPING) | _is_in(state, POLISHING)) & (candidate.error < state.best.error)
     progresses = is_new & (improves | (state.at.kappa > 2 * state.kappa_record))
-    idle = jnp.where(progresses, 0, state.idle + is_new)
-    earned = grade(best, stopping.tol)
+    return state._replace(
+        best=choose(improves, candidate, state.best),
+        idle=jnp.where(progresses, 0, state.idle + is_new),
+        kappa_record=jnp.where(progresses, state.at.kappa, state.kappa_record),
+    )
 
+
+def _proofs(form: StandardForm, state: CarefulState, residuals: Residuals) -> tuple[Array, Array]:
+    """Whether the point is a Farkas certificate, and whether it is a ray."""
+    candidate = residuals.candidate
     # An iterate may be a certificate as it stands, above all for data in float32.
-    may_be_farkas = is_farkas | (is_new & residuals.resembles_farkas)
+    may_be_farkas = _is_in(state, CLEANING_FARKAS) | (_is_at_new_iterate(state) & residuals.resembles_farkas)
+    may_be_ray = _is_in(state, CLEANING_RAY)
 
-    def proofs() -> tuple[Array, Array]:
-        infeasible = proves_infeasible(form, candidate.z, residuals.terms)
-        return may_be_farkas & infeasible, is_ray & proves_ray(form, candidate.x, residuals.terms)
+    def tested() -> tuple[Array, Array]:
+        is_farkas = proves_infeasible(form, candidate.z, residuals.terms)
+        return may_be_farkas & is_farkas, may_be_ray & proves_ray(form, candidate.x, residuals.terms)
 
-    is_infeasible, found_ray = lax.cond(jnp.any(may_be_farkas | is_ray), proofs, lambda: (is_farkas, is_ray))
-    gives_up_cleaning = (is_farkas | is_ray) & (state.rounds >= _CLEANING_ROUNDS)
-    is_polished = is_polishing & ((state.rounds >= _POLISHING_ROUNDS) | (candidate.error <= _EXACT * limits.eps))
+    return lax.cond(jnp.any(may_be_farkas | may_be_ray), tested, lambda: (may_be_farkas, may_be_ray))
+
+
+def _from_stepping(stopping: Stopping, state: CarefulState, residuals: Residuals, is_infeasible: Array) -> _Transition:
+    error = residuals.candidate.error
+    earned = grade(state.best, stopping.tol)
     patience = jnp.where(earned == Status.NUMERICAL_ERROR, _PATIENCE, _PATIENCE_WHEN_CLOSE)
-    has_converged = is_stepping & (candidate.error <= jnp.minimum(stopping.tol, limits.loosest_aim))
-    is_stuck = is_stepping & (jnp.isinf(candidate.error) | (idle > patience))
-    is_at_limit = is_stepping & (state.iterations >= stopping.max_iter)
-
+    has_converged = error <= jnp.minimum(stopping.tol, tolerances(error).loosest_aim)
+    is_stuck = jnp.isinf(error) | (state.idle > patience)
+    is_at_limit = state.iterations >= stopping.max_iter
+    is_new = _is_at_new_iterate(state)
     stage = select_status(
         state.stage,
         (has_converged, POLISHING),
         (is_new & residuals.resembles_farkas, CLEANING_FARKAS),
         (is_new & residuals.resembles_ray, CLEANING_RAY),
         (is_stuck | (is_at_limit & (earned == Status.OPTIMAL)), POLISHING),
-        (found_ray | gives_up_cleaning, STEPPING),
     )
     # After a ray, any feasible point will do, and needs no polish.
-    status = jnp.where(is_polished | (is_stepping & (stage == POLISHING) & state.has_ray), earned, state.status)
-    status = select_status(
-        status, (is_infeasible, Status.INFEASIBLE), (is_at_limit & (stage == STEPPING), Status.ITERATION_LIMIT)
+    status = jnp.where((stage == POLISHING) & state.has_ray, earned, state.status)
+    ends = (is_infeasible, Status.INFEASIBLE), (is_at_limit & (stage == STEPPING), Status.ITERATION_LIMIT)
+    return _Transition(stage, select_status(status, *ends))
+
+
+def _from_polishing(stopping: Stopping, state: CarefulState, candidate: Candidate) -> _Transition:
+    is_exact = candidate.error <= _EXACT * tolerances(candidate.x).eps
+    is_done = is_exact | (state.rounds >= _POLISHING_ROUNDS)
+    return _Transition(state.stage, jnp.where(is_done, grade(state.best, stopping.tol), state.status))
+
+
+def _from_cleaning(state: CarefulState, is_proof: Array, status_if_so: int) -> _Transition:
+    stage = select_status(state.stage, (is_proof | (state.rounds >= _CLEANING_ROUNDS), STEPPING))
+    return _Transition(stage, select_status(state.status, (is_proof, status_if_so)))
+
+
+def _entering(taken: _Transition, state: CarefulState) -> CarefulState:
+    """Polishing starts from the best point, and cleaning from the iterate, scaled to a largest entry of one."""
+    at, best = state.at, state.best
+    is_ray = taken.stage == CLEANING_RAY
+    size = inf_norm(jnp.concatenate([jnp.where(is_ray, at.x, 0), jnp.where(is_ray, 0, at.z)]))
+    certificate = Trial(at.x / size, at.s / size, at.z / size, at.z)
+    first_trial = choose(taken.stage == POLISHING, Trial(best.x, at.s, best.z, best.z), certificate)
+    begins = _is_in(state, STEPPING) & (taken.stage != STEPPING)
+    return state._replace(
+        trial=choose(begins, first_trial, state.trial),
+        stage=taken.stage,
+        rounds=jnp.where(begins, 0, state.rounds),
+        inflation=jnp.where(taken.stage == state.stage, state.inflation, 1),  # each stage has its own matrix
+        status=taken.status,
     )
 
-    at = state.at
-    size = inf_norm(
-        jnp.concatenate([jnp.where(stage == CLEANING_RAY, at.x, 0), jnp.where(stage == CLEANING_RAY, 0, at.z)])
-    )
-    certificate = Trial(at.x / size, at.s / size, at.z / size, at.z)
-    first_trial = choose(stage == POLISHING, Trial(best.x, at.s, best.z, best.z), certificate)
-    begins = is_stepping & (stage != STEPPING)
+
+def _without_cost(form: StandardForm, state: CarefulState, is_ray: Array, ray: Array) -> CarefulState:
+    """Where a ray has been found, the steps start again, to find any feasible point."""
     return state._replace(
-        at=choose(found_ray, cold_start(form), at),
-        trial=choose(begins, first_trial, state.trial),
-        stage=stage,
-        rounds=jnp.where(begins | found_ray, 0, state.rounds),
-        best=best._replace(
-            z=jnp.where(is_infeasible, candidate.z, best.z), gap=jnp.where(found_ray, jnp.inf, best.gap)
-        ),
-        ray=jnp.where(found_ray, candidate.x, state.ray),
-        has_ray=state.has_ray | found_ray,
-        idle=idle,
-        kappa_record=jnp.where(found_ray, 1, jnp.where(progresses, at.kappa, state.kappa_record)),
-        inflation=jnp.where(stage == state.stage, state.inflation, 1),  # each stage has its own matrix
-        status=status,
+        at=choose(is_ray, cold_start(form), state.at),
+        rounds=jnp.where(is_ray, 0, state.rounds),
+        best=state.best._replace(gap=jnp.where(is_ray, jnp.inf, state.best.gap)),
+        ray=jnp.where(is_ray, ray, state.ray),
+        has_ray=state.has_ray | is_ray,
+        kappa_record=jnp.where(is_ray, 1, state.kappa_record),
     )
 
 

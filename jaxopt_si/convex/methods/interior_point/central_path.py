@@ -8,10 +8,10 @@ from jax import Array, lax
 from jaxopt_si.convex.analysis.curtis_reid import CONVERGED
 from jaxopt_si.convex.analysis.scaling import prepare
 from jaxopt_si.convex.methods.interior_point.newton import Iterate, cold_start, linearise, step_length
-from jaxopt_si.convex.systems.system import Shifts, refining, regularised
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.lanes import choose, dot, inf_norm
+from jaxopt_si.kkt.refinement import Shifts, refining, regularised
 
 _MOST_STEPS = 80
 _SHRINK = 0.1  # of the mean complementarity, in one step

@@ -2,24 +2,26 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.convex.analysis.finite_bounds import FiniteBounds
 from jaxopt_si.convex.analysis.form import StandardForm, stack
 from jaxopt_si.convex.analysis.scaling import prepare_quickly
 from jaxopt_si.convex.analysis.screening import is_convex
-from jaxopt_si.convex.methods.driver import Solution, Task
 from jaxopt_si.convex.methods.interior_point.newton import Iterate, cold_start, corrector, linearise, step_length
 from jaxopt_si.convex.methods.interior_point.polish import polished
-from jaxopt_si.convex.methods.method import Stopping
-from jaxopt_si.convex.systems.unstacked import Unstacked
+from jaxopt_si.convex.task import Solution, Stopping, Task
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.convex.verify.proposals import Proposal, verified
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.execution.batching import Plan
 from jaxopt_si.execution.lanes import choose, dot, inf_norm
 from jaxopt_si.execution.target import current_target, in_precision
+from jaxopt_si.kkt.sparse.finite_bounds import FiniteBounds
+from jaxopt_si.kkt.storage import operators_of
+from jaxopt_si.kkt.system import Regularisation
 
 _MOST_STEPS = 40
 _TO_BOUNDARY = 0.985
@@ -31,6 +33,16 @@ _LARGEST_ROUNDING = 0.1  # of the terms, in the units where the data is near one
 _FLOAT32_ACCURACY = 2e-3  # at which a proposal in float32 is handed over
 
 
+@dataclass(frozen=True)
+class LeanSteps:
+    """How a recipe has this method run."""
+
+    plan: Plan
+    finite: FiniteBounds | None
+    starts_in_float32: bool
+    name: ClassVar[str] = "lean interior-point method"
+
+
 class _State(NamedTuple):
     at: Iterate
     steps: Array
@@ -38,14 +50,14 @@ class _State(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def lean_solver(finite: FiniteBounds | None) -> Callable[[Task], Solution]:
+def lean_solver(finite: FiniteBounds | None, starts_in_float32: bool) -> Callable[[Task], Solution]:
     """One member's verified answer. The steps see only the `finite` bounds, if those are given; the check sees all."""
-    return functools.partial(_solve, finite)
+    return functools.partial(_solve, finite, starts_in_float32)
 
 
-def _solve(finite: FiniteBounds | None, task: Task) -> Solution:
-    given = stack(task.program)
-    problem = prepare_quickly(given if finite is None else given.with_only(finite))
+def _solve(finite: FiniteBounds | None, starts_in_float32: bool, task: Task) -> Solution:
+    program = task.program
+    problem = prepare_quickly(stack(program, finite))
     form = problem.form
     limits = tolerances(form.c)
     aim = limits.lean_aim * jnp.minimum(task.stopping.tol, limits.loosest_aim)
@@ -54,7 +66,7 @@ def _solve(finite: FiniteBounds | None, task: Task) -> Solution:
     start = cold_start(form)
     state = _State(start._replace(kappa=0 * start.kappa), zero, zero == 0)
 
-    if current_target().proposes_in_float32 and form.c.dtype == jnp.float64 and not task.program.is_sparse:
+    if starts_in_float32:
         rough = stopping._replace(tol=jnp.maximum(stopping.tol, _FLOAT32_ACCURACY))
         state = in_precision(_iterated(*in_precision((form, rough, state), jnp.float32)), jnp.float64)
         state = state._replace(is_running=zero == 0)
@@ -69,10 +81,10 @@ def _solve(finite: FiniteBounds | None, task: Task) -> Solution:
     if form.system.P is not None:
         diagonal = form.system.diagonal() / (problem.cost * problem.column**2)
         proposal = proposal._replace(x=jnp.where(is_convex(form.system), proposal.x, jnp.nan))
-    # Read where they lie, dense matrices need no unscaled copy beside the scaled one.
-    matrices = given.system if task.program.is_sparse else Unstacked.of_member(task.program)
+    matrices = operators_of(program)
+    b = matrices.layout.right_hand_side(program)
     least_scale = limits.least_size * jnp.minimum(problem.column, 1)  # as for a plant that has come to rest
-    return verified(matrices, given.c, given.b, diagonal, task.stopping.tol, proposal, least_scale)
+    return verified(matrices, program.c, b, diagonal, task.stopping.tol, proposal, least_scale)
 
 
 def _iterated(form: StandardForm, stopping: Stopping, state: _State) -> _State:
@@ -92,7 +104,9 @@ def _step(form: StandardForm, stopping: Stopping, state: _State) -> _State:
     slack = form.b - form.system.times(x)
     stationarity = Px + form.c + form.system.adjoint(z)
     newton = linearise(form, state.at, slack, stationarity)
-    factor = newton.system.factor(jnp.maximum(newton.softness, limits.step_dual), limits.step_primal)
+    factor = newton.system.factor(
+        Regularisation.convex(limits.step_primal, jnp.maximum(newton.softness, limits.step_dual))
+    )
 
     predictor = newton.plain(factor.solve, 1.0, newton.point)
     aim = corrector(newton, predictor, newton.scaling.inverse_step(predictor.s, predictor.z), is_homogeneous=False)

@@ -19,9 +19,10 @@ from jax import Array
 
 from jaxopt_si.cones import ProductScaling
 from jaxopt_si.convex.analysis.form import StandardForm
-from jaxopt_si.convex.methods.interior_point.decoupling import Decoupled
-from jaxopt_si.convex.systems.system import Solve, System
 from jaxopt_si.execution.lanes import dot, largest, total
+from jaxopt_si.kkt.decoupling import Decoupled
+from jaxopt_si.kkt.refinement import Solve
+from jaxopt_si.kkt.system import System
 
 
 class Iterate(NamedTuple):

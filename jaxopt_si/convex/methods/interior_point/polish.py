@@ -13,10 +13,11 @@ from jax import Array, lax
 
 from jaxopt_si.cones import RowMap
 from jaxopt_si.convex.analysis.form import StandardForm
-from jaxopt_si.convex.systems.system import Shifts, System, regularised
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.lanes import choose, inf_norm
 from jaxopt_si.execution.target import current_target
+from jaxopt_si.kkt.refinement import Shifts, regularised
+from jaxopt_si.kkt.system import System
 
 _ROUNDS = 2  # each is a factorisation
 _MOST_ROUNDS = 4  # where they are taken only as needed, for up to `_FEW_ROWS`

@@ -17,7 +17,7 @@ _FAR = 1e4  # in equilibrated units
 
 
 def burst(matrices: Matrices, vectors: Vectors, x: Array, y: Array, max_steps: Array, noise: Array) -> Burst:
-    """See `pivoting.Pivots`."""
+    """See `pivoting.Pivoting`."""
     n = len(x)
     start = _without_far_ends(vectors, jnp.fmax(2 * inf_norm(x), _FAR))
     basis = bases.basis_near(bases.first_basis(matrices, dependent=None), start, x, y)

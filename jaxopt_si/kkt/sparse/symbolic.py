@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_si.cones.grouping import grouped
-from jaxopt_si.convex.analysis.factor_tables import FactorTables, factor_tables
-from jaxopt_si.convex.analysis.ordering import LARGEST_DENSE, MOST_TERMS, dense_work, minimum_degree
-from jaxopt_si.convex.analysis.sums import Sums, sums_of
 from jaxopt_si.core.cone_types import ConeType
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.sparse import Sparsity
 from jaxopt_si.execution.target import current_target
+from jaxopt_si.kkt.sparse.factor_tables import FactorTables, factor_tables
+from jaxopt_si.kkt.sparse.ordering import LARGEST_DENSE, MOST_TERMS, dense_work, minimum_degree
+from jaxopt_si.kkt.sparse.sums import Sums, sums_of
 
 _SOLVES_A_STEP = 2
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_si.convex.analysis.ordering import Ordering
-from jaxopt_si.convex.analysis.tables import (
+from jaxopt_si.kkt.sparse.ordering import Ordering
+from jaxopt_si.kkt.sparse.tables import (
     CONSTANTS,
     DIAGONAL,
     ONE,

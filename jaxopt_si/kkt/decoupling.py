@@ -10,12 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.convex.analysis.form import StandardForm
-from jaxopt_si.convex.systems.dense import DenseSystem
-from jaxopt_si.convex.systems.system import LEAST_INFLATION, System
-from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.execution.lanes import positions
 from jaxopt_si.execution.linalg import inflated_cholesky, matvec, outer_sum, transpose, vecmat
+from jaxopt_si.kkt.dense import DenseSystem
+from jaxopt_si.kkt.system import LEAST_INFLATION, System
 
 
 class Decoupled(NamedTuple):
@@ -31,16 +29,17 @@ class Decoupled(NamedTuple):
         return jnp.concatenate([jnp.zeros_like(z[: -len(self.mixing)]), matvec(self.mixing, z)])
 
 
-def decouple(form: StandardForm) -> Decoupled | None:
-    layout = form.layout
-    edge, dense = form.system.edge, form.system.rows
-    if not (layout.cones and layout.equalities and isinstance(form.system, DenseSystem)):
+def decouple(system: System, shift: float) -> Decoupled | None:
+    """None where it does not apply. The `shift` keeps dependent equalities from being mixed in heavily."""
+    layout = system.layout
+    edge, dense = system.edge, system.rows
+    if not (layout.cones and layout.equalities and isinstance(system, DenseSystem)):
         return None
     E = transpose(dense[:, -layout.equalities :])
-    shift = jnp.full_like(E[:, 0], tolerances(E).face_dual)  # dependent equalities must not be mixed in heavily
-    root = inflated_cholesky(outer_sum(E, E), shift, LEAST_INFLATION * tolerances(E).eps).inverse_factor()
+    inflation = LEAST_INFLATION * float(jnp.finfo(E.dtype).eps)
+    root = inflated_cholesky(outer_sum(E, E), jnp.full_like(E[:, 0], shift), inflation).inverse_factor()
     row = positions(dense, 1) + len(edge)
-    in_cones = jnp.where((row >= layout.linear) & (row < len(form.b) - layout.equalities), dense, 0)
+    in_cones = jnp.where((row >= layout.linear) & (row < layout.cone.rows - layout.equalities), dense, 0)
     mixing = outer_sum(outer_sum(transpose(root), transpose(outer_sum(root, transpose(E)))), transpose(in_cones))
-    A = replace(form.system, rows=dense - outer_sum(transpose(E), transpose(mixing)))
+    A = replace(system, rows=dense - outer_sum(transpose(E), transpose(mixing)))
     return Decoupled(A, jnp.concatenate([jnp.zeros_like(mixing, shape=(len(mixing), *edge.shape)), mixing], axis=1))

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.execution.lanes import inf_norm, put
 from jaxopt_si.execution.linalg import matvec, vecmat
 
@@ -28,9 +27,11 @@ class _Search(NamedTuple):
     images: Array  # K times each; they are orthonormal
 
 
-def krylov_solution(multiply: Callable[[Array], Array], roughly_solve: Callable[[Array], Array], rhs: Array) -> Array:
-    """NaN if the residual does not vanish."""
-    limits = tolerances(rhs)
+def krylov_solution(
+    multiply: Callable[[Array], Array], roughly_solve: Callable[[Array], Array], rhs: Array, backward_error: float
+) -> Array:
+    """It stops once the residual is within that `backward_error` of rhs. NaN if the residual does not vanish."""
+    eps = float(jnp.finfo(rhs.dtype).eps)
     size = inf_norm(rhs)
 
     def step(search: _Search) -> _Search:
@@ -53,11 +54,11 @@ def krylov_solution(multiply: Callable[[Array], Array], roughly_solve: Callable[
         )
 
     def goes_on(search: _Search) -> Array:
-        return (search.steps < _MOST_STEPS) & (inf_norm(search.residual) > limits.backward_error * size)
+        return (search.steps < _MOST_STEPS) & (inf_norm(search.residual) > backward_error * size)
 
     nothing = jnp.zeros((_MEMORY, len(rhs)), rhs.dtype)
     end = lax.while_loop(goes_on, step, _Search(jnp.int32(0), nothing[0], rhs, nothing, nothing))
     # The updated residual can vanish although the true one does not, as when rhs is outside the range of K.
-    allowance = jnp.clip(_ROUND_OFF * limits.eps * inf_norm(end.v), limits.eps**0.5 * size, _LARGEST_RESIDUAL * size)
+    allowance = jnp.clip(_ROUND_OFF * eps * inf_norm(end.v), eps**0.5 * size, _LARGEST_RESIDUAL * size)
     is_solved = (end.steps < _MOST_STEPS) & (inf_norm(rhs - multiply(end.v)) <= allowance)
     return jnp.where(is_solved, end.v, jnp.nan)

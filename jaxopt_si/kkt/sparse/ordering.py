@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxopt_si.convex.analysis.tables import rank_in_runs
+from jaxopt_si.kkt.sparse.tables import rank_in_runs
 
 MOST_TERMS = 6_000_000
 """Of the sparse part of a factorisation. Its tables then take about 100 MB, and five times that to build."""

@@ -1,20 +1,59 @@
-"""Stores a family's matrices all as `Sparse`, or all dense."""
+"""Stores a family's matrices in one of the storages, and makes a member's system from them."""
 
 import math
+from enum import Enum
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxopt_si.core.limits import check_size
 from jaxopt_si.core.program import MATRICES, Program
-from jaxopt_si.core.sparse import Sparse, Sparsity, at_places, with_sparsity
+from jaxopt_si.core.sparse import Sparse, at_places
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.target import known_values, sample_on_host
+from jaxopt_si.kkt.dense import DenseSystem
+from jaxopt_si.kkt.operators import Unstacked
+from jaxopt_si.kkt.sparse.finite_bounds import FiniteBounds
+from jaxopt_si.kkt.sparse.symbolic import symbolic_of
+from jaxopt_si.kkt.sparse.system import SparseSystem
+from jaxopt_si.kkt.system import System
 
 _DENSEST = 0.5  # the share of nonzero entries past which a pattern is not worth reading
 _SAMPLED_ROWS = 64
+
+
+class Storage(Enum):
+    DENSE = "dense"
+    SPARSE = "sparse"
+
+    @staticmethod
+    def of(program: Program) -> "Storage":
+        return Storage.SPARSE if program.is_sparse else Storage.DENSE
+
+    def stored(self, program: Program) -> Program:
+        return as_dense(program) if self is Storage.DENSE else as_all_sparse(program)
+
+
+def system_of(program: Program, finite: FiniteBounds | None = None) -> System:
+    """Of one member whose matrices are in one storage. A sparse one may keep only the `finite` bounds."""
+    if not program.is_sparse:
+        return DenseSystem.of(program)
+    system = SparseSystem.of(program)
+    return system if finite is None else system.with_only(finite)
+
+
+def operators_of(program: Program) -> System | Unstacked:
+    """One member's products. Read where they lie, dense matrices need no unscaled copy beside a scaled one."""
+    return SparseSystem.of(program) if program.is_sparse else Unstacked.of_member(program)
+
+
+def factor_sizes(program: Program) -> list[str]:
+    """In words, what its storage has found out about the factorisation."""
+    if not program.is_sparse:
+        return []
+    tables = symbolic_of(program).elimination
+    sizes = [f"a sparse factor of {tables.entries:,} entries"]
+    return [*sizes, f"a dense block of order {len(tables.dense):,}"] if len(tables.dense) else sizes
 
 
 def as_dense(program: Program) -> Program:
@@ -31,37 +70,6 @@ def looks_sparse(program: Program) -> bool:
 def as_all_sparse(program: Program) -> Program:
     """A dense matrix keeps the entries that are not zero in some member, so every member fits the pattern."""
     return program.updated(**{name: _sparse(M) for name, M in _matrices(program).items() if not isinstance(M, Sparse)})
-
-
-def with_guessed_slacks(program: Program) -> Program | None:
-    """A dense QP whose A_ub is traced, as it would be if its nonnegative variables without curvature were slacks.
-
-    Each then has an entry in one row, or in one of every so many, as in [A, -I] or [A, -I; -A, -I].
-    """
-    m, n = program.A_ub.shape[-2:]
-    P, lower = (None if own is None else known_values(own) for own in (program.P, program.lower))
-    if P is None or lower is None or known_values(program.A_ub) is not None:
-        return None
-    is_slack = (np.asarray(lower) == 0).reshape(-1, n).all(axis=0) & ~np.asarray(P).reshape(-1, n).any(axis=0)
-    count = is_slack.sum()
-    if not count or m % count:
-        return None
-    is_entry = np.ones((m, n), bool)
-    is_entry[:, is_slack] = np.arange(m)[:, None] % count == np.arange(count)
-    rows, columns = np.nonzero(is_entry)
-    return program.updated(A_ub=_entries_at(program.A_ub, Sparsity(rows, columns, (m, n))))
-
-
-def restricted(program: Program, sparsities: tuple[Sparsity, ...]) -> tuple[Program, Array]:
-    """A dense QP with only those entries of its `MATRICES`, and whether that is all of them."""
-    dense = _matrices(program)
-    sparse = {name: _entries_at(dense[name], own) for name, own in zip(MATRICES, sparsities, strict=True)}
-    fits = [jnp.count_nonzero(dense[name]) == jnp.count_nonzero(sparse[name].values) for name in MATRICES]
-    return program.updated(**sparse), jnp.stack(fits).all()
-
-
-def _entries_at(M: Data, sparsity: Sparsity) -> Sparse:
-    return with_sparsity(M[..., sparsity.rows, sparsity.columns], sparsity)
 
 
 def _matrices(program: Program) -> dict[str, Data]:

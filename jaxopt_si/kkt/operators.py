@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.sparse import Sparse
 from jaxopt_si.execution.lanes import rows_at
 from jaxopt_si.execution.linalg import Matrix
+from jaxopt_si.kkt.layout import Layout
 
 
 class _SparseMatrix(NamedTuple):
@@ -43,6 +43,12 @@ _AnyMatrix = Matrix | _SparseMatrix
 
 def as_operator(M: Array | Sparse) -> _AnyMatrix:
     return _SparseMatrix(M) if isinstance(M, Sparse) else Matrix(M)
+
+
+def without_columns(M: Array | Sparse, is_dropped: Array) -> Array | Sparse:
+    """One member's matrix, with zeros in those columns."""
+    in_column = rows_at(is_dropped, M.columns) if isinstance(M, Sparse) else is_dropped[None]
+    return jax.tree.map(lambda entries: jnp.where(in_column, 0, entries), M)
 
 
 class Unstacked(NamedTuple):

@@ -1,4 +1,4 @@
-"""Sparse matrices of one pattern. Products and the factorisation run the tables of `analysis/symbolic.py`."""
+"""Sparse matrices of one pattern. Products and the factorisation run the tables of `symbolic.py`."""
 
 import functools
 from collections.abc import Callable
@@ -10,17 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.convex.analysis.finite_bounds import FiniteBounds
-from jaxopt_si.convex.analysis.layout import Layout
-from jaxopt_si.convex.analysis.symbolic import Symbolic, symbolic_of
-from jaxopt_si.convex.analysis.tables import CONSTANTS
-from jaxopt_si.convex.systems.dense import BlockCholesky
-from jaxopt_si.convex.systems.system import Factorisation, System
-from jaxopt_si.convex.systems.table_loop import eliminated, in_slots, product, substituted
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.kernels import computed_once, own_loop
 from jaxopt_si.execution.lanes import any_entry, for_all_lanes, rows_at
 from jaxopt_si.execution.linalg import inflated_cholesky
+from jaxopt_si.kkt.dense import BlockCholesky
+from jaxopt_si.kkt.inertia import Inertia, Spectral
+from jaxopt_si.kkt.layout import Layout
+from jaxopt_si.kkt.sparse.finite_bounds import FiniteBounds
+from jaxopt_si.kkt.sparse.symbolic import Symbolic, symbolic_of
+from jaxopt_si.kkt.sparse.table_loop import eliminated, in_slots, product, substituted
+from jaxopt_si.kkt.sparse.tables import CONSTANTS
+from jaxopt_si.kkt.system import Factorisation, Regularisation, System
 
 
 @jax.tree_util.register_dataclass
@@ -75,24 +76,13 @@ class SparseSystem(System):
         assert self.P is not None
         return self.P[: self.layout.variables]
 
-    def by_row(self, v: Array) -> Array:
-        return rows_at(v, self.symbolic.A.row)
-
-    def by_column(self, v: Array) -> Array:
-        return rows_at(v, np.maximum(self.symbolic.A.column, 0))
-
-    def by_pair(self, v: Array) -> Array:
-        assert self.symbolic.P is not None
-        return rows_at(v, self.symbolic.P.row) * rows_at(v, self.symbolic.P.column)
-
-    def row_sums(self, entries: Array) -> Array:
-        ones = jnp.ones_like(entries, shape=(self.layout.variables, *entries.shape[1:]))
-        return product(self.symbolic.times, entries, ones)
-
-    def row_sizes(self) -> Array:
-        """The largest entries dominate the sum of squares, and the sum of sizes no less than once."""
-        sizes = self.row_sums(jnp.abs(self.rows))
-        return self.row_sums(self.rows**2) / jnp.where(sizes > 0, sizes, 1)
+    def scaled_entries(self, row: Array | None, column: Array | None) -> Self:
+        rows, P = self.rows, self.P
+        if column is not None:
+            rows = rows * rows_at(column, np.maximum(self.symbolic.A.column, 0))
+        if column is not None and P is not None and self.symbolic.P is not None:
+            P = P * (rows_at(column, self.symbolic.P.row) * rows_at(column, self.symbolic.P.column))
+        return replace(self, rows=rows if row is None else rows * rows_at(row, self.symbolic.A.row), P=P)
 
     def _parts(self) -> list[Array]:
         sizes = [self.symbolic.inequality_entries, *(columns * rows for columns, rows in self.symbolic.cone_shapes)]
@@ -111,18 +101,15 @@ class SparseSystem(System):
     def is_definite(self, shift: Array) -> Array:
         if self.symbolic.curvature is None:
             return ~any_entry(~(self.diagonal() + shift > 0))
-        softness = jnp.ones_like(shift, shape=(self.symbolic.rows, *shift.shape[1:]))
-        return replace(self, rows=jnp.zeros_like(self.rows))._factored(shift, softness, 0.0).exists
+        return super().is_definite(shift)
 
-    def factor_matrix(self, shift: Array, softness: Array, inflation: Array | float) -> Factorisation:
-        # A tiny pivot d adds a a' / d to its neighbours, and so eps / d of round-off. That is least for d = root eps.
-        least = float(np.finfo(shift.dtype).eps) ** 0.5
-        is_leaf = for_all_lanes(self.symbolic.elimination.is_leaf[len(shift) :], shift)
-        curvature = 0 if self.P is None else self.diagonal()
-        return self._factored(jnp.maximum(shift, least - curvature), jnp.maximum(softness, least * is_leaf), inflation)
-
-    def _factored(self, shift: Array, softness: Array, inflation: Array | float) -> Factorisation:
+    def factor_matrix(self, regularisation: Regularisation) -> Factorisation:
         plan = self.symbolic.elimination
+        primal, softness, inflation, least_pivot, may_be_indefinite = regularisation
+        shift = jnp.asarray(primal)
+        if least_pivot:
+            shift = jnp.maximum(shift, least_pivot - (0 if self.P is None else self.diagonal()))
+            softness = jnp.maximum(softness, least_pivot * for_all_lanes(plan.is_leaf[len(shift) :], shift))
         inflation = jnp.broadcast_to(jnp.asarray(inflation, shift.dtype), shift.shape[1:])
         diagonal = jnp.concatenate([shift if self.P is None else shift + self.diagonal(), -softness]) * (1 + inflation)
         # Pivots are stored as reciprocals, and no step of the table visits a leaf's.
@@ -135,9 +122,9 @@ class SparseSystem(System):
         dense = None
         if len(plan.dense_nodes):
             variables = int(np.sum(plan.dense_nodes < len(shift)))
-            factor = functools.partial(_dense_factor, plan.dense, variables)
+            factor = functools.partial(_dense_factor, plan.dense, variables, may_be_indefinite)
             dense = _members_first(factor, shift)(_lanes_first(U), inflation)
-        return _SparseFactor(self.symbolic, U, reciprocals, dense)
+        return _SparseFactor(self.symbolic, U, reciprocals, dense, may_be_indefinite)
 
 
 def _lanes_first(v: Array) -> Array:
@@ -149,7 +136,11 @@ def _members_first(fn: Callable, like: Array) -> Callable:
     return jax.vmap(fn) if like.ndim > 1 else fn
 
 
-def _dense_factor(slots: np.ndarray, variables: int, U: Array, inflation: Array) -> BlockCholesky:
+def _dense_factor(
+    slots: np.ndarray, variables: int, may_be_indefinite: bool, U: Array, inflation: Array
+) -> BlockCholesky | Spectral:
+    if may_be_indefinite:
+        return Spectral.of(rows_at(U, slots))
     H, B_transposed = (rows_at(U, part) for part in np.split(slots[:variables], [variables], axis=1))
     C = -rows_at(U, slots[variables:, variables:])
     block = inflated_cholesky(H, jnp.zeros(len(H), U.dtype), inflation) if variables else None
@@ -160,10 +151,21 @@ class _SparseFactor(NamedTuple):
     symbolic: Symbolic
     U: Array  # by slot
     reciprocals: Array  # of the pivots, by node, after the constants
-    dense: BlockCholesky | None
+    dense: BlockCholesky | Spectral | None
+    may_be_indefinite: bool
+
+    @property
+    def inertia(self) -> Inertia:
+        in_table = np.setdiff1d(
+            np.arange(len(self.reciprocals) - len(CONSTANTS)), self.symbolic.elimination.dense_nodes
+        )
+        found = Inertia.of_pivots(rows_at(self.reciprocals, len(CONSTANTS) + in_table))
+        return found if self.dense is None else found.plus(*_members_first(lambda own: own.inertia, self.U)(self.dense))
 
     @property
     def exists(self) -> Array:
+        if self.may_be_indefinite:
+            return jnp.add(*self.inertia) == self.symbolic.variables + self.symbolic.rows
         reciprocals = self.reciprocals[len(CONSTANTS) :]
         signs = np.where(np.arange(len(reciprocals)) < self.symbolic.variables, 1, -1)
         signs[self.symbolic.elimination.dense_nodes] = 1

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.convex.verify.tolerances import tolerances
 from jaxopt_si.execution.lanes import choose, inf_norm
 from jaxopt_si.execution.target import current_target
 
@@ -32,18 +31,22 @@ class Refined(NamedTuple):
 
 
 def least_squares(
-    multiply: Callable[[Array], tuple[Array, Array]], roughly_solve: Callable[[Array], Array], rhs: Array
+    multiply: Callable[[Array], tuple[Array, Array]],
+    roughly_solve: Callable[[Array], Array],
+    rhs: Array,
+    backward_error: float,
+    null: float,
 ) -> Refined:
     """K should be scaled so that its largest entries are near one.
 
     For v = (x, w), `multiply` gives K (x, 0) and K (0, w). Both vanish for a null vector of a KKT matrix, while they
-    cancel for rows that are only nearly dependent.
+    cancel for rows that are only nearly dependent. A vector that K shrinks to the share `null` is taken for one.
+    Refinement stops once the residual is within that `backward_error` of rhs.
     """
-    limits = tolerances(rhs)
     size = inf_norm(rhs) + jnp.finfo(rhs.dtype).tiny
 
     def is_open(state: _Refinement) -> Array:
-        return state.error > limits.backward_error
+        return state.error > backward_error
 
     def refine(old: _Refinement) -> _Refinement:
         step = roughly_solve(old.residual)
@@ -51,9 +54,7 @@ def least_squares(
         residual = old.residual - by_x - by_w
         v = old.v + step
         error = inf_norm(residual) / size
-        is_null = (inf_norm(jnp.abs(by_x) + jnp.abs(by_w)) <= limits.null * inf_norm(step)) & (
-            error > limits.backward_error
-        )
+        is_null = (inf_norm(jnp.abs(by_x) + jnp.abs(by_w)) <= null * inf_norm(step)) & (error > backward_error)
         reachable = old.target - residual
         new = choose(is_null, (reachable, 0 * v, reachable, jnp.ones_like(error)), (old.target, v, residual, error))
         return _Refinement(old.passes + 1, *choose(is_open(old), new, tuple(old[1:])))
@@ -64,4 +65,4 @@ def least_squares(
 
     start = _Refinement(jnp.int32(0), rhs, jnp.zeros_like(rhs), rhs, jnp.ones_like(size))
     end = lax.while_loop(lambda state: (state.passes < _MOST_PASSES) & jnp.any(is_open(state)), several_passes, start)
-    return Refined(jnp.where(end.error <= limits.eps**0.5, end.v, jnp.nan), end.error <= limits.backward_error)
+    return Refined(jnp.where(end.error <= jnp.finfo(rhs.dtype).eps ** 0.5, end.v, jnp.nan), end.error <= backward_error)

@@ -2,39 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxopt_si.convex.analysis.scaling import ScaledProblem, prepare
-from jaxopt_si.convex.methods.method import METHOD_DEFAULT, Method, Stopping, WarmStart
+from jaxopt_si.convex.methods.method import Method
+from jaxopt_si.convex.task import METHOD_DEFAULT, Solution, Stopping, Task, WarmStart
 from jaxopt_si.convex.verify.rays import reported_objective
-from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.lanes import inf_norm
 from jaxopt_si.execution.loops import Loop
-
-
-class Task(NamedTuple):
-    program: Program
-    stopping: Stopping
-    guess: WarmStart | None
-
-
-class Solution(NamedTuple):
-    """A result whose multipliers are still stacked in the rows' standard order."""
-
-    x: Array
-    z: Array
-    objective: Array
-    ray: Array
-    status: Array
-    iterations: Array
-    primal_residual: Array
-    dual_residual: Array
-    gap: Array
-    unit: Array  # a size for each variable, in which linear systems at the solution are well scaled
 
 
 def begin(method: Method, task: Task) -> tuple[ScaledProblem, Any]:

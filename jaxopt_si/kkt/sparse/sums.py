@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_si.convex.analysis.tables import narrowest, rank_in_runs
+from jaxopt_si.kkt.sparse.tables import narrowest, rank_in_runs
 
 _DEPTHS = (4, 6, 8, 12, 16)  # LLVM does not vectorise a shorter sum across the lanes
 _BRANCHING = 8  # of the tree

@@ -15,8 +15,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.cones.grouping import grouped
-from jaxopt_si.convex.analysis.layout import Layout
-from jaxopt_si.convex.systems.system import Factorisation, System
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.lanes import inf_norm, total
 from jaxopt_si.execution.linalg import (
@@ -26,11 +24,15 @@ from jaxopt_si.execution.linalg import (
     diagonal,
     inflated_cholesky,
     matvec,
+    on_diagonal,
     transpose,
     transposed_copy,
     upper_gram,
     vecmat,
 )
+from jaxopt_si.kkt.inertia import Inertia, Spectral
+from jaxopt_si.kkt.layout import Layout
+from jaxopt_si.kkt.system import Factorisation, Regularisation, System
 
 _WIDE = 0.75  # rows for each variable; below this, forming and factoring S takes fewer operations than H would
 
@@ -68,14 +70,12 @@ class DenseSystem(System):
         assert self.P is not None
         return diagonal(self.P)
 
-    def by_row(self, v: Array) -> Array:
-        return v[None]
-
-    def by_column(self, v: Array) -> Array:
-        return v[:, None]
-
-    def by_pair(self, v: Array) -> Array:
-        return v[None] * v[:, None]
+    def scaled_entries(self, row: Array | None, column: Array | None) -> Self:
+        rows, P = self.rows, self.P
+        if column is not None:
+            rows = rows * column[:, None]
+            P = None if P is None else P * (column[None] * column[:, None])
+        return replace(self, rows=rows if row is None else rows * row[None], P=P)
 
     def row_sums(self, entries: Array) -> Array:
         return total(entries)
@@ -100,7 +100,13 @@ class DenseSystem(System):
         assert self.P is not None
         return cholesky(add_diagonal(self.P, shift)).exists
 
-    def factor_matrix(self, shift: Array, softness: Array, inflation: Array | float) -> Factorisation:
+    def factor_matrix(self, regularisation: Regularisation) -> Factorisation:
+        softness, inflation = regularisation.dual, regularisation.inflation
+        shift = jnp.asarray(regularisation.primal)
+        if regularisation.may_be_indefinite:
+            H = upper_gram(self.rows * lax.rsqrt(softness)[None]) + (0 if self.P is None else self.P)
+            H = jnp.where(on_diagonal(H), H * (1 + inflation) + shift[None], H)
+            return _NormalEquations(self, 1 / softness, Spectral.of(H))
         if is_wide(self.layout, self.P is not None):
             return BlockCholesky.of(_Root(lax.rsqrt(shift)), self.rows, None, softness, inflation)
         eliminated = len(softness) - self.layout.equalities
@@ -147,6 +153,10 @@ class BlockCholesky(NamedTuple):
         return BlockCholesky(block, coupling, inflated_cholesky(S if C is None else S + C, shift, inflation))
 
     @property
+    def inertia(self) -> Inertia:
+        return Inertia(*(self.exists.astype(jnp.int32) * size for size in self.coupling.shape[:2]))
+
+    @property
     def exists(self) -> Array:
         last = self.schur or self.block  # a failure of the block carries over
         assert last is not None
@@ -164,16 +174,24 @@ class BlockCholesky(NamedTuple):
 class _NormalEquations(NamedTuple):
     system: DenseSystem
     weight: Array  # of each row in H
-    kept: BlockCholesky
+    kept: BlockCholesky | Spectral
+
+    @property
+    def _eliminated(self) -> int:
+        """The rows whose multipliers follow from x."""
+        return len(self.weight) - (self.system.layout.equalities if isinstance(self.kept, BlockCholesky) else 0)
+
+    @property
+    def inertia(self) -> Inertia:
+        return self.kept.inertia.plus(0, self._eliminated)
 
     @property
     def exists(self) -> Array:
         return self.kept.exists
 
     def solve(self, dual_rhs: Array, primal_rhs: Array) -> tuple[Array, Array]:
-        eliminated = len(primal_rhs) - self.system.layout.equalities
         x, on_kept = self.kept.solve(
-            dual_rhs + self.system.matrix_adjoint(self.weight * primal_rhs), primal_rhs[eliminated:]
+            dual_rhs + self.system.matrix_adjoint(self.weight * primal_rhs), primal_rhs[self._eliminated :]
         )
         w = self.weight * (self.system.matrix_times(x) - primal_rhs)
-        return x, jnp.concatenate([w[:eliminated], on_kept])
+        return x, jnp.concatenate([w[: self._eliminated], on_kept])

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from jax import Array
 
-from jaxopt_si.convex.analysis.layout import Layout
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.lanes import rows_or_zero
 from jaxopt_si.execution.target import known_values
+from jaxopt_si.kkt.layout import Layout
 
 _WORTH_DROPPING = 0.2  # the least share of all rows, as each new set of finite bounds is compiled anew
 

@@ -1,4 +1,4 @@
-"""Runs the tables of `analysis/tables.py` and the sums of `analysis/sums.py`.
+"""Runs the tables of `tables.py` and the sums of `sums.py`.
 
 Members lie side by side in lanes, so each index that is read serves them all.
 """
@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.convex.analysis.sums import Sums, Terms
-from jaxopt_si.convex.analysis.tables import CONSTANTS, PIVOT, Step, Table
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.kernels import own_loop
 from jaxopt_si.execution.lanes import for_all_lanes, joined, rows_at
+from jaxopt_si.kkt.sparse.sums import Sums, Terms
+from jaxopt_si.kkt.sparse.tables import CONSTANTS, PIVOT, Step, Table
 
 
 def in_slots(*parts: Array, end: int = 0) -> Array:

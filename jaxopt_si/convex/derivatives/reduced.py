@@ -12,11 +12,11 @@ from jax import Array
 from jaxopt_si.convex.analysis.elimination import Elimination
 from jaxopt_si.convex.analysis.ranged import Matrices
 from jaxopt_si.convex.methods.active_set.least_distance import reduce
-from jaxopt_si.convex.systems.unstacked import Unstacked
-from jaxopt_si.convex.verify.tolerances import tolerances
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.lanes import rows_at
 from jaxopt_si.execution.linalg import Cholesky, inflated_cholesky
+from jaxopt_si.kkt.operators import Unstacked
 
 
 class ReducedSystem(NamedTuple):

@@ -1,0 +1,1 @@
+"""Every choice of a convex call, made once."""

@@ -1,0 +1,34 @@
+"""The numbers at which a choice changes. Those that depend on the hardware are in `execution/target.py`."""
+
+FEWEST_MEMBERS = 8
+"""A lean method saves microseconds for each member, but a failure then costs a second compilation."""
+
+NOT_WORTH_ANALYSING = 2e7
+"""The work of a lone dense solve that takes about 10 ms, which is less than the analysis of a pattern does."""
+
+LARGEST_TABLEAU = 2**18
+"""Entries of a tableau that the members share. A larger one leaves the cache."""
+
+LARGEST_NODE_TABLEAU = 2**19
+"""Entries of a node's tableau. A larger one does not fit one kernel."""
+
+LARGEST_LAST_TABLEAU = 2**20
+"""Entries for pivoting as a last resort, which then takes about a second for each member."""
+
+MOST_GRAM_ROWS = 1024
+"""A larger Gram matrix leaves the cache, so its rows are computed as they are needed."""
+
+FEWEST_SPLIT = 24
+"""Free variables. With fewer, all the pivots cost less than the fewest splitting steps."""
+
+FEWEST_ALONE = 256
+"""Entries of a member's own matrices. The loops of a smaller one take longer to start than to run."""
+
+DEFINITE = 1e-8
+"""The least eigenvalue of a node's P, as a share of its largest, with which pivoting keeps half the digits."""
+
+FEWEST_IN_A_PIECE = 8
+"""Members. A piece must be a family."""
+
+FEWEST_SPARSE_IN_A_PIECE = 64
+"""Members, or a few chunks, as a part of a chunk takes as long as the whole."""
