@@ -106,7 +106,7 @@ def cause_of_failure(problem: Problem, status: Status) -> str:
     if status != Status.INVALID_INPUT:
         return status.advice
     for name in CORE_NDIM:
-        array = vars(problem).get(name)
+        array: Any = vars(problem).get(name)
         array = array.data if sparse.issparse(array) else array
         may_be_infinite = name in ("b_ub", "lower", "upper")
         if array is not None and (np.isnan(array) if may_be_infinite else ~np.isfinite(array)).any():

@@ -148,7 +148,8 @@ def with_sparsity(values: Data, sparsity: Sparsity) -> Sparse:
 
 def at_places(values: Data, places: np.ndarray, shape: tuple[int, int]) -> Sparse:
     """`places` are in row-major order."""
-    return with_sparsity(values, Sparsity(*np.divmod(places, max(shape[1], 1)), shape))
+    rows, columns = np.divmod(places, max(shape[1], 1))
+    return with_sparsity(values, Sparsity(rows, columns, shape))
 
 
 def without_repeats(matrix: Sparse) -> Sparse:

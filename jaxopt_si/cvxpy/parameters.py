@@ -76,7 +76,7 @@ class Parameter:
         if self.bounds is not None:
             holds.append((value >= self.bounds[0].astype(size.dtype)) & (value <= self.bounds[1].astype(size.dtype)))
         if self.may_be_nonzero is not None:
-            holds.append(self.may_be_nonzero | (jnp.abs(value) <= _MOST_ASYMMETRY * size))
+            holds.append((jnp.abs(value) <= _MOST_ASYMMETRY * size) | self.may_be_nonzero)
         if "imag" in self.attributes:
             holds.append(jnp.abs(value.real) <= _MOST_ASYMMETRY * size)
         if "integer" in self.attributes:

@@ -23,7 +23,7 @@ _LONGEST_LOOP = 100_000
 _FLOAT32_DIGITS = 23
 # JAX writes these smooth functions in pieces, or with quotients that cancel, which would loosen their bounds.
 # By the number of operands, each with its rule.
-_COMPOSITES: dict[int, dict[Callable[..., Any], Callable[..., Any]]] = {
+_COMPOSITES: dict[int, dict[Any, Any]] = {
     1: {jnp.sinc: primitives.sinc, special.ndtr: primitives.normal_distribution},
     2: {jnp.logaddexp: primitives.log_add_exp, jnp.hypot: primitives.hypot},
 }

@@ -14,6 +14,7 @@ from jaxopt_si.core.inputs import make_program
 from jaxopt_si.execution.widening import data_in_float32
 from scripts.checks import truth
 from scripts.problems import awkward
+from tests.convex.test_linear import mixed_lps
 
 
 @jax.jit
@@ -148,3 +149,17 @@ def test_margins_in_float32_are_forgiven_their_rounding_when_float64_is_on():
     dense = shared | {"A_eq": shared["A_eq"].toarray()}
     expected = [truth.highs(dense | {"c": c, "b_eq": b})[1] for c, b in zip(own["c"], own["b_eq"], strict=True)]
     np.testing.assert_allclose(result.objective, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(("huge", "dtype"), [(1e9, np.float32), (1e9, np.float64), (1e20, np.float64)])
+def test_huge_bounds_that_stand_for_none_excuse_no_error(huge, dtype):
+    family, status, objective = mixed_lps()
+    family = family | {"lower": np.maximum(family["lower"], -huge), "upper": np.minimum(family["upper"], huge)}
+    result = si.solve_lp(**{name: array.astype(dtype) for name, array in family.items()})
+    has_optimum = status == si.Status.OPTIMAL
+    is_solved = np.asarray(result.status) == si.Status.OPTIMAL
+    assert is_solved[has_optimum].mean() > 0.99
+    both = has_optimum & is_solved
+    np.testing.assert_allclose(np.asarray(result.objective)[both], objective[both], rtol=1e-4, atol=1e-4)
+    if huge < 1e15:  # beyond that, a violation of one is below round-off
+        assert not is_solved[status == si.Status.INFEASIBLE].any()

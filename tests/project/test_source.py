@@ -15,6 +15,7 @@ LAYERS = [
     {"core"},
     {"execution"},
     {"enclosures", "cones", "projection", "formats"},
+    {"kkt"},
     {"convex"},
     {"degenerate", "search", "training", "scaling_out"},
     {"semi_infinite", "solving"},

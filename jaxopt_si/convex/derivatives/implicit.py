@@ -36,7 +36,8 @@ def differentiable(program: Program, solution: Solution, smoothing: Array | floa
     program = program.with_rank(solution.status.ndim)
     factored = replace(factored, program=factored.program.with_rank(solution.status.ndim))
     point = Point(solution.x, None, solution.z, solution.objective)
-    anchor = Anchor(*_solved_and_rough(solution), solution.unit, factored)
+    solved, is_rough = _solved_and_rough(solution)
+    anchor = Anchor(solved, is_rough, solution.unit, factored)
     if isinstance(smoothing, jax.core.Tracer):
         smooth = _follow_centre(program, point, anchor._replace(solved=anchor.solved & (smoothing > 0)), smoothing)
         point = jax.tree.map(functools.partial(jnp.where, smoothing > 0), smooth, _follow(program, point, anchor))

@@ -57,7 +57,7 @@ def for_true_costs(program: Program, costs: Array, found: Solution, otherwise: S
 
 
 class _Attempts(NamedTuple):
-    count: Array
+    made: Array
     costs: Array
     is_wanted: Array
     best: Solution
@@ -76,12 +76,12 @@ def with_lowered_costs(solve: Callable[[Task], Solution], task: Task) -> Solutio
         costs, is_wanted = lowered_costs(program, last.costs, found)
         is_wanted &= last.is_wanted
         return _Attempts(
-            last.count + 1,
+            last.made + 1,
             jnp.where(is_wanted, costs, last.costs),
             is_wanted,
-            choose(last.count == 0, found, carried_over),
+            choose(last.made == 0, found, carried_over),
         )
 
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(solve, task))
     start = _Attempts(jnp.int32(0), program.c, blank.status == 0, blank)
-    return lax.while_loop(lambda last: (last.count < MOST_ATTEMPTS) & jnp.any(last.is_wanted), attempt, start).best
+    return lax.while_loop(lambda last: (last.made < MOST_ATTEMPTS) & jnp.any(last.is_wanted), attempt, start).best

@@ -91,7 +91,7 @@ def check_optimality(problem: ScaledProblem, x: Array, z: Array) -> Residuals:
     form = problem.form
     terms = Products.at(form.system, x, z)
     P_diagonal = jnp.zeros_like(x) if form.system.P is None else form.system.diagonal()
-    allowed = allowances(form.system, form.c, P_diagonal, x, Scales.of_equilibrated(problem, x))
+    allowed = allowances(form.system, form.c, form.b, P_diagonal, x, Scales.of_equilibrated(problem, x))
     candidate, slack, stationarity = measure(form.system, form.c, form.b, x, z, terms, allowed)
     resembles_ray = _resembles_ray(form, x, terms)
     return Residuals(candidate, slack, stationarity, terms, _resembles_farkas(form, z, terms.Atz), resembles_ray)
@@ -106,7 +106,9 @@ def measure(
     slack = b - terms.Ax
     violation = cone.violation(slack)
     row_terms = jnp.maximum(terms.in_rows, jnp.abs(b))
-    row_size = cone.pool(jnp.maximum(row_terms, allowed.violation / limits.optimal), largest)
+    credible_terms = jnp.clip(allowed.credible_terms, limits.noise / limits.optimal * terms.in_rows, terms.in_rows)
+    own_size = jnp.maximum(credible_terms, jnp.abs(b))
+    row_size = cone.pool(jnp.maximum(own_size, allowed.violation / limits.optimal), largest)
     primal = largest(violation / row_size)
 
     stationarity = c + terms.Atz + (0 if terms.Px is None else terms.Px)
@@ -119,7 +121,8 @@ def measure(
     # The optimum may be elsewhere, so a slope that is left over also counts over its variable's whole scale.
     left_over = jnp.abs(stationarity) - _ROUND_OFF * limits.eps * column_terms
     gap += limits.distance * largest(allowed.scale * left_over)
-    least_size = jnp.maximum(limits.cancellation * total(jnp.abs(c * x)), allowed.gap / limits.optimal)
+    cost_terms = allowed.credible * total(jnp.abs(c * x))
+    least_size = jnp.maximum(limits.cancellation * cost_terms, allowed.gap / limits.optimal)
     size = jnp.maximum(jnp.abs(objective), least_size)
     # Those residuals carry the round-off of their terms. A little is forgiven. After more, even zeros prove nothing.
     round_off = limits.eps * (dot(jnp.abs(x), column_terms) + dot(jnp.abs(z), row_terms))

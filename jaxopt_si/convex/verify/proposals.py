@@ -36,7 +36,8 @@ def verified(
     b = jnp.concatenate([jnp.minimum(b[: layout.linear], info.max), b[layout.linear :]])  # so that 0 b is 0
     terms = Products.at(matrices, x, z)
     curvature = jnp.zeros_like(x) if P_diagonal is None else P_diagonal
-    allowed = allowances(matrices, c, curvature, x, Scales.of_users_data(matrices, curvature, x, z, least_scale))
+    scales = Scales.of_users_data(matrices, curvature, x, z, least_scale)
+    allowed = allowances(matrices, c, b, curvature, x, scales)
     found, _, _ = measure(matrices, c, b, x, z, terms, allowed)
     return Solution(
         x=x,

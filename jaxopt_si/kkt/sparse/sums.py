@@ -70,7 +70,7 @@ def _grouped(owner: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], tuple[in
     """Neighbours with one owner share a sum. Gives their places, the level's shape, and the owner of each sum."""
     depth = rank_in_runs(owner) % _BRANCHING
     opens = depth == 0
-    return (depth, np.cumsum(opens) - 1), (depth.max() + 1, opens.sum() + 1), owner[opens]
+    return (depth, np.cumsum(opens) - 1), (int(depth.max()) + 1, int(opens.sum()) + 1), owner[opens]
 
 
 def _laid_out(index: np.ndarray, padding: int, place: tuple, shape: tuple[int, int]) -> np.ndarray:
