@@ -1,4 +1,4 @@
-"""What earlier releases wrote with `pickle` still opens, whole. Format 1 is that of 0.1.0, and 2 that of 0.2.0."""
+"""What earlier releases wrote with `pickle` still opens, whole. Formats 1, 2 and 3 are those of 0.1 to 0.3."""
 
 import dataclasses
 import pickle
@@ -17,6 +17,7 @@ OBJECTIVES = {
     1: COMMON | {"projection": 1},
     2: COMMON | {"projection": 0.5, "fit": LEVEL, "fit with a basis": LEVEL, "global": 2},
 }
+OBJECTIVES[3] = OBJECTIVES[2] | {"sides": 2}
 
 
 def stored(version):
@@ -55,8 +56,15 @@ def test_they_can_be_used_again(version):
 
 
 @pytest.mark.quick
-def test_fits_can_be_called_and_stored_again():
-    old, t = stored(2), np.linspace(0, 1, 5)
+@pytest.mark.parametrize("version", [2, 3])
+def test_fits_can_be_called_and_stored_again(version):
+    old, t = stored(version), np.linspace(0, 1, 5)
     assert old["cones"] == (si.SecondOrder(3), si.Exponential(), si.Power(0.3), si.Semidefinite(2))
     for fit in old["fit"], old["fit with a basis"], pickle.loads(pickle.dumps(old["fit with a basis"])):
         np.testing.assert_allclose(fit(t), 1 - LEVEL + LINE * t)
+
+
+def test_a_sparse_matrix_can_be_solved_with():
+    matrix = stored(3)["sparse"]
+    np.testing.assert_array_equal(matrix.todense(), np.diag([1, 2]))
+    np.testing.assert_allclose(si.solve_lp([-1, -1], matrix, [2, 2]).x, [2, 1])

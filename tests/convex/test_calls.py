@@ -99,7 +99,10 @@ def test_mistakes_raise_before_compiling(arguments, error, message, compilations
 
 @pytest.mark.parametrize("effort", ["quick", "full"])
 def test_xla_takes_our_options(effort):
-    assert compiling.compiler_options(effort) or jax.default_backend() != "cpu"
+    """Only the choice of emitters is known to have left XLA."""
+    dropped = compiling._CPU_OPTIONS[effort].keys() - compiling.compiler_options(effort).keys()
+    assert dropped <= {"xla_cpu_use_fusion_emitters"}
+    assert not compiling._are_known({"xla_cpu_no_such_option": True})
 
 
 def test_every_status_has_advice():

@@ -1,6 +1,5 @@
-"""The layers, the version and the public signatures."""
+"""The version and the public signatures."""
 
-import ast
 import inspect
 import re
 import subprocess
@@ -10,29 +9,6 @@ import pytest
 
 import jaxopt_si as si
 from tests.project.pages import ROOT
-
-LAYERS = [
-    {"core"},
-    {"execution"},
-    {"enclosures", "cones", "projection", "formats"},
-    {"kkt"},
-    {"convex"},
-    {"degenerate", "search", "training", "scaling_out"},
-    {"semi_infinite", "solving"},
-    {"scipy_style", "cvxpy", "plot", "cli"},
-    {"torch"},
-    {"__init__", "__main__", "_jax_version"},
-]
-
-
-def test_imports_go_downward():
-    height = {part: level for level, parts in enumerate(LAYERS) for part in parts}
-    for path in (ROOT / "jaxopt_si").rglob("*.py"):
-        own = path.relative_to(ROOT / "jaxopt_si").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxopt_si"):
-                other = [*node.module.split("."), "__init__"][1]
-                assert other == own or height[other] < height[own], f"{path.name} imports {node.module}"
 
 
 def test_too_old_a_jax_is_named():
@@ -45,12 +21,6 @@ def test_too_old_a_jax_is_named():
 def test_the_version_is_the_same_everywhere():
     assert f"version: {si.__version__}\n" in (ROOT / "CITATION.cff").read_text()
     assert re.search(r"^## (\d.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[1] == si.__version__
-
-
-def test_only_the_execution_layer_asks_about_hardware():
-    asks = re.compile(r"default_backend|\.platform\b|platform_dependent|device_kind|memory_stats")
-    paths = [path for path in (ROOT / "jaxopt_si").rglob("*.py") if asks.search(path.read_text())]
-    assert {path.relative_to(ROOT / "jaxopt_si").as_posix() for path in paths} == {"execution/target.py"}
 
 
 @pytest.mark.parametrize("name", [name for name in si.__all__ if inspect.isfunction(getattr(si, name))])

@@ -11,7 +11,8 @@ The second limit keeps a cheap variable, such as a heavily discounted input, as 
 and Duff (1989) treat the vanishing rows of a linear system in the same way.
 
 The scales come from the point itself. One that has run off along a ray must not excuse its own errors, so they follow
-it only a little farther than the data explains. Bounds often stand for infinity, and explain x only if nothing else does.
+it only a little farther than the data explains. Bounds often stand for infinity, so they count only if nothing else
+does.
 """
 
 from typing import NamedTuple

@@ -1,7 +1,7 @@
 """Arranges a sparse matrix's product with a vector as a few wide sums of equal length.
 
 Every row gets the same number of terms, and the rest of a longer row is added up in a tree. This is the hybrid format
-of Bell and Garland (2009). `systems/table_loop.py` evaluates it.
+of Bell and Garland (2009). `table_loop.py` evaluates it.
 """
 
 from typing import NamedTuple

@@ -3,7 +3,7 @@
 Every operation has the form  value[target] = value[source] - sum of multiplier * value[operand],  where the operands
 are inputs or earlier targets. A target may be a tile of several values that share their multipliers, as the rows of a
 dense block do. Targets of one level do not depend on each other. They lie side by side in slots, and a step of the
-table updates `width` neighbours by `depth` terms each. `systems/table_loop.py` has the loop.
+table updates `width` neighbours by `depth` terms each. `table_loop.py` has the loop.
 """
 
 import itertools
