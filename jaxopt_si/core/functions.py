@@ -149,12 +149,12 @@ def _is_no_sequence(value: Any) -> bool:
 
 
 def derived(fn: Function, label: str, compute: Callable[..., Array], shape: tuple[int, ...], *data: Any) -> Function:
-    """x -> compute(fn, x, *data), for a function of one array. The `label` stands for `compute` in the digest."""
+    """arguments -> compute(fn, *arguments, *data). The `label` stands for `compute` in the digest."""
     own = len(fn.inputs)
     code = fn.code
 
-    def run(inputs: list[Array], x: Array) -> Array:
-        return compute(Function(code, inputs[:own]), x, *inputs[own:])
+    def run(inputs: list[Array], *arguments: Array) -> Array:
+        return compute(Function(code, inputs[:own]), *arguments, *inputs[own:])
 
     return Function(_Code(code.digest + label.encode(), shape, run), [*fn.inputs, *data])
 

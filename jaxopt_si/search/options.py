@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxopt_si.convex.analysis.extending import extended
 from jaxopt_si.core.functions import Params, make_params
 from jaxopt_si.core.inputs import as_real, as_scalar, as_vector, check_count
 from jaxopt_si.core.monitor import Monitor
@@ -41,6 +42,12 @@ class Settings(NamedTuple):
         x = np.broadcast_to(given, (*batch, variables)).reshape(math.prod(batch), variables)
         member = np.flatnonzero(np.isfinite(x).all(axis=1))
         return member, x[member]
+
+    def with_slacks(self, variables: int, slacks: int) -> "Settings":
+        """For a program that has gained so many."""
+        if self.x0 is None:
+            return self
+        return self._replace(x0=extended(as_vector("x0", self.x0, variables, "variable"), slacks))
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:

@@ -5,10 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxopt_si.core.functions import Function, after_affine_map, stage
+from jaxopt_si.convex.analysis.extending import extended
+from jaxopt_si.convex.analysis.sides import with_plain_rows
+from jaxopt_si.core.functions import Function, after_affine_map, derived, stage
 from jaxopt_si.core.inputs import as_real, as_vector, common_batch, make_program, to_working
 from jaxopt_si.core.members import flatten, flatten_leaves, flatten_program
 from jaxopt_si.core.program import Program
+from jaxopt_si.core.tracing import library_for
+from jaxopt_si.core.types import Data
 from jaxopt_si.search.options import Settings
 from jaxopt_si.search.quadratic import Quadratic
 from jaxopt_si.search.units import Units, in_units
@@ -30,6 +34,32 @@ class UserProblem(NamedTuple):
         program, *groups = self
         moved = (tuple(_function_in_units(fn, units) for fn in group) for group in groups)
         return UserProblem(in_units(program, units), *moved)
+
+    def with_plain_rows(self) -> "UserProblem":
+        """The soft rows' slacks are further variables. Their prices go where the rest of the objective is."""
+        program, *groups = self
+        longer = with_plain_rows(program)
+        if longer.variables == program.variables:
+            return self._replace(program=longer)
+        sizes = program.variables, longer.variables
+        plus, *others = (tuple(_of_first_variables(fn, *sizes) for fn in group) for group in groups)
+        if not plus:
+            return UserProblem(longer, plus, *others)
+        costless = longer.updated(c=np.zeros((1, longer.variables), longer.c.dtype))
+        return UserProblem(costless, (_with_costs(plus[0], longer.c), *plus[1:]), *others)
+
+
+def _with_costs(fn: Function | Quadratic, c: Data) -> Function | Quadratic:
+    if isinstance(fn, Quadratic):
+        return Quadratic(fn.P, fn.c + c, fn.constant)
+    return derived(fn, "plus costs", lambda fn, x, c: fn(x) + c @ x, fn.shape, c)
+
+
+def _of_first_variables(fn: Function | Quadratic, count: int, total: int) -> Function | Quadratic:
+    if not isinstance(fn, Quadratic):
+        return derived(fn, f"of {count} in {total}", lambda fn, x: fn(x[:count]), fn.shape)
+    more = (0, total - count)
+    return Quadratic(library_for(fn.P).pad(fn.P, [(0, 0), more, more]), extended(fn.c, total - count), fn.constant)
 
 
 def _function_in_units(fn: Function | Quadratic, units: Units) -> Function | Quadratic:

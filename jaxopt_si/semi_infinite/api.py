@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+from jaxopt_si.convex.analysis.sides import in_own_rows, with_plain_rows
 from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.functions import make_params
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.core.precision import in_float64
 from jaxopt_si.core.types import ArrayLike, CuttingMethod, InnerMethod, PyTree, UserFunction
 from jaxopt_si.search.quadratic import Quadratic
-from jaxopt_si.semi_infinite.constraints import ForAll, make_constraints
+from jaxopt_si.semi_infinite.constraints import ForAll, make_constraints, of_first_variables
 from jaxopt_si.semi_infinite.cutting.rounds import RoundProgress
 from jaxopt_si.semi_infinite.epigraph import solve_curved
 from jaxopt_si.semi_infinite.options import CuttingOptions
@@ -29,6 +30,8 @@ def solve_lsip(
     *,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    b_lb: ArrayLike | None = None,
+    soft: ArrayLike | None = None,
     P: ArrayLike | None = None,
     params: PyTree = None,
     batched: bool = False,
@@ -55,6 +58,7 @@ def solve_lsip(
         A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
         A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
         lower, upper: (..., n), or one number for all. Variables are free by default.
+        b_lb, soft: As in `solve_lp`: the rows' other sides, and the prices at which they may be broken.
         P: (..., n, n), positive semidefinite.
         params: A pytree that the constraints' functions then take as their last argument.
         batched: Whether every leaf of `params` has a first axis of members.
@@ -83,9 +87,15 @@ def solve_lsip(
         tol, max_iter, resolution, prove, time_limit, progress, callback, method, rho, beta, beta_decay, inner_method
     )
     with in_float64():
-        program = make_program(P=P, c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper)
+        program = make_program(
+            P=P, c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper, b_lb=b_lb, soft=soft
+        )
         own = make_params(params, batched)
-        return solve_by_cuts(program, make_constraints(constraints, program.variables, own), own.batch, options)
+        plain = with_plain_rows(program)
+        if plain.variables > program.variables:
+            constraints = of_first_variables(constraints, program.variables)
+        staged = make_constraints(constraints, plain.variables, own)
+        return in_own_rows(program, solve_by_cuts(plain, staged, own.batch, options))
 
 
 @public_call
@@ -99,6 +109,8 @@ def solve_sip(
     *,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    b_lb: ArrayLike | None = None,
+    soft: ArrayLike | None = None,
     x0: ArrayLike | None = None,
     n: int | None = None,
     params: PyTree = None,
@@ -121,6 +133,7 @@ def solve_sip(
         A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
         A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
         lower, upper: (..., n), or one number for all. Variables are free by default.
+        b_lb, soft: As in `solve_lp`: the rows' other sides, and the prices at which they may be broken.
         x0: (..., n). A start, at which the functions have values. It need not be feasible.
         n: The number of variables, if no array shows it.
         params: A pytree that f and the constraints' functions then take as their last argument.
@@ -142,5 +155,6 @@ def solve_sip(
     """
     options = CuttingOptions(tol, max_iter, resolution, prove, time_limit, progress, callback)
     arrays = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
+    arrays |= {"b_lb": b_lb, "soft": soft}
     with in_float64():
         return solve_curved(f, constraints, arrays, x0, n, make_params(params, batched), options)

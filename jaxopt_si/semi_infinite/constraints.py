@@ -6,7 +6,7 @@ then an ordinary stationary point, so nothing that searches or differentiates ne
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -133,6 +133,11 @@ def listed(given: ForAll | Sequence[ForAll]) -> Sequence[ForAll]:
     if not isinstance(each, list | tuple) or not each or not all(isinstance(one, ForAll) for one in each):
         raise TypeError(f"constraints is {given!r}; expected a ForAll(fn, lower, upper) or a non-empty list of them")
     return each
+
+
+def of_first_variables(given: ForAll | Sequence[ForAll], count: int) -> list[ForAll]:
+    """For an x that has gained entries."""
+    return [replace(one, fn=lambda x, *rest, fn=one.fn: fn(x[:count], *rest)) for one in listed(given)]
 
 
 def make_constraints(given: ForAll | Sequence[ForAll], variables: int, params: Params) -> Constraints:

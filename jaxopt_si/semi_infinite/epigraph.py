@@ -8,14 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_si.core.functions import Params, stage
+from jaxopt_si.convex.analysis.sides import in_own_rows, with_plain_rows
+from jaxopt_si.core.functions import Params, derived, stage
 from jaxopt_si.core.inputs import as_real, as_vector, check_count, common_batch, make_program, to_working, working_dtype
 from jaxopt_si.core.members import flatten, flatten_leaves, flatten_program, unflatten
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.tracing import library_for
 from jaxopt_si.search.quadratic import Quadratic
 from jaxopt_si.search.statement import checked_quadratic, count_variables
-from jaxopt_si.semi_infinite.constraints import Constraints, ForAll, listed, make_constraints
+from jaxopt_si.semi_infinite.constraints import Constraints, ForAll, make_constraints, of_first_variables
 from jaxopt_si.semi_infinite.options import CuttingOptions
 from jaxopt_si.semi_infinite.pipeline import solve_by_cuts
 from jaxopt_si.semi_infinite.proof import Claim
@@ -42,33 +43,40 @@ def solve_curved(
         raise ValueError(f"f returns shape {shape}; expected one number")
     batch = common_batch(shapes)
 
-    own = [replace(one, fn=lambda x, *rest, fn=one.fn: fn(x[:-1], *rest)) for one in listed(constraints)]
-    staged = flatten_leaves(make_constraints(own, n + 1, params), batch)
-    everything = Constraints(staged.each + _bound_on(f, n, params, batch).each)
-    program = _with_one_more_variable(flatten_program(program, batch))
-    start = _padded(flatten(start, 1, batch), 0)
-    found = solve_by_cuts(program, everything, (math.prod(batch),), options, claim=Claim(staged), x0=start)
-    return unflatten(_without_contact(without_last_variable(found), len(own)), batch)
+    plain = flatten_program(with_plain_rows(program), batch)
+    longer = _with_one_more_variable(plain)
+    own = of_first_variables(constraints, n)
+    staged = flatten_leaves(make_constraints(own, longer.variables, params), batch)
+    (bound,) = _bound_on(f, n, longer.variables, params, batch).each
+    if plain.variables > n:  # it also bounds what the soft rows' slacks pay
+        paying = derived(bound.fn, "less costs", lambda fn, x, t, c: fn(x, t) - c @ x[:-1], bound.fn.shape, plain.c)
+        bound = bound._replace(fn=paying)
+    everything = Constraints((*staged.each, bound))
+    start = _padded(flatten(start, 1, batch), 0, longer.variables - n)
+    found = solve_by_cuts(longer, everything, (math.prod(batch),), options, claim=Claim(staged), x0=start)
+    return in_own_rows(program, unflatten(_without_contact(without_last_variable(found), len(own)), batch))
 
 
-def _bound_on(f: Any, n: int, params: Params, batch: tuple[int, ...]) -> Constraints:
+def _bound_on(f: Any, n: int, total: int, params: Params, batch: tuple[int, ...]) -> Constraints:
     if not isinstance(f, Quadratic):
-        bound = ForAll(lambda x, t, *params: x[-1] - f(x[:-1], *params), 0.0, 0.0)
-        return flatten_leaves(make_constraints(bound, n + 1, params), batch)
+        bound = ForAll(lambda x, t, *params: x[-1] - f(x[:n], *params), 0.0, 0.0)
+        return flatten_leaves(make_constraints(bound, total, params), batch)
     flat = jax.tree.map(lambda leaf, core: flatten(leaf, core, batch), f, Quadratic(2, 1, 0))
-    bound = ForAll(lambda x, t, quadratic: x[-1] - quadratic(x[:-1]), 0.0, 0.0)
-    return make_constraints(bound, n + 1, Params(*jax.tree.flatten(flat), batch))
+    bound = ForAll(lambda x, t, quadratic: x[-1] - quadratic(x[:n]), 0.0, 0.0)
+    return make_constraints(bound, total, Params(*jax.tree.flatten(flat), batch))
 
 
-def _padded(array: Any, value: float) -> Any:
-    return library_for(array).pad(array, [(0, 0)] * (array.ndim - 1) + [(0, 1)], constant_values=value)
+def _padded(array: Any, value: float, more: int = 1) -> Any:
+    return library_for(array).pad(array, [(0, 0)] * (array.ndim - 1) + [(0, more)], constant_values=value)
 
 
 def _with_one_more_variable(program: Program) -> Program:
-    """Its P of zeros marks the relaxations as QPs."""
-    fillers = {"c": 1, "A_ub": 0, "A_eq": 0, "G": 0, "lower": -np.inf, "upper": np.inf}
+    """That one is the whole objective. Its P of zeros marks the relaxations as QPs."""
+    total = program.variables + 1
+    dtype = program.c.dtype
+    fillers = {"A_ub": 0, "A_eq": 0, "G": 0, "lower": -np.inf, "upper": np.inf}
     arrays = {name: _padded(array, fillers[name]) for name, array in program.arrays().items() if name in fillers}
-    return program.updated(**arrays, P=np.zeros((1, program.variables + 1, program.variables + 1), program.c.dtype))
+    return program.updated(**arrays, c=np.eye(total, dtype=dtype)[-1:], P=np.zeros((1, total, total), dtype))
 
 
 def _without_contact(found: SemiInfiniteResult, constraint: int) -> SemiInfiniteResult:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxopt_si.convex.analysis.extending import (
+    AnyResult,
     extended,
     in_first_variables,
     joined,
@@ -42,7 +43,7 @@ def with_plain_rows(program: Program) -> Program:
     return _with_slacks(longer, program.soft, soft_rows, sides) if len(soft_rows) else longer
 
 
-def in_own_rows(program: Program, found: Result) -> Result:
+def in_own_rows(program: Program, found: AnyResult) -> AnyResult:
     """From the result for `with_plain_rows`."""
     m = program.b_ub.shape[-1]
     if program.soft is not None:

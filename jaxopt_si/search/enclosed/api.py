@@ -29,6 +29,8 @@ def minimize_global(
     *,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    b_lb: ArrayLike | None = None,
+    soft: ArrayLike | None = None,
     inequalities: Sequence[UserFunction | Quadratic] = (),
     equalities: Sequence[UserFunction | Quadratic] = (),
     integrality: ArrayLike | None = None,
@@ -53,6 +55,7 @@ def minimize_global(
         A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
         A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
         lower, upper: (..., n), or one number for all. Where one is missing, it must follow from the rest.
+        b_lb, soft: As in `solve_lp`: the rows' other sides, and the prices at which they may be broken.
         inequalities: Functions of x, each held to fn(x) <= 0 in every entry of its value.
         equalities: Functions of x, each held to fn(x) == 0.
         integrality: (n,). True for the variables that must be whole numbers.
@@ -81,6 +84,7 @@ def minimize_global(
         [-0.5122]
     """
     arrays = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
+    arrays |= {"b_lb": b_lb, "soft": soft}
     at_most_zero = by_name("inequalities", inequalities)
     named = {"f": f} | at_most_zero | by_name("equalities", equalities)
     mask = np.asarray(as_real("integrality", 0 if integrality is None else integrality))

@@ -37,8 +37,12 @@ _SEARCH_SHARE = 0.9  # of the gap; the rest lets an exact point replace one that
 def solve_enclosed(
     given: UserProblem, is_integer: np.ndarray, batch: tuple[int, ...], settings: Settings
 ) -> SearchResult:
-    incumbents = settings.incumbents(batch, len(is_integer))
-    starts = settings.starts(batch, len(is_integer))
+    own = given.program.variables
+    given = _with_bounded_slacks(given.with_plain_rows(), own)
+    slacks = given.program.variables - own
+    is_integer = np.pad(is_integer, (0, slacks))
+    incumbents = settings.incumbents(batch, own + slacks)
+    starts = settings.with_slacks(own, slacks).starts(batch, own + slacks)
     incumbents.gap *= _SEARCH_SHARE
     with settings.running():
         values = _screened(values_of(given), incumbents)
@@ -54,7 +58,23 @@ def solve_enclosed(
         result = conclude(incumbents, history)
         if is_traced(given):
             result = _with_derivatives(result, given, values, points, graph)
-    return unflatten(result, batch)
+    return unflatten(replace(result, x=result.x[:, :own]), batch)
+
+
+def _with_bounded_slacks(given: UserProblem, own: int) -> UserProblem:
+    """The variables past its `own` are slacks. Boxes need an end to each: past the most that any row can be broken."""
+    program = given.program
+    if program.variables == own:
+        return given
+    values = values_of(program)
+    lower, upper = (side[:, None, :own] for side in box(values))
+    A = values.A_ub[..., :own]
+    with np.errstate(invalid="ignore"):
+        broken = np.where(A == 0, 0, A * np.where(A > 0, upper, lower)).sum(axis=2) - values.b_ub
+    most = np.where(values.A_ub[..., own:] < 0, np.fmax(broken, 0)[..., None], 0).max(axis=1)
+    end = np.pad(2 * most + 1, [(0, 0), (own, 0)], constant_values=np.inf)
+    upper = library_for(program).where(end < values.upper, end, program.upper)
+    return given._replace(program=program.updated(upper=upper))
 
 
 def _strategy(points: Points, graph: Graph, max_nodes: float) -> Strategy:

@@ -12,14 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_si.convex.analysis.extending import extended
 from jaxopt_si.convex.analysis.sides import with_plain_rows
 from jaxopt_si.convex.analysis.triangles import check_both_triangles
 from jaxopt_si.convex.driver import solve_program
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.cone_types import ConeLike
-from jaxopt_si.core.inputs import as_real, as_vector, check_choice, common_batch, make_program
+from jaxopt_si.core.inputs import as_real, check_choice, common_batch, make_program
 from jaxopt_si.core.members import flatten_program, unflatten
 from jaxopt_si.core.precision import in_float64, with_changes
 from jaxopt_si.core.program import Program
@@ -126,10 +125,7 @@ def solve_mip(
         longer = with_plain_rows(program)
         slacks = longer.variables - program.variables
         integer = np.pad(_mask(integrality, program.variables), (0, slacks))
-        if settings.x0 is not None:
-            x0 = as_vector("x0", settings.x0, program.variables, "variable")
-            settings = settings._replace(x0=extended(x0, slacks))
-        result = _solve(longer, integer, settings, method, heuristics)
+        result = _solve(longer, integer, settings.with_slacks(program.variables, slacks), method, heuristics)
         return replace(result, x=result.x[..., : program.variables])
 
 

@@ -26,6 +26,8 @@ def minimize_concave(
     *,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    b_lb: ArrayLike | None = None,
+    soft: ArrayLike | None = None,
     method: GlobalMethod = "auto",
     rule: SplittingRule = "omega",
     x0: ArrayLike | None = None,
@@ -47,6 +49,7 @@ def minimize_concave(
         A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
         A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
         lower, upper: (..., n), or one number for all. Variables are free by default.
+        b_lb, soft: As in `solve_lp`: the rows' other sides, and the prices at which they may be broken.
         method: Boxes ("rectangular") need a quadratic or separable function, and are taken wherever they can be.
         rule: Where a node is split: at the relaxation's point, on an edge near it, or halfway along the longest.
         x0: (..., n). A point to try as the first incumbent. If it is not feasible, a search starts from it.
@@ -73,6 +76,7 @@ def minimize_concave(
     """
     check_choice("method", method, get_args(GlobalMethod))
     arrays = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
+    arrays |= {"b_lb": b_lb, "soft": soft}
     with in_float64():
         settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n, x0)
         batch, program, functions = make_family(settings, arrays, {"f": f})
@@ -90,6 +94,8 @@ def solve_reverse_convex(
     *,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    b_lb: ArrayLike | None = None,
+    soft: ArrayLike | None = None,
     method: ReverseMethod = "auto",
     rule: SplittingRule = "omega",
     lagrangian_bound: bool = True,
@@ -113,6 +119,7 @@ def solve_reverse_convex(
         A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
         A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
         lower, upper: (..., n), or one number for all. Variables are free by default.
+        b_lb, soft: As in `solve_lp`: the rows' other sides, and the prices at which they may be broken.
         method: Boxes ("rectangular") need a quadratic or separable function, and are taken wherever they can be.
         rule: Where a node is split: at the relaxation's point, on an edge near it, or halfway along the longest.
         lagrangian_bound: Whether the conical method strengthens its bounds as Nagai and Kuno do.
@@ -140,6 +147,7 @@ def solve_reverse_convex(
     """
     check_choice("method", method, get_args(ReverseMethod))
     arrays = {"c": c, "A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
+    arrays |= {"b_lb": b_lb, "soft": soft}
     with in_float64():
         settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n, x0)
         batch, program, functions = make_family(settings, arrays, {"g": g})
@@ -158,6 +166,8 @@ def minimize_dc(
     *,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    b_lb: ArrayLike | None = None,
+    soft: ArrayLike | None = None,
     convex_constraints: Sequence[UserFunction | Quadratic] = (),
     method: GlobalMethod = "auto",
     rule: SplittingRule = "omega",
@@ -180,6 +190,7 @@ def minimize_dc(
         A_ub, b_ub: (..., m, n) and (..., m). The rows A_ub x <= b_ub; `inf` in b_ub switches one off.
         A_eq, b_eq: (..., e, n) and (..., e). The rows A_eq x == b_eq.
         lower, upper: (..., n), or one number for all. Variables are free by default.
+        b_lb, soft: As in `solve_lp`: the rows' other sides, and the prices at which they may be broken.
         convex_constraints: Convex functions of x, each held to fn(x) <= 0 in every entry of its value.
         method: Boxes ("rectangular") need a quadratic or separable function, and are taken wherever they can be.
         rule: Where a node is split: at the relaxation's point, on an edge near it, or halfway along the longest.
@@ -207,6 +218,7 @@ def minimize_dc(
     """
     check_choice("method", method, get_args(GlobalMethod))
     arrays = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
+    arrays |= {"b_lb": b_lb, "soft": soft}
     named = {"g": g, "h": h} | by_name("convex_constraints", convex_constraints)
     with in_float64():
         settings = make_settings(gap, time_limit, max_nodes, progress, callback, params, batched, n, x0)

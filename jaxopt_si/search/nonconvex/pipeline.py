@@ -33,10 +33,12 @@ def solve_nonconvex(
     rule: str,
     lagrangian_bound: bool = False,
 ) -> SearchResult:
+    own = given.program.variables
+    given = given.with_plain_rows()
     n = given.program.variables
     incumbents = settings.incumbents(batch, n)
     everyone = np.arange(len(incumbents.status))
-    starts = settings.starts(batch, n)
+    starts = settings.with_slacks(own, n - own).starts(batch, n)
     with settings.running():
         values = values_of(given)
         units = choose_units(values.program, np.zeros(n, bool), may_shift=True)
@@ -59,7 +61,7 @@ def solve_nonconvex(
         at = (bool(given.minus), units, y, problem.centre[:, :n], np.asarray(result.success), is_rough)
         x, objective = with_changes((result.x, result.objective), functools.partial(changes, *at), given)
         result = replace(result, x=x, objective=objective)
-    return unflatten(result, batch)
+    return unflatten(replace(result, x=result.x[:, :own]), batch)
 
 
 def _start_from(problem: NonconvexProblem, member: np.ndarray, x: np.ndarray) -> None:
