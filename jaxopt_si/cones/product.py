@@ -74,8 +74,8 @@ class ProductCone:
 
     def face(self, s: Array, z: Array, stiffness: Array | float, margin: Array | float) -> tuple["RowMap", Array]:
         vectors = (s, z, jnp.broadcast_to(stiffness, s.shape), jnp.broadcast_to(jnp.asarray(margin, s.dtype), s.shape))
-        maps, softness = zip(*(part.face(*rows) for part, *rows in self.split(*vectors)), strict=True)
-        return RowMap(maps, self), jnp.concatenate(softness)
+        maps, dual_diagonal = zip(*(part.face(*rows) for part, *rows in self.split(*vectors)), strict=True)
+        return RowMap(maps, self), jnp.concatenate(dual_diagonal)
 
 
 @jax.tree_util.register_dataclass

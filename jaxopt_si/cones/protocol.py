@@ -62,7 +62,7 @@ class Cone(Protocol):
         """Gives rows of the same cone a common value, reduced from theirs."""
 
     def face(self, s: Array, z: Array, stiffness: Array, margin: Array) -> tuple[LinearMap, Array]:
-        """Complementarity linearised at a solution: (M, softness), with dz = M'w and M ds = -softness * w.
+        """Complementarity linearised at a solution: (M, dual_diagonal), with dz = M'w and M ds = -dual_diagonal * w.
 
         `stiffness * s` is in the units of z. Where z exceeds that by less than `margin`, the constraint is inactive.
         """

@@ -173,8 +173,8 @@ class SemidefiniteCones(Stacked):
             jnp.maximum(-values, jnp.finfo(s.dtype).eps * largest(jnp.abs(values)) + jnp.finfo(s.dtype).tiny ** 0.5),
         )
         bend = jnp.where(is_active[:, None] & ~is_active, jnp.sqrt(stiffness[: self.count] * force[:, None] / room), 0)
-        softness = _as_rows((~is_held).astype(s.dtype)) > 0
-        return _Congruence(transpose(Q), is_held + bend + transpose(bend)), softness.astype(s.dtype)
+        dual_diagonal = _as_rows((~is_held).astype(s.dtype)) > 0
+        return _Congruence(transpose(Q), is_held + bend + transpose(bend)), dual_diagonal.astype(s.dtype)
 
     def must_vanish(self, v: Array, noise: Array, dual: bool) -> Array:
         """Rows and columns with a tiny diagonal entry may be all that is wrong."""

@@ -14,21 +14,21 @@ class Tolerances(NamedTuple):
     optimal: float  # the default `tol`
     inaccurate: float  # residuals below this still describe a usable point
     certificate: float  # an iterate that is this near to being a certificate is worth cleaning up
-    gain: float  # the least share of its terms by which a certificate must gain
-    pivot_noise: float  # the share of a certificate's largest entry below which pivoting leaves only noise
-    resolution: float  # the least share of a constraint's terms against which a cutting plane is judged
+    gain: float  # the least fraction of its terms by which a certificate must gain
+    pivot_noise: float  # the fraction of a certificate's largest entry below which pivoting leaves only noise
+    resolution: float  # the least fraction of a constraint's terms against which a cutting plane is judged
     cancellation: float  # the same for the objective
-    most_round_off: float  # the share of the objective by which round-off may hide its gap
+    most_round_off: float  # the fraction of the objective by which round-off may hide its gap
     distance: float  # in units of a variable's scale: how far from a point the optimum is allowed for
-    row_share: float  # for `yardsticks`: of a row's reach,
-    cost_share: float  # of the objective,
-    slope_share: float  # and of a variable's own slope
+    row_fraction: float  # for `yardsticks`: of a row's reach,
+    cost_fraction: float  # of the objective,
+    slope_fraction: float  # and of a variable's own slope
     negligible: float  # entries this far below their neighbours are noise, and do not steer scaling
     step_primal: float  # regularisation of a Newton step: small enough not to slow convergence,
     step_dual: float  # large enough for free variables and dependent rows
     face_primal: float  # regularisation on a face, where the product of the two must stay above round-off
     face_dual: float
-    pivot_feasible: float  # a row violated by a smaller share of the point's size is not worth a pivot
+    pivot_feasible: float  # a row violated by a smaller fraction of the point's size is not worth a pivot
     least_pivot: float  # a smaller entry of a normalised tableau is round-off
     least_curvature: float  # a row with a smaller squared distance from the span of others depends on them
     least_size: float  # that polishing grants to x and to the multipliers
@@ -37,12 +37,12 @@ class Tolerances(NamedTuple):
     row_shift: float  # on active inequalities, whose weights would swamp P,
     flat_shift: float  # and on variables without curvature, whose null vectors would magnify round-off
     backward_error: float  # at which its refinement stops
-    null: float  # a vector that its matrix shrinks to this share is a null vector
+    null: float  # a vector that its matrix shrinks to this fraction is a null vector
     converged: float  # the move, over several steps, at which splitting has found a point
-    lean_aim: float  # the share of `tol` at which interior-point steps stop, so that polishing finds the face
+    lean_aim: float  # the fraction of `tol` at which interior-point steps stop, so that polishing finds the face
     loosest_aim: float  # a larger `tol` saves no steps
     polishing_steps: int  # for each factorisation
-    noise: float  # the share of a proposal's largest entry below which an entry is set to zero
+    noise: float  # the fraction of a proposal's largest entry below which an entry is set to zero
 
 
 _DOUBLE = Tolerances(
@@ -57,9 +57,9 @@ _DOUBLE = Tolerances(
     cancellation=1e-5,
     most_round_off=1e-6,
     distance=1,
-    row_share=1e-9,
-    cost_share=1e-9,
-    slope_share=1e-4,
+    row_fraction=1e-9,
+    cost_fraction=1e-9,
+    slope_fraction=1e-4,
     negligible=1e-13,
     step_primal=1e-10,
     step_dual=1e-12,
@@ -93,9 +93,9 @@ _SINGLE = Tolerances(
     cancellation=1e-2,
     most_round_off=1e-3,
     distance=1,
-    row_share=1e-5,
-    cost_share=1e-5,
-    slope_share=1e-2,
+    row_fraction=1e-5,
+    cost_fraction=1e-5,
+    slope_fraction=1e-2,
     negligible=1e-13,
     step_primal=1e-6,
     step_dual=1e-7,
@@ -126,8 +126,8 @@ _OF_THE_DATA = ("data_eps", "optimal", "inaccurate", "certificate", "gain", "res
 _WIDENED = _DOUBLE._replace(**{name: getattr(_SINGLE, name) for name in _OF_THE_DATA})._replace(
     most_round_off=_SINGLE.optimal,
     distance=1e3,
-    row_share=2 * _SINGLE.data_eps,
-    slope_share=1e-3,
+    row_fraction=2 * _SINGLE.data_eps,
+    slope_fraction=1e-3,
     loosest_aim=_DOUBLE.optimal,
     step_dual=1e-9,
     small_shift=1e-6,

@@ -19,6 +19,11 @@ class Status(IntEnum):
     NUMERICAL_ERROR = 7
     INVALID_INPUT = 8
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """A result's code is an array, which cannot be looked up by its hash."""
+        return next((status for status in cls if status.value == value), None)
+
     @property
     def advice(self) -> str:
         return _ADVICE[self]

@@ -165,9 +165,9 @@ def _by_elimination(H: Array) -> InverseCholesky:
     return InverseCholesky(unit_inverse * scale[:, None])
 
 
-def inflated_cholesky(H: Array, shift: Array, inflation: Array | float) -> Cholesky:
+def inflated_cholesky(H: Array, shift: Array, relative_shift: Array | float) -> Cholesky:
     """Factors H + diag(shift). The diagonal also grows by that share of itself, to overcome round-off."""
-    return cholesky_for_solves(jnp.where(on_diagonal(H), H * (1 + inflation) + shift[None], H))
+    return cholesky_for_solves(jnp.where(on_diagonal(H), H * (1 + relative_shift) + shift[None], H))
 
 
 class Matrix(NamedTuple):

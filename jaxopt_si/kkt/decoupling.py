@@ -13,7 +13,7 @@ from jax import Array
 from jaxopt_si.execution.lanes import positions
 from jaxopt_si.execution.linalg import inflated_cholesky, matvec, outer_sum, transpose, vecmat
 from jaxopt_si.kkt.dense import DenseSystem
-from jaxopt_si.kkt.system import LEAST_INFLATION, System
+from jaxopt_si.kkt.system import LEAST_RELATIVE_SHIFT, System
 
 
 class Decoupled(NamedTuple):
@@ -36,8 +36,8 @@ def decouple(system: System, shift: float) -> Decoupled | None:
     if not (layout.cones and layout.equalities and isinstance(system, DenseSystem)):
         return None
     E = transpose(dense[:, -layout.equalities :])
-    inflation = LEAST_INFLATION * float(jnp.finfo(E.dtype).eps)
-    root = inflated_cholesky(outer_sum(E, E), jnp.full_like(E[:, 0], shift), inflation).inverse_factor()
+    relative_shift = LEAST_RELATIVE_SHIFT * float(jnp.finfo(E.dtype).eps)
+    root = inflated_cholesky(outer_sum(E, E), jnp.full_like(E[:, 0], shift), relative_shift).inverse_factor()
     row = positions(dense, 1) + len(edge)
     in_cones = jnp.where((row >= layout.linear) & (row < layout.cone.rows - layout.equalities), dense, 0)
     mixing = outer_sum(outer_sum(transpose(root), transpose(outer_sum(root, transpose(E)))), transpose(in_cones))

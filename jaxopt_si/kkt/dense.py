@@ -1,7 +1,7 @@
 """Dense matrices, factored through the normal equations (Wright, 1997, chapter 11).
 
-Eliminating w = (Ax - primal_rhs) / softness leaves H = P + A' softness^-1 A. The last rows, B, are kept out of H: the
-equalities, or all rows of a wide LP, whose H is then diagonal. They get a Schur complement:
+Eliminating w = (Ax - primal_rhs) / dual_diagonal leaves H = P + A' dual_diagonal^-1 A. The last rows, B, are kept out
+of H: the equalities, or all rows of a wide LP, whose H is then diagonal. They get a Schur complement:
 
     [H  B']                H = L L',      K = L^-1 B',      S = C + K'K.
     [B  -C],
@@ -101,20 +101,20 @@ class DenseSystem(System):
         return cholesky(add_diagonal(self.P, shift)).exists
 
     def factor_matrix(self, regularisation: Regularisation) -> Factorisation:
-        softness, inflation = regularisation.dual, regularisation.inflation
+        dual_diagonal, relative_shift = regularisation.dual, regularisation.relative_shift
         shift = jnp.asarray(regularisation.primal)
         if regularisation.may_be_indefinite:
-            H = upper_gram(self.rows * lax.rsqrt(softness)[None]) + (0 if self.P is None else self.P)
-            H = jnp.where(on_diagonal(H), H * (1 + inflation) + shift[None], H)
-            return _NormalEquations(self, 1 / softness, Spectral.of(H))
+            H = upper_gram(self.rows * lax.rsqrt(dual_diagonal)[None]) + (0 if self.P is None else self.P)
+            H = jnp.where(on_diagonal(H), H * (1 + relative_shift) + shift[None], H)
+            return _NormalEquations(self, 1 / dual_diagonal, Spectral.of(H))
         if is_wide(self.layout, self.P is not None):
-            return BlockCholesky.of(_Root(lax.rsqrt(shift)), self.rows, None, softness, inflation)
-        eliminated = len(softness) - self.layout.equalities
+            return BlockCholesky.of(_Root(lax.rsqrt(shift)), self.rows, None, dual_diagonal, relative_shift)
+        eliminated = len(dual_diagonal) - self.layout.equalities
         # Equalities enter H too, at unit weight: that changes no solution, and makes H definite.
-        root = jnp.concatenate([lax.rsqrt(softness[:eliminated]), jnp.ones_like(softness[eliminated:])])
+        root = jnp.concatenate([lax.rsqrt(dual_diagonal[:eliminated]), jnp.ones_like(dual_diagonal[eliminated:])])
         gram = upper_gram(self.rows * root[None])
-        block = inflated_cholesky(gram if self.P is None else gram + self.P, shift, inflation)
-        kept = BlockCholesky.of(block, self.rows[:, eliminated:], None, softness[eliminated:], inflation)
+        block = inflated_cholesky(gram if self.P is None else gram + self.P, shift, relative_shift)
+        kept = BlockCholesky.of(block, self.rows[:, eliminated:], None, dual_diagonal[eliminated:], relative_shift)
         return _NormalEquations(self, root**2, kept)
 
 
@@ -143,14 +143,18 @@ class BlockCholesky(NamedTuple):
 
     @staticmethod
     def of(
-        block: Cholesky | _Root | None, B_transposed: Array, C: Array | None, shift: Array, inflation: Array | float
+        block: Cholesky | _Root | None,
+        B_transposed: Array,
+        C: Array | None,
+        shift: Array,
+        relative_shift: Array | float,
     ) -> "BlockCholesky":
         """`shift` is added to the diagonal of C."""
         if not len(shift):
             return BlockCholesky(block, B_transposed, None)
         coupling = B_transposed if block is None else block.forward(B_transposed)
         S = upper_gram(transposed_copy(coupling))
-        return BlockCholesky(block, coupling, inflated_cholesky(S if C is None else S + C, shift, inflation))
+        return BlockCholesky(block, coupling, inflated_cholesky(S if C is None else S + C, shift, relative_shift))
 
     @property
     def inertia(self) -> Inertia:

@@ -40,7 +40,7 @@ def least_squares(
     """K should be scaled so that its largest entries are near one.
 
     For v = (x, w), `multiply` gives K (x, 0) and K (0, w). Both vanish for a null vector of a KKT matrix, while they
-    cancel for rows that are only nearly dependent. A vector that K shrinks to the share `null` is taken for one.
+    cancel for rows that are only nearly dependent. A vector that K shrinks to the fraction `null` is taken for one.
     Refinement stops once the residual is within that `backward_error` of rhs.
     """
     size = inf_norm(rhs) + jnp.finfo(rhs.dtype).tiny

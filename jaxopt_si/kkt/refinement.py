@@ -22,12 +22,14 @@ class Shifts(NamedTuple):
 
 
 def regularised(
-    system: System, softness: Array, shifts: Shifts, inflation: Array | float = 1
+    system: System, dual_diagonal: Array, shifts: Shifts, relative_shift: Array | float = 1
 ) -> tuple[Factorisation, Array]:
     """The factorisation, and the rows' squared norms, with one for an empty row."""
     norms = system.squared_norms()
     norms = jnp.where(norms > 0, norms, 1)
-    return system.factor(Regularisation.convex(shifts.primal, softness + shifts.dual * norms, inflation)), norms
+    return system.factor(
+        Regularisation.convex(shifts.primal, dual_diagonal + shifts.dual * norms, relative_shift)
+    ), norms
 
 
 class _Move(NamedTuple):
@@ -43,7 +45,7 @@ class _Refinement(NamedTuple):
     last: _Move
 
 
-def refining(system: System, softness: Array, rough: Solve, allowance: tuple[Array, Array], passes: int) -> Solve:
+def refining(system: System, dual_diagonal: Array, rough: Solve, allowance: tuple[Array, Array], passes: int) -> Solve:
     """Refines until each residual is within its `allowance` (dual, primal), or they stop shrinking.
 
     Where regularisation swamps the curvature, plain refinement crawls. So each correction after the first is made
@@ -58,7 +60,7 @@ def refining(system: System, softness: Array, rough: Solve, allowance: tuple[Arr
 
         def refine(old: _Refinement) -> _Refinement:
             dx, dw = rough(*jnp.split(old.residual * unit, [n]))
-            image = jnp.concatenate([system.curvature(dx) + system.adjoint(dw), system.times(dx) - softness * dw])
+            image = jnp.concatenate([system.curvature(dx) + system.adjoint(dw), system.times(dx) - dual_diagonal * dw])
             move = _Move(jnp.concatenate([dx, dw]), image / unit)
             overlap = jnp.where(old.passes > 1, _projection(move.image, old.last.image), 0)
             move = _Move(move.v - overlap * old.last.v, move.image - overlap * old.last.image)

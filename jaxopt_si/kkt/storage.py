@@ -18,7 +18,7 @@ from jaxopt_si.kkt.sparse.symbolic import symbolic_of
 from jaxopt_si.kkt.sparse.system import SparseSystem
 from jaxopt_si.kkt.system import System
 
-_DENSEST = 0.5  # the share of nonzero entries past which a pattern is not worth reading
+_DENSEST = 0.5  # the fraction of nonzero entries past which a pattern is not worth reading
 _SAMPLED_ROWS = 64
 
 

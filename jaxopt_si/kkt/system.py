@@ -1,10 +1,11 @@
 """The interface to a problem's matrices. Steps, polishing, certificates and derivatives all solve
 
-    P x + A'w            = dual_rhs
-    A x - softness * w   = primal_rhs
+    P x + A'w             = dual_rhs
+    A x - dual_diagonal w = primal_rhs
 
-A row's softness is zero if it must hold exactly. With a small shift on both diagonals and a semidefinite P, the matrix
-is quasi-definite, and can be factored without pivoting (Vanderbei, 1995). `refinement` takes the shifts out again.
+A row's entry of the dual diagonal is zero if it must hold exactly. With a small shift on both diagonals and a
+semidefinite P, the matrix is quasi-definite, and can be factored without pivoting (Vanderbei, 1995). `refinement` takes
+the shifts out again.
 
 A storage implements the abstract methods of `System`: products, maps of its rows, and one factorisation.
 """
@@ -22,7 +23,7 @@ from jaxopt_si.execution.kernels import own_loop
 from jaxopt_si.kkt.inertia import Inertia
 from jaxopt_si.kkt.layout import Layout
 
-LEAST_INFLATION = 8
+LEAST_RELATIVE_SHIFT = 8
 """In units of eps: a pivot grows by so much of its terms, so that round-off cannot turn its sign."""
 
 _on_each_column = own_loop(lambda block, columns: jax.vmap(block.apply)(columns))
@@ -32,19 +33,19 @@ class Regularisation(NamedTuple):
     """All that a factorisation adds to the matrix. What is factored is [P + diag(primal), A'; A, -diag(dual)]."""
 
     primal: Array | float
-    dual: Array  # positive, for every row; it includes the softness
-    inflation: Array | float = 0.0  # the share of itself by which each diagonal entry grows
+    dual: Array  # positive, for every row; it includes the dual diagonal
+    relative_shift: Array | float = 0.0  # the fraction of itself by which each diagonal entry grows
     least_pivot: float = 0.0  # a storage that has fixed its order of elimination raises its first pivots to this
     may_be_indefinite: bool = False  # whether P may be, which takes a slower factorisation and tells the inertia
 
     @staticmethod
-    def convex(primal: Array | float, dual: Array, inflation: Array | float = 1) -> "Regularisation":
-        """With what keeps round-off from turning a pivot's sign. `inflation` multiplies `LEAST_INFLATION`.
+    def convex(primal: Array | float, dual: Array, relative_shift: Array | float = 1) -> "Regularisation":
+        """With what keeps round-off from turning a pivot's sign. `relative_shift` multiplies `LEAST_RELATIVE_SHIFT`.
 
         A tiny pivot d adds a a' / d to its neighbours, and so eps / d of round-off. That is least for d = root eps.
         """
         eps = float(jnp.finfo(dual.dtype).eps)
-        return Regularisation(primal, dual, inflation * LEAST_INFLATION * eps, eps**0.5)
+        return Regularisation(primal, dual, relative_shift * LEAST_RELATIVE_SHIFT * eps, eps**0.5)
 
 
 class Factorisation(Protocol):

@@ -62,17 +62,18 @@ def _model(
     program, constraints = choose(solved, member[:2], lax.stop_gradient(member[:2]))
     constraints = constraints.inset(insets).measured_from(origin)
     program = in_basis(bounds_as_rows(program), basis, jnp.zeros(len(basis), bool))
-    bears = point.multipliers > 0
-    first = jnp.argmax(bears)
+    is_active = point.multipliers > 0
+    first = jnp.argmax(is_active)
     point = point._replace(
-        u=jnp.where(bears[:, None], point.u, point.u[first]), label=jnp.where(bears, point.label, point.label[first])
+        u=jnp.where(is_active[:, None], point.u, point.u[first]),
+        label=jnp.where(is_active, point.label, point.label[first]),
     )
 
     local = local_model(constraints, basis, point, across=True)
     r, W = whitened(local)
     offset = lax.stop_gradient(r)  # not zero at a kink
     rows = jnp.einsum("kd,kdn->kn", offset, W) - local.row
-    slack = jnp.where(bears, _change(local.slack - jnp.sum(offset * r, axis=1)), jnp.inf)
+    slack = jnp.where(is_active, _change(local.slack - jnp.sum(offset * r, axis=1)), jnp.inf)
     P = bending(point.multipliers, W) + (0 if program.P is None else program.P)
     if is_curved:
         P += lax.stop_gradient(curvature(constraints, basis, point))

@@ -98,17 +98,17 @@ def test_refinement_takes_the_shifts_out(storage, name, lanes):
     program, P, A = family(storage, name, (0.5, 2))
     _, m, n = A.shape
     rhs = np.random.default_rng(2).standard_normal((MEMBERS, n + m))
-    softness = np.tile(np.arange(m) < m - EQUALITIES, (MEMBERS, 1)).astype(float)
+    dual_diagonal = np.tile(np.arange(m) < m - EQUALITIES, (MEMBERS, 1)).astype(float)
 
-    def of_member(program, softness, rhs):
+    def of_member(program, dual_diagonal, rhs):
         system = system_of(program)
-        factor, _ = regularised(system, softness, Shifts(1e-3, 1e-3))
-        solve = refining(system, softness, factor.solve, (1e-12, 1e-12), passes=30)
+        factor, _ = regularised(system, dual_diagonal, Shifts(1e-3, 1e-3))
+        solve = refining(system, dual_diagonal, factor.solve, (1e-12, 1e-12), passes=30)
         return factor.solve(rhs[:n], rhs[n:]), solve(rhs[:n], rhs[n:])
 
-    rough, refined = (np.hstack(parts) for parts in on_each(of_member, lanes, program, softness, rhs))
+    rough, refined = (np.hstack(parts) for parts in on_each(of_member, lanes, program, dual_diagonal, rhs))
     for k in range(MEMBERS):
-        expected = np.linalg.solve(np.block([[P[k], A[k].T], [A[k], -np.diag(softness[k])]]), rhs[k])
+        expected = np.linalg.solve(np.block([[P[k], A[k].T], [A[k], -np.diag(dual_diagonal[k])]]), rhs[k])
         assert abs(rough[k] - expected).max() > 1e-5 and abs(refined[k] - expected).max() < 1e-9
 
 

@@ -16,7 +16,7 @@ from jaxopt_si.execution.target import sample_on_host
 from jaxopt_si.kkt.sparse.finite_bounds import FiniteBounds
 
 _SAMPLE = 8  # members
-_WORTH_FOLDING = 0.25  # the least share of the rows
+_WORTH_FOLDING = 0.25  # the least fraction of the rows
 _LARGE = 32  # variables
 _SPARSE = 0.15
 _LEAST_PIVOT = 1e3  # in units of round-off: a smaller pivot of a balanced Cholesky factor is zero

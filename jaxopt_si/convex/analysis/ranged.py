@@ -111,9 +111,9 @@ def ranged_vectors(program: Program, pattern: Pattern) -> Vectors:
     )
 
 
-def without_noise(v: Array, size: Array, share: float | None = None) -> Array:
+def without_noise(v: Array, size: Array, fraction: float | None = None) -> Array:
     """Verification measures an equation against its own terms, which must then not be mere round-off."""
-    return jnp.where(jnp.abs(v) <= (share or tolerances(v).noise) * size, 0, v)
+    return jnp.where(jnp.abs(v) <= (fraction or tolerances(v).noise) * size, 0, v)
 
 
 def unfolded(program: Program, pattern: Pattern, vectors: Vectors, point: RangedPoint) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from jaxopt_si.convex.analysis.form import StandardForm
 from jaxopt_si.execution.lanes import dot, largest, positions, total
 from jaxopt_si.kkt.layout import Layout
 
-_SAME = 1e-3  # entries of two rows that differ by a smaller share are taken for one term
+_SAME = 1e-3  # entries of two rows that differ by a smaller fraction are taken for one term
 
 
 class _Boost(NamedTuple):

@@ -14,7 +14,7 @@ from jaxopt_si.execution.kernels import computed_once
 from jaxopt_si.execution.lanes import dot, inf_norm, largest, positions, total
 
 _LEAST_BOOST = 2  # in powers of two; a smaller one is not worth the rounding of the data
-_LEAST_DISTANCE = 1e-5  # as a share of the least size of x; nearer rows, such as x >= 1e-12, say nothing of that size
+_LEAST_DISTANCE = 1e-5  # times the least size of x; nearer rows, such as x >= 1e-12, say nothing of that size
 
 
 class ScaledProblem(NamedTuple):

@@ -11,7 +11,7 @@ from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.lanes import largest, positions, total
 from jaxopt_si.kkt.system import System
 
-_COMPUTED_DIGITS = 0.55  # the share of its digits that a computed P is trusted to have kept
+_COMPUTED_DIGITS = 0.55  # the fraction of its digits that a computed P is trusted to have kept
 
 
 class Screened(NamedTuple):

@@ -32,7 +32,7 @@ from jaxopt_si.kkt.least_squares import Refined, least_squares
 from jaxopt_si.kkt.operators import Unstacked
 from jaxopt_si.kkt.system import Regularisation, System
 
-_CANCELLED_DIGITS = 3 / 4  # a row that has lost this share of its digits is zero
+_CANCELLED_DIGITS = 3 / 4  # a row that has lost this fraction of its digits is zero
 _KRYLOV_RELIEF = 1e-2  # it needs fewer digits of the factorisation than refinement does
 _LP_SHIFT = 1e-4  # its square is the root of eps: that is both the rate of refinement and the noise at a tie
 
@@ -49,7 +49,7 @@ class Factored:
 class Linearised(NamedTuple):
     factored: Factored
     M: RowMap
-    softness: Array
+    dual_diagonal: Array
     unit: Array  # of each variable
     solved: Array
     is_rough: Array  # see `Anchor`
@@ -93,7 +93,7 @@ def _on_face(system: Linearised) -> tuple[System, Array]:
     # A cone's face mixes its rows. Where they cancel, as in a Hermitian matrix, round-off must not become a constraint.
     noise = tolerances(unit).data_eps ** _CANCELLED_DIGITS
     is_noise = on_face.squared_norms() < noise**2 * matrices.layout.cone.pool(matrices.squared_norms(), largest)
-    return on_face.scaled(row=jnp.where(is_noise & (system.softness == 0), 0, 1).astype(unit.dtype)), unit
+    return on_face.scaled(row=jnp.where(is_noise & (system.dual_diagonal == 0), 0, 1).astype(unit.dtype)), unit
 
 
 class _Balanced(NamedTuple):
@@ -132,23 +132,25 @@ def _balanced(system: Linearised, relief: float) -> _Balanced:
     n = len(unit)
 
     # Hard rows get unit length, and soft ones no more than that.
-    squared = jnp.maximum(matrices.squared_norms(), system.softness)
+    squared = jnp.maximum(matrices.squared_norms(), system.dual_diagonal)
     row_unit = lax.rsqrt(jnp.where(squared > 0, squared, 1))
     matrices = matrices.scaled(row=row_unit)
-    softness = system.softness * row_unit**2
+    dual_diagonal = system.dual_diagonal * row_unit**2
 
-    is_equality = positions(softness) >= len(softness) - layout.equalities
+    is_equality = positions(dual_diagonal) >= len(dual_diagonal) - layout.equalities
     is_curved = False if matrices.P is None else matrices.diagonal() > 0
     dual_shift = jnp.where(is_equality, limits.small_shift, limits.row_shift).astype(dtype)
     primal_shift = jnp.where(is_curved, limits.small_shift, limits.flat_shift).astype(dtype)
     if matrices.P is None and not layout.cones:  # with no curvature to swamp, only the product of the shifts counts
         dual_shift = primal_shift = jnp.full_like(unit[0], max(_LP_SHIFT, limits.flat_shift))
-    factor = matrices.factor(Regularisation.convex(relief * primal_shift, jnp.maximum(softness, relief * dual_shift)))
+    factor = matrices.factor(
+        Regularisation.convex(relief * primal_shift, jnp.maximum(dual_diagonal, relief * dual_shift))
+    )
 
     def multiply(v: Array) -> tuple[Array, Array]:
         x, w = jnp.split(v, [n])
         return jnp.concatenate([matrices.curvature(x), matrices.times(x)]), jnp.concatenate(
-            [matrices.adjoint(w), -softness * w]
+            [matrices.adjoint(w), -dual_diagonal * w]
         )
 
     def roughly_solve(v: Array) -> Array:
@@ -165,8 +167,8 @@ def _by_reduction(family: Member) -> Refined:
     matrices = Unstacked.of_chunk(shared)
 
     def on_chunk(chunk: tuple[Array, Array, Array]) -> Refined:
-        softness, unit, rhs = in_lanes(widened(chunk), count_of(chunk))
-        is_hard = 1 - softness
+        dual_diagonal, unit, rhs = in_lanes(widened(chunk), count_of(chunk))
+        is_hard = 1 - dual_diagonal
         faces = jax.vmap(reduced.factor, -1)(is_hard[: len(reduced.M)] > 0)
         row_size = is_hard * matrices.magnitudes().times(unit)
         units = jnp.concatenate([unit, 1 / jnp.where(row_size > 0, row_size, 1)])
@@ -174,7 +176,7 @@ def _by_reduction(family: Member) -> Refined:
         def multiply(v: Array) -> tuple[Array, Array]:
             x, w = jnp.split(units * v, [n])
             by_x = jnp.concatenate([matrices.curvature(x), is_hard * matrices.times(x)])
-            return units * by_x, units * jnp.concatenate([matrices.adjoint(is_hard * w), -softness * w])
+            return units * by_x, units * jnp.concatenate([matrices.adjoint(is_hard * w), -dual_diagonal * w])
 
         def roughly_solve(v: Array) -> Array:
             return jnp.concatenate(jax.vmap(reduced.solve, (0, -1, -1), -1)(faces, *jnp.split(v / units, [n]))) / units
@@ -184,7 +186,7 @@ def _by_reduction(family: Member) -> Refined:
 
     with jax.default_matmul_precision("highest"):
         reduced = ReducedSystem.of(jax.tree.map(lambda leaf: leaf[0], shared))
-        own = (system.softness, system.unit, rhs)
+        own = (system.dual_diagonal, system.unit, rhs)
         entries = min(reduced.M.shape) ** 2 // 2 + sum(part.shape[1] for part in own if len(part) > 1)
         return in_chunks(on_chunk, width_for_shared_work(entries), own)
 
@@ -193,5 +195,5 @@ def _by_null_space(member: Member) -> Array:
     system, rhs = member
     matrices, unit = _on_face(system)
     dual_rhs, primal_rhs = jnp.split(rhs, [len(unit)])
-    x, w = solve_by_null_space(matrices, system.softness, unit * dual_rhs, primal_rhs)
+    x, w = solve_by_null_space(matrices, system.dual_diagonal, unit * dual_rhs, primal_rhs)
     return jnp.concatenate([unit * x, w])

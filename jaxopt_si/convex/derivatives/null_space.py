@@ -13,14 +13,16 @@ from jaxopt_si.execution.lanes import largest
 from jaxopt_si.execution.linalg import diagonal, outer_sum
 from jaxopt_si.kkt.system import System
 
-_DEPENDENT_ROWS = 12  # in units of eps: a smaller share of the largest singular value is zero
-_FLAT = 3  # the same for the eigenvalues of the reduced Hessian, as a share of its terms
+_DEPENDENT_ROWS = 12  # in units of eps: a smaller fraction of the largest singular value is zero
+_FLAT = 3  # the same for the eigenvalues of the reduced Hessian, as a fraction of its terms
 
 
-def solve_by_null_space(system: System, softness: Array, dual_rhs: Array, primal_rhs: Array) -> tuple[Array, Array]:
-    """(x, w) with Px + A'w = dual_rhs and Ax - softness w = primal_rhs, for one dense problem without lanes.
+def solve_by_null_space(
+    system: System, dual_diagonal: Array, dual_rhs: Array, primal_rhs: Array
+) -> tuple[Array, Array]:
+    """(x, w) with Px + A'w = dual_rhs and Ax - dual_diagonal w = primal_rhs, for one dense problem without lanes.
 
-    A row's softness is zero or one.
+    A row's entry of the dual diagonal is zero or one.
     """
     n = len(dual_rhs)
     eps = tolerances(dual_rhs).data_eps
@@ -28,14 +30,14 @@ def solve_by_null_space(system: System, softness: Array, dual_rhs: Array, primal
     bounds = jnp.tile(jnp.eye(n, dtype=dual_rhs.dtype), len(system.edge) // n) * system.edge
     # Matrices stay transposed, which is LAPACK's order, and meet only vectors where they can: each copy is a kernel.
     normals = jnp.concatenate([bounds, system.rows], axis=1)
-    rows = len(softness)
+    rows = len(dual_diagonal)
     with jax.default_matmul_precision("highest"):
         # A soft row gives its own multiplier, w = a'x - rhs, and so adds to the Hessian.
-        H = outer_sum(normals * softness, normals) + (0 if P is None else P)
-        gradient = dual_rhs + normals @ (softness * primal_rhs)
+        H = outer_sum(normals * dual_diagonal, normals) + (0 if P is None else P)
+        gradient = dual_rhs + normals @ (dual_diagonal * primal_rhs)
 
         lengths = jnp.sqrt(system.squared_norms())
-        row_unit = jnp.where((softness == 0) & (lengths > 0), 1 / lengths, 0)
+        row_unit = jnp.where((dual_diagonal == 0) & (lengths > 0), 1 / lengths, 0)
         hard = jnp.pad(normals * row_unit, ((0, 0), (0, max(n - rows, 0))))
         U, singular, Vt = lax.linalg.svd(hard.T, full_matrices=False)
         Ut, V = U.T[:, :rows], Vt.T
@@ -51,5 +53,5 @@ def solve_by_null_space(system: System, softness: Array, dual_rhs: Array, primal
 
         x = V @ (inverse_singular * (Ut @ (row_unit * primal_rhs)))
         x += Z @ ((inverse_curvature * (axes.T @ ((gradient - H @ x) @ Z))) @ axes.T)
-        w = row_unit * ((inverse_singular * ((gradient - H @ x) @ V)) @ Ut) + softness * (x @ normals - primal_rhs)
+        w = row_unit * ((inverse_singular * ((gradient - H @ x) @ V)) @ Ut) + dual_diagonal * (x @ normals - primal_rhs)
     return x, w

@@ -1,9 +1,9 @@
 """How one member's solution moves with its data: the optimality conditions, linearised.
 
     P dx + (MA)'w         = -(dP x + dc + dA'z)
-    (MA) dx - softness w  = M (db - dA x),          dz = M'w
+    (MA) dx - dual_diagonal w  = M (db - dA x),          dz = M'w
 
-M and the softness describe the face of an exact solution, or the curvature of the barrier at a central point. The
+M and the dual diagonal describe the face of an exact solution, or the curvature of the barrier at a central point. The
 system is symmetric, so one solver serves forward and reverse mode. No matrix is copied here, so a shared one stays
 shared, and its gradient is one product across the members.
 """
@@ -26,9 +26,9 @@ from jaxopt_si.execution.lanes import inf_norm, largest
 from jaxopt_si.kkt.layout import Layout
 from jaxopt_si.kkt.operators import Unstacked
 
-_ROUND_OFF = 100  # in units of eps: a multiplier with a smaller share in each of its columns is zero
+_ROUND_OFF = 100  # in units of eps: a multiplier with a smaller fraction in each of its columns is zero
 _LEAST_SLOPE = 1e-12  # of the largest: a smaller cost is the round-off of whatever computed it
-_RESOLVED_DIGITS = 1 / 3  # the share of the digits within which a row or column is judged by its own terms alone
+_RESOLVED_DIGITS = 1 / 3  # the fraction of the digits within which a row or column is judged by its own terms alone
 
 
 class Point(NamedTuple):
@@ -61,15 +61,15 @@ def point_tangent(member: tuple[Program, Program, Point, Array, Array, Array, Fa
     push = jnp.where(present, push, 0)
     if point.s is None:
         ratio, margin = _units_of_rows(factored.program, present, *lax.stop_gradient((x, z, unit)))
-        M, softness = layout.cone.face(jnp.where(present, slack, layout.cone.identity(z)), z, ratio, margin)
+        M, dual_diagonal = layout.cone.face(jnp.where(present, slack, layout.cone.identity(z)), z, ratio, margin)
     else:
-        M, softness = _barrier(layout, present, point.s, z)
+        M, dual_diagonal = _barrier(layout, present, point.s, z)
         factored = replace(
             factored, how=replace(factored.how, may_reduce=False)
         )  # a barrier's rows are not just on or off
 
     matrices = Unstacked.of_member(program)
-    system = Linearised(factored, M, softness, unit, solved, is_rough)
+    system = Linearised(factored, M, dual_diagonal, unit, solved, is_rough)
     dx, w = _solve(matrices, system, jnp.where(has_point, -pull, 0), _on_tangent(M.apply, push))
     if point.s is None:
         ds = None
@@ -88,8 +88,8 @@ def _on_tangent(linear: Callable[[Array], Array], v: Array) -> Array:
 def _units_of_rows(program: Program, present: Array, x: Array, z: Array, unit: Array) -> tuple[Array, Array]:
     """For each row, the ratio that makes its slack comparable to its multiplier, and that multiplier's round-off.
 
-    A slack counts as a share of its row's terms, and a multiplier as a share of the terms of the columns that it
-    enters. The larger share decides whether the row is active, so no other row's size has a say.
+    A slack counts as a fraction of its row's terms, and a multiplier as a fraction of the terms of the columns that it
+    enters. The larger fraction decides whether the row is active, so no other row's size has a say.
     """
     sizes = Unstacked.of_member(program).magnitudes()
     layout = sizes.layout
@@ -129,7 +129,7 @@ def _solve(matrices: Unstacked, system: Linearised, dual_rhs: Array, primal_rhs:
     def multiply(v: Array) -> Array:
         x, w = jnp.split(v, [len(dual_rhs)])
         dual = matrices.curvature(x) + matrices.adjoint(M.adjoint(w))
-        return jnp.concatenate([dual, M.apply(matrices.times(x)) - system.softness * w])
+        return jnp.concatenate([dual, M.apply(matrices.times(x)) - system.dual_diagonal * w])
 
     rhs = jnp.concatenate([dual_rhs, primal_rhs])
     found = lax.custom_linear_solve(multiply, rhs, lambda _, v: solve_linearised(system, v), symmetric=True)

@@ -27,7 +27,7 @@ from jaxopt_si.core.status import RUNNING, Status
 from jaxopt_si.execution.lanes import any_entry, choose, inf_norm, largest, positions, total
 
 Pivoting = Callable[[Matrices, Vectors, Array, Array, Array, Array], Burst]
-"""Of one member's data, a point x with multipliers y, the most steps, and the share of a size that is round-off."""
+"""Of one member's data, a point x with multipliers y, the most steps, and the fraction of a size that is round-off."""
 
 _SHORTEST_BURST = 200
 _MOST_WORK = 2**31  # entries that a burst may update, so that a time limit is heeded within seconds
@@ -87,9 +87,9 @@ def _multipliers(form: StandardForm, y: Array) -> Array:
 
 def _certificates(form: StandardForm, z: Array, ray: Array) -> tuple[Array, Array, Array, Array]:
     """Both without their noise, and whether each is a proof."""
-    share = tolerances(z).pivot_noise
-    z = with_bound_multipliers(form, without_noise(z, inf_norm(z), share))
-    ray = without_noise(ray, inf_norm(ray), share)
+    fraction = tolerances(z).pivot_noise
+    z = with_bound_multipliers(form, without_noise(z, inf_norm(z), fraction))
+    ray = without_noise(ray, inf_norm(ray), fraction)
     terms = Products.at(form.system, ray, z)
     is_linear = form.system.P is None
     return z, ray, proves_infeasible(form, z, terms), proves_ray(form, ray, terms) if is_linear else jnp.array(False)

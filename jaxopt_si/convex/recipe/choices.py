@@ -231,9 +231,8 @@ def _lean_steps(program: Program, pattern: Pattern) -> LeanSteps:
     plan = plan_of(INTERIOR_POINT, program, math.prod(program.batch))
     if program.is_sparse:
         return LeanSteps(plan, pattern.finite, starts_in_float32=False)
-    if (
-        not target.chunks_fit_cache
-    ):  # an accelerator's own Cholesky is one launch, and its float32 is worth some rescues
+    # An accelerator's own Cholesky is one launch, and its float32 is worth some rescues.
+    if not target.chunks_fit_cache:
         plan = plan._replace(lanes=False, widens=False)
     return LeanSteps(plan, None, starts_in_float32=target.proposes_in_float32 and program.c.dtype == np.float64)
 

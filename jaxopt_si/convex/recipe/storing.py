@@ -38,7 +38,7 @@ def _dense_or_sparse(name: str, program: Program, is_family: bool, is_warm: bool
         if not is_family:
             return not program.cones and program.variables <= pivoting_limit(program, is_warm)
         # The sparse steps are as many whatever binds, so pivoting must win even if all that can bind does.
-        most_work = ranged_work(program, pattern, share=1)
+        most_work = ranged_work(program, pattern, fraction=1)
         return suits_ranged(program, pattern) and most_work < sparse_work(sparse or program)
 
     if sparse is not None and not (name == "auto" and pivots(Pattern())):

@@ -25,7 +25,7 @@ FEWEST_ALONE = 256
 """Entries of a member's own matrices. The loops of a smaller one take longer to start than to run."""
 
 DEFINITE = 1e-8
-"""The least eigenvalue of a node's P, as a share of its largest, with which pivoting keeps half the digits."""
+"""The least eigenvalue of a node's P, as a fraction of its largest, with which pivoting keeps half the digits."""
 
 FEWEST_IN_A_PIECE = 8
 """Members. A piece must be a family."""

@@ -47,17 +47,17 @@ def dense_solve_work(program: Program) -> float:
     return STEPS * (DENSE_TERM * factoring + _STREAMED_TERM * products + _row_work(program))
 
 
-def ranged_work(program: Program, pattern: Pattern, share: float = 1 / 2) -> float:
-    """That share of the rows that could bind do, and each takes a pivot."""
+def ranged_work(program: Program, pattern: Pattern, fraction: float = 1 / 2) -> float:
+    """That fraction of the rows that could bind do, and each takes a pivot."""
     n, rows, e = program.variables, program.rows, program.b_eq.shape[-1]
     free = max(free_variables(program, pattern), 1)
     ranges = rows - e + (n if program.lower is not None or program.upper is not None else 0)
     products = _PRODUCTS_A_STEP * n * (rows + (0 if program.P is None else n))
     if program.P is None:
-        pivots = share * min(rows, free)
+        pivots = fraction * min(rows, free)
         pivoting = pivots * rows * free
     else:
-        pivots = share * min(ranges, free)
+        pivots = fraction * min(ranges, free)
         pivoting = pivots * pivots * (ranges + free)
     if shares_matrices(program):  # the products of a whole chunk are then matrix products
         return _STREAMED_TERM * pivoting + DENSE_TERM * products

@@ -18,7 +18,7 @@ from jaxopt_si.execution.lanes import any_entry, total
 
 _ROUND_OFF = 16  # in units of eps: what is left of an equation's terms when they cancel
 _CURVED_ROUND_OFF = 30  # in units of the root of eps
-_VANISHED = 0.05  # an entry that polishing shrinks to this share of itself is meant to be zero
+_VANISHED = 0.05  # an entry that polishing shrinks to this fraction of itself is meant to be zero
 
 
 def _noise(terms: Array) -> Array:

@@ -129,11 +129,11 @@ def measure(
     is_resolved = round_off <= limits.most_round_off * size
     gap = jnp.where(is_resolved, gap / (size + round_off / limits.optimal), (gap + round_off) / size)
 
-    # One huge term of the objective hides the others' share of the gap. So each variable also answers for the
+    # One huge term of the objective hides the others' part of the gap. So each variable also answers for the
     # multipliers that it draws from rows with slack, though only to the root of the tolerance.
     idle_multipliers = jnp.abs(cone.pool(z * slack, total)) / row_size
     idle_force = matrices.magnitudes().adjoint(idle_multipliers)
-    idle_size = jnp.maximum(limits.slope_share * column_terms, allowed.idle_force)
+    idle_size = jnp.maximum(limits.slope_fraction * column_terms, allowed.idle_force)
     local_gap = limits.optimal * largest(idle_force / idle_size) ** 2
     return Candidate(x, z, objective, primal, dual, jnp.maximum(gap, local_gap)), slack, stationarity
 
@@ -142,10 +142,10 @@ def _resembles_farkas(form: StandardForm, z: Array, Atz: Array) -> Array:
     limits = tolerances(z)
     gain = -dot(form.b, z)
     size = inf_norm(z)
-    # Round-off in the steps can hold A'z above that share for good, as with dependent equalities that are at odds.
-    # So the farther z has run past the share's reciprocal, the less is asked of it.
-    share = jnp.clip(limits.certificate**2 * size, limits.certificate, limits.inaccurate)
-    return (gain > 0) & (inf_norm(Atz) <= share * jnp.minimum(gain, size))
+    # Round-off in the steps can hold A'z above that fraction for good, as with dependent equalities that are at odds.
+    # So the farther z has run past the fraction's reciprocal, the less is asked of it.
+    fraction = jnp.clip(limits.certificate**2 * size, limits.certificate, limits.inaccurate)
+    return (gain > 0) & (inf_norm(Atz) <= fraction * jnp.minimum(gain, size))
 
 
 def _resembles_ray(form: StandardForm, x: Array, terms: Products) -> Array:

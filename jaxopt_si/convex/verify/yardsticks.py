@@ -1,10 +1,10 @@
 """What a residual is measured against when the terms of its own equation vanish.
 
 A controller's late states die away, until their equations hold nothing but the round-off of larger ones. So every
-variable has a scale, and an equation may also be off by what a tiny share of those scales would explain:
+variable has a scale, and an equation may also be off by what a tiny fraction of those scales would explain:
 
-    a row, by that share of its reach, the sum of |A_ij| scale_j;
-    a variable's stationarity, by a slope that costs that share of the objective over its scale,
+    a row, by that fraction of its reach, the sum of |A_ij| scale_j;
+    a variable's stationarity, by a slope that costs that fraction of the objective over its scale,
         but never by more than a small part of the variable's own slope, |c_j| + P_jj scale_j.
 
 The second limit keeps a cheap variable, such as a heavily discounted input, as accurate as a dear one. Arioli, Demmel
@@ -35,7 +35,7 @@ class Scales(NamedTuple):
 
     users: Array
     balanced: Array
-    least_share: Array  # the share of those scales that holds whatever x is
+    least_fraction: Array  # the fraction of those scales that holds whatever x is
     row_unit: Array | float  # a violation of one, in the user's units
     column_unit: Array | float  # likewise, a gradient of one
     cost_unit: Array | float  # the objective's size, if no variable has a cost
@@ -68,7 +68,7 @@ class Allowances(NamedTuple):
     idle_force: Array  # what each variable draws from the multipliers of rows with slack
     gap: Array
     scale: Array  # of each variable
-    credible: Array  # the share of the point's size that the data explains
+    credible: Array  # the fraction of the point's size that the data explains
     credible_terms: Array  # of each row: the largest that the data explains
 
 
@@ -85,14 +85,14 @@ def allowances(
     by_row = _ratios(b, reach)
     explained = jnp.maximum(largest(jnp.where(is_bound, 0, by_row)), largest(_ratios(c, P_diagonal * near)))
     explained = jnp.where(explained > 0, explained, largest(by_row))
-    credible = jnp.clip(_BEYOND_DATA * explained, scales.least_share, 1)
+    credible = jnp.clip(_BEYOND_DATA * explained, scales.least_fraction, 1)
     near *= credible
 
-    def also_in_users_units(share: float, size: Array, unit: Array | float) -> Array:
-        """That share of the size, and of one in the user's units, as far as round-off lets it."""
-        return jnp.maximum(share * jnp.minimum(size, unit), limits.noise * size)
+    def also_in_users_units(fraction: float, size: Array, unit: Array | float) -> Array:
+        """That fraction of the size, and of one in the user's units, as far as round-off lets it."""
+        return jnp.maximum(fraction * jnp.minimum(size, unit), limits.noise * size)
 
-    violation = also_in_users_units(limits.row_share, credible * reach, scales.row_unit)
+    violation = also_in_users_units(limits.row_fraction, credible * reach, scales.row_unit)
 
     # Where the objective's terms vanish, the cheapest variable tells its size.
     slope = jnp.abs(c) + P_diagonal * near
@@ -105,13 +105,13 @@ def allowances(
     by_objective = objective / (far + tiny)
 
     has_own_cost = (P_diagonal > 0) | (slope > limits.noise * by_objective)
-    by_own_cost = jnp.where(has_own_cost, limits.slope_share * slope, jnp.inf)
-    stationarity = also_in_users_units(limits.cost_share, by_objective, scales.column_unit)
+    by_own_cost = jnp.where(has_own_cost, limits.slope_fraction * slope, jnp.inf)
+    stationarity = also_in_users_units(limits.cost_fraction, by_objective, scales.column_unit)
     return Allowances(
         violation=violation + tiny,
         stationarity=jnp.minimum(stationarity, by_own_cost) + tiny,
-        idle_force=jnp.minimum(stationarity / limits.cost_share**0.5, by_own_cost) + tiny,
-        gap=limits.cost_share * least_cost + tiny,
+        idle_force=jnp.minimum(stationarity / limits.cost_fraction**0.5, by_own_cost) + tiny,
+        gap=limits.cost_fraction * least_cost + tiny,
         scale=scales.balanced,
         credible=credible,
         credible_terms=jnp.where(credible < 1, credible * reach, jnp.inf),

@@ -13,7 +13,7 @@ from jaxopt_si.execution.lanes import rows_or_zero
 from jaxopt_si.execution.target import known_values
 from jaxopt_si.kkt.layout import Layout
 
-_WORTH_DROPPING = 0.2  # the least share of all rows, as each new set of finite bounds is compiled anew
+_WORTH_DROPPING = 0.2  # the least fraction of all rows, as each new set of finite bounds is compiled anew
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from jaxopt_si.kkt.sparse.tables import narrowest, rank_in_runs
 
 _DEPTHS = (4, 6, 8, 12, 16)  # LLVM does not vectorise a shorter sum across the lanes
 _BRANCHING = 8  # of the tree
-_TREE_TERM = 2  # the cost of a term in the tree, with its share of the padding and of the additions above it
+_TREE_TERM = 2  # the cost of a term in the tree, with its fraction of the padding and of the additions above it
 
 
 class Terms(NamedTuple):

@@ -1,6 +1,6 @@
 """All that a sparse KKT system does, worked out once for its pattern: where entries go, and the tables to run.
 
-The nodes of the matrix [P, A'; A, -softness] are the variables and then the rows, without the bounds.
+The nodes of the matrix [P, A'; A, -dual_diagonal] are the variables and then the rows, without the bounds.
 """
 
 import functools

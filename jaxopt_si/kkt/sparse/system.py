@@ -105,25 +105,27 @@ class SparseSystem(System):
 
     def factor_matrix(self, regularisation: Regularisation) -> Factorisation:
         plan = self.symbolic.elimination
-        primal, softness, inflation, least_pivot, may_be_indefinite = regularisation
+        primal, dual_diagonal, relative_shift, least_pivot, may_be_indefinite = regularisation
         shift = jnp.asarray(primal)
         if least_pivot:
             shift = jnp.maximum(shift, least_pivot - (0 if self.P is None else self.diagonal()))
-            softness = jnp.maximum(softness, least_pivot * for_all_lanes(plan.is_leaf[len(shift) :], shift))
-        inflation = jnp.broadcast_to(jnp.asarray(inflation, shift.dtype), shift.shape[1:])
-        diagonal = jnp.concatenate([shift if self.P is None else shift + self.diagonal(), -softness]) * (1 + inflation)
+            dual_diagonal = jnp.maximum(dual_diagonal, least_pivot * for_all_lanes(plan.is_leaf[len(shift) :], shift))
+        relative_shift = jnp.broadcast_to(jnp.asarray(relative_shift, shift.dtype), shift.shape[1:])
+        diagonal = jnp.concatenate([shift if self.P is None else shift + self.diagonal(), -dual_diagonal]) * (
+            1 + relative_shift
+        )
         # Pivots are stored as reciprocals, and no step of the table visits a leaf's.
         diagonal = jnp.where(for_all_lanes(plan.is_leaf, shift) > 0, 1 / diagonal, diagonal)
         K = in_slots(diagonal, *([] if self.P is None else [self.P]), self.rows, end=plan.table.end)
-        # A sum's round-off is in proportion to its partial sums, so a diagonal entry grows by a share of each.
-        growth = 1 + inflation[None] / 2
+        # A sum's round-off is in proportion to its partial sums, so a diagonal entry grows by a fraction of each.
+        growth = 1 + relative_shift[None] / 2
         U = eliminated(plan.table, in_slots(growth, growth), K)
         reciprocals = own_loop(rows_at)(U, np.r_[np.arange(len(CONSTANTS)), plan.pivot])
         dense = None
         if len(plan.dense_nodes):
             variables = int(np.sum(plan.dense_nodes < len(shift)))
             factor = functools.partial(_dense_factor, plan.dense, variables, may_be_indefinite)
-            dense = _members_first(factor, shift)(_lanes_first(U), inflation)
+            dense = _members_first(factor, shift)(_lanes_first(U), relative_shift)
         return _SparseFactor(self.symbolic, U, reciprocals, dense, may_be_indefinite)
 
 
@@ -137,14 +139,14 @@ def _members_first(fn: Callable, like: Array) -> Callable:
 
 
 def _dense_factor(
-    slots: np.ndarray, variables: int, may_be_indefinite: bool, U: Array, inflation: Array
+    slots: np.ndarray, variables: int, may_be_indefinite: bool, U: Array, relative_shift: Array
 ) -> BlockCholesky | Spectral:
     if may_be_indefinite:
         return Spectral.of(rows_at(U, slots))
     H, B_transposed = (rows_at(U, part) for part in np.split(slots[:variables], [variables], axis=1))
     C = -rows_at(U, slots[variables:, variables:])
-    block = inflated_cholesky(H, jnp.zeros(len(H), U.dtype), inflation) if variables else None
-    return BlockCholesky.of(block, B_transposed, C, jnp.zeros(len(C), U.dtype), inflation)
+    block = inflated_cholesky(H, jnp.zeros(len(H), U.dtype), relative_shift) if variables else None
+    return BlockCholesky.of(block, B_transposed, C, jnp.zeros(len(C), U.dtype), relative_shift)
 
 
 class _SparseFactor(NamedTuple):

@@ -121,12 +121,12 @@ def finish(design: Discretisation, member: tuple[SemiInfiniteProblem, RoundState
 def _merged(problem: SemiInfiniteProblem, point: ContactSolution, precision: Array) -> ContactSolution:
     """Cuts that straddle one contact point slide down to it, and pool their multipliers."""
     reach = 0.03 / len(point.y)
-    bears = point.multipliers > 0
-    minima = Minima(point.u, point.label, jnp.where(bears, reach, 0).astype(point.y.dtype))
+    is_active = point.multipliers > 0
+    minima = Minima(point.u, point.label, jnp.where(is_active, reach, 0).astype(point.y.dtype))
     u, _ = refine(problem.constraints, matvec(problem.basis, point.y), minima, jnp.full_like(minima.reach, precision))
-    same = (jnp.abs(u[:, None] - u).max(axis=-1) < reach / 4) & (point.label[:, None] == point.label) & bears
+    same = (jnp.abs(u[:, None] - u).max(axis=-1) < reach / 4) & (point.label[:, None] == point.label) & is_active
     leader = jnp.argmax(same, axis=1)
-    return point._replace(u=u, multipliers=jnp.zeros_like(point.y).at[leader].add(point.multipliers * bears))
+    return point._replace(u=u, multipliers=jnp.zeros_like(point.y).at[leader].add(point.multipliers * is_active))
 
 
 def _ordinary_rows(problem: SemiInfiniteProblem) -> tuple[Array, Array, Array]:

@@ -151,8 +151,8 @@ def _exchanged(
     cuts = state.cuts
     now = state.rounds + 1
     on_cuts, on_others = jnp.split(z, [len(cuts.b)])
-    bears = on_cuts > tolerances(z).eps ** _IDLE * on_cuts.max()
-    cuts = cuts._replace(used=jnp.where(bears, now, cuts.used))
+    is_active = on_cuts > tolerances(z).eps ** _IDLE * on_cuts.max()
+    cuts = cuts._replace(used=jnp.where(is_active, now, cuts.used))
     is_worst = jnp.arange(len(excess)) == jnp.argmax(excess)
     wanted = excess > SEARCH_SHARE if design.method == "auto" else is_worst
     wanted |= jnp.isfinite(fresh.b) & design.is_curved  # Newton's step needs every tangent at the new point

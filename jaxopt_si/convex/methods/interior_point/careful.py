@@ -53,17 +53,17 @@ STEPPING, POLISHING, CLEANING_FARKAS, CLEANING_RAY = range(4)
 
 _TO_BOUNDARY = 0.99
 _AFFINE_TO_BOUNDARY = 2 / 3  # with no centring, longer steps jam against the boundary
-_WARM_SHARE = 0.99  # the rest is the cold start, which keeps the point inside the cones
+_WARM_FRACTION = 0.99  # the rest is the cold start, which keeps the point inside the cones
 _PATIENCE = 30  # steps without progress before giving up
 _PATIENCE_WHEN_CLOSE = 6
 _POLISHING_ROUNDS = 4  # the first may misjudge a constraint or two, and on cones each round doubles the digits
 _CLEANING_ROUNDS = 6  # each may also drop some rows
 _EXACT = 100  # in units of eps: an error that polishing cannot lessen
 _REFINEMENT_PASSES = 10
-_INEXACTNESS = 1e-3  # a direction's error, as a share of the residual that it is to remove
+_INEXACTNESS = 1e-3  # a direction's error, as a fraction of the residual that it is to remove
 _MOST_RELIEF = 1e-5  # of the rows' regularisation, which dependent equalities still need
-_MORE_INFLATION = 30  # after a factorisation has failed
-_MOST_INFLATION = 1e-3  # of the diagonal
+_MORE_RELATIVE_SHIFT = 30  # after a factorisation has failed
+_MOST_RELATIVE_SHIFT = 1e-3  # of the diagonal
 
 
 class StepRule(NamedTuple):
@@ -94,7 +94,7 @@ class CarefulState(NamedTuple):
     has_ray: Array  # the cost is then dropped, to learn whether any point is feasible
     idle: Array  # steps since the best point or certificate improved
     kappa_record: Array
-    inflation: Array
+    relative_shift: Array
     status: Array
     iterations: Array
     decoupled: Decoupled | None
@@ -115,7 +115,7 @@ def _start(problem: ScaledProblem, guess: WarmStart | None) -> CarefulState:
         has_ray=zero > 0,
         idle=zero,
         kappa_record=one,
-        inflation=one,
+        relative_shift=one,
         status=first_status(problem),
         iterations=zero,
         decoupled=decouple(form.system, tolerances(at.x).face_dual),
@@ -128,7 +128,7 @@ def _warm_start(form: StandardForm, guess: WarmStart) -> Iterate:
     cold = cold_start(form)
     slack = cone.project(form.b - form.system.times(guess.x))
     earlier = Iterate(guess.x, slack, cone.project_dual(guess.z), jnp.zeros_like(cold.kappa))
-    warm = jax.tree.map(lambda old, new: _WARM_SHARE * old + (1 - _WARM_SHARE) * new, earlier, cold)
+    warm = jax.tree.map(lambda old, new: _WARM_FRACTION * old + (1 - _WARM_FRACTION) * new, earlier, cold)
     return choose(jnp.isfinite(total(guess.x) + total(guess.z)), warm, cold)
 
 
@@ -252,7 +252,7 @@ def _entering(taken: _Transition, state: CarefulState) -> CarefulState:
         trial=choose(begins, first_trial, state.trial),
         stage=taken.stage,
         rounds=jnp.where(begins, 0, state.rounds),
-        inflation=jnp.where(taken.stage == state.stage, state.inflation, 1),  # each stage has its own matrix
+        relative_shift=jnp.where(taken.stage == state.stage, state.relative_shift, 1),  # each stage has its own matrix
         status=taken.status,
     )
 
@@ -271,7 +271,7 @@ def _without_cost(form: StandardForm, state: CarefulState, is_ray: Array, ray: A
 
 class _Equations(NamedTuple):
     system: System
-    softness: Array
+    dual_diagonal: Array
     shifts: Shifts
     rhs: tuple[Array, Array]
     allowance: tuple[Array, Array]  # for the dual and the primal residual
@@ -288,13 +288,15 @@ def _moved(
         newton = linearise(form, state.at, residuals.slack, residuals.stationarity, state.decoupled)
         equations = choose(is_stepping, _step_equations(form, newton, residuals), equations)
 
-    factor, norms = regularised(equations.system, equations.softness, equations.shifts, state.inflation)
+    factor, norms = regularised(equations.system, equations.dual_diagonal, equations.shifts, state.relative_shift)
     allowance = equations.allowance[0], equations.allowance[1] * jnp.sqrt(norms)
-    solve = refining(equations.system, equations.softness, factor.solve, allowance, _REFINEMENT_PASSES)
+    solve = refining(equations.system, equations.dual_diagonal, factor.solve, allowance, _REFINEMENT_PASSES)
 
     # After a failed factorisation, the next pass tries again from the same point.
-    tries_again = moves & ~factor.exists & (state.inflation < _MOST_INFLATION / tolerances(norms).eps)
-    inflation = jnp.where(tries_again, state.inflation * _MORE_INFLATION, jnp.maximum(state.inflation / 2, 1))
+    tries_again = moves & ~factor.exists & (state.relative_shift < _MOST_RELATIVE_SHIFT / tolerances(norms).eps)
+    relative_shift = jnp.where(
+        tries_again, state.relative_shift * _MORE_RELATIVE_SHIFT, jnp.maximum(state.relative_shift / 2, 1)
+    )
     on_face &= ~tries_again
     steps = moves & is_stepping & ~tries_again
     if step_rule is None:
@@ -307,7 +309,7 @@ def _moved(
     return state._replace(
         trial=choose(on_face, trial, state.trial),
         rounds=jnp.where(moves & is_stepping, tries_again, state.rounds + on_face),
-        inflation=inflation,
+        relative_shift=relative_shift,
         iterations=state.iterations + steps,
     )
 
@@ -323,7 +325,7 @@ def _solved_in_turn(newton: Newton, solve: Solve, rhs: tuple[Array, Array], dire
 
     def solve_next(number: Array, last: _Solved) -> _Solved:
         aim = corrector(newton, last.direction, last.inverse_step, is_homogeneous=True)
-        found = solve(*choose(number == 0, rhs, newton.right_hand_sides(aim.share, aim.defect)))
+        found = solve(*choose(number == 0, rhs, newton.right_hand_sides(aim.fraction, aim.defect)))
 
         def with_direction() -> _Solved:
             stretch = newton.direction(2 * newton.point, *last.first)
@@ -351,7 +353,7 @@ def _step_equations(form: StandardForm, newton: Newton, residuals: Residuals) ->
     # Fixed regularisation would stop an iterate that is running off along a certificate.
     damping = 1 / jnp.maximum(at.kappa, 1)
     if form.layout.cones:  # and so it would the multipliers, which grow without end if there is no interior
-        damping = jnp.minimum(damping, 1 / inf_norm(at.z * newton.softness))
+        damping = jnp.minimum(damping, 1 / inf_norm(at.z * newton.dual_diagonal))
     # A row is met only to its shift times its multiplier's move, and an unstable plant's multipliers are huge.
     dual_damping = jnp.minimum(damping, jnp.maximum(1 / inf_norm(at.z), _MOST_RELIEF))
     shifts = Shifts(damping * limits.step_primal, dual_damping * limits.step_dual)
@@ -363,7 +365,7 @@ def _step_equations(form: StandardForm, newton: Newton, residuals: Residuals) ->
         for residual in (residuals.stationarity, at.s - residuals.slack)
     )
     rhs = newton.right_hand_sides(1.0, 2 * newton.point)
-    return _Equations(newton.system, newton.softness, shifts, rhs, (dual, primal))
+    return _Equations(newton.system, newton.dual_diagonal, shifts, rhs, (dual, primal))
 
 
 def _fixed_halves(form: StandardForm, state: CarefulState) -> tuple[Array, Array]:
@@ -396,7 +398,7 @@ def _face_equations(form: StandardForm, state: CarefulState) -> tuple[Complement
     primal_shift, dual_shift = face_shifts(dual)
     size = jnp.where(is_polishing, jnp.clip(inf_norm(point.x), 1, _MOST_RELIEF**-1), 1)
     shifts = Shifts(primal_shift / size, jnp.full_like(dual, dual_shift))
-    return point, face, _Equations(face.system, face.softness, shifts, (dual_rhs, primal_rhs), (dual, primal))
+    return point, face, _Equations(face.system, face.dual_diagonal, shifts, (dual_rhs, primal_rhs), (dual, primal))
 
 
 def _next_trial(

@@ -17,7 +17,7 @@ _MOST_STEPS = 80
 _SHRINK = 0.1  # of the mean complementarity, in one step
 _TO_BOUNDARY = 0.95
 _REFINEMENT_PASSES = 4
-_CLOSE = 0.4  # the share of the digits from which one more step, which doubles them, is enough
+_CLOSE = 0.4  # the fraction of the digits from which one more step, which doubles them, is enough
 
 
 class Centre(NamedTuple):
@@ -39,9 +39,9 @@ def central_point(member: tuple[Program, Array, Array]) -> Centre:
     def step(state: tuple[Array, Array, Iterate]) -> tuple[Array, Array, Iterate]:
         count, running, at = state
         newton = linearise(form, at, form.b - form.system.times(at.x), form.slope(at.x) + form.system.adjoint(at.z))
-        factor, norms = regularised(newton.system, newton.softness, Shifts(limits.step_primal, limits.step_dual))
+        factor, norms = regularised(newton.system, newton.dual_diagonal, Shifts(limits.step_primal, limits.step_dual))
         allowance = limits.eps * jnp.ones_like(goal), limits.eps * jnp.sqrt(norms)
-        solve = refining(newton.system, newton.softness, factor.solve, allowance, _REFINEMENT_PASSES)
+        solve = refining(newton.system, newton.dual_diagonal, factor.solve, allowance, _REFINEMENT_PASSES)
         point = newton.point
         target = jnp.maximum(goal, _SHRINK * dot(point, point) / max(cone.degree, 1))
         direction = newton.plain(solve, 1.0, newton.scaling.defect(0 * point, 0 * point, target))

@@ -105,12 +105,12 @@ def _step(form: StandardForm, stopping: Stopping, state: _State) -> _State:
     stationarity = Px + form.c + form.system.adjoint(z)
     newton = linearise(form, state.at, slack, stationarity)
     factor = newton.system.factor(
-        Regularisation.convex(limits.step_primal, jnp.maximum(newton.softness, limits.step_dual))
+        Regularisation.convex(limits.step_primal, jnp.maximum(newton.dual_diagonal, limits.step_dual))
     )
 
     predictor = newton.plain(factor.solve, 1.0, newton.point)
     aim = corrector(newton, predictor, newton.scaling.inverse_step(predictor.s, predictor.z), is_homogeneous=False)
-    direction = newton.plain(factor.solve, aim.share, aim.defect)
+    direction = newton.plain(factor.solve, aim.fraction, aim.defect)
     inverse_step = newton.scaling.inverse_step(direction.s, direction.z)
     # Near the end, longer steps converge faster than linearly. A curved cone's would lose the accuracy of x.
     mu = newton.complementarity / max(form.cone.degree, 1)

@@ -43,9 +43,9 @@ class Direction(NamedTuple):
 
 
 class Aim(NamedTuple):
-    """A direction removes `share` of the residuals, moves s + z by -`defect`, and likewise for tau and kappa."""
+    """A direction removes `fraction` of the residuals, moves s + z by -`defect`, and likewise for tau and kappa."""
 
-    share: Array
+    fraction: Array
     defect: Array
     kappa_defect: Array
 
@@ -67,29 +67,29 @@ class Newton:
         return self.scaling.point
 
     @property
-    def softness(self) -> Array:
+    def dual_diagonal(self) -> Array:
         return self.system.layout.cone.is_inequality(self.point)
 
-    def right_hand_sides(self, share: Array | float, defect: Array) -> tuple[Array, Array]:
-        """Of the direction that removes `share` of the residuals, and moves s + z by -`defect`."""
-        primal_rhs = defect - share * self.primal_residual
+    def right_hand_sides(self, fraction: Array | float, defect: Array) -> tuple[Array, Array]:
+        """Of the direction that removes `fraction` of the residuals, and moves s + z by -`defect`."""
+        primal_rhs = defect - fraction * self.primal_residual
         if self.decoupled is not None:
             primal_rhs = primal_rhs - self.scaling.W_inverse.apply(self.decoupled.taken(primal_rhs))
-        return -share * self.dual_residual, primal_rhs
+        return -fraction * self.dual_residual, primal_rhs
 
     def direction(self, defect: Array, x: Array, w: Array) -> Direction:
         """From the solution for those right-hand sides, with tau held."""
         z = w if self.decoupled is None else w - self.decoupled.owed(self.scaling.W_inverse.adjoint(w))
         zero = jnp.zeros_like(self.at.kappa)
-        return Direction(x, -defect - self.softness * w, z, zero, zero)
+        return Direction(x, -defect - self.dual_diagonal * w, z, zero, zero)
 
-    def plain(self, solve: Solve, share: Array | float, defect: Array) -> Direction:
-        return self.direction(defect, *solve(*self.right_hand_sides(share, defect)))
+    def plain(self, solve: Solve, fraction: Array | float, defect: Array) -> Direction:
+        return self.direction(defect, *solve(*self.right_hand_sides(fraction, defect)))
 
     def homogeneous(self, held: Direction, stretch: Direction, aim: Aim) -> Direction:
-        """With the tau that removes that share of the gap too. `stretch` accompanies a unit of tau."""
-        share, defect, kappa_defect = aim
-        wanted = self._gap_change(held, defect) - kappa_defect + share * self.complementarity
+        """With the tau that removes that fraction of the gap too. `stretch` accompanies a unit of tau."""
+        fraction, defect, kappa_defect = aim
+        wanted = self._gap_change(held, defect) - kappa_defect + fraction * self.complementarity
         tau = wanted / (self.complementarity - self._gap_change(stretch, 0.0))
         moved = jax.tree.map(lambda own, other: own + tau * other, held, stretch)
         return moved._replace(tau=tau, kappa=-kappa_defect - tau * self.at.kappa)
@@ -135,7 +135,7 @@ def cold_start(form: StandardForm) -> Iterate:
 
 
 def step_length(inverse_step: Array, to_boundary: Array | float) -> Array:
-    """That share of the way to the boundary, and at most one."""
+    """That fraction of the way to the boundary, and at most one."""
     return to_boundary / jnp.maximum(inverse_step, to_boundary)
 
 

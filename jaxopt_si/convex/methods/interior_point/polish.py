@@ -3,7 +3,7 @@
 A step is one of the semismooth Newton method on the optimality conditions. The slack and the multiplier are first
 made complementary, which picks a face: a map M, and rows that are hard where they must hold. Then
 
-    P dx + (MA)'w = -(Px + c + A'z),      (MA) dx - softness w = M (b - Ax - s),      dz = M'w.
+    P dx + (MA)'w = -(Px + c + A'z),      (MA) dx - dual_diagonal w = M (b - Ax - s),      dz = M'w.
 """
 
 from typing import NamedTuple
@@ -37,7 +37,7 @@ class Complementary(NamedTuple):
 class Face(NamedTuple):
     M: RowMap
     system: System  # with the rows MA
-    softness: Array
+    dual_diagonal: Array
 
 
 def complementary(form: StandardForm, x: Array, slack: Array, z: Array, ratio: Array | float = 1.0) -> Complementary:
@@ -48,8 +48,8 @@ def complementary(form: StandardForm, x: Array, slack: Array, z: Array, ratio: A
 
 
 def face_at(form: StandardForm, point: Complementary, ratio: Array | float = 1.0) -> Face:
-    M, softness = form.cone.face(point.s, point.z, ratio, 0.0)
-    return Face(M, form.system.mapped(M), softness)
+    M, dual_diagonal = form.cone.face(point.s, point.z, ratio, 0.0)
+    return Face(M, form.system.mapped(M), dual_diagonal)
 
 
 def face_shifts(like: Array, ratio: Array | float = 1.0) -> Shifts:
@@ -88,7 +88,7 @@ def polished(form: StandardForm, x: Array, z: Array) -> tuple[Array, Array]:
     def one_round(counted: tuple[Array, Complementary]) -> tuple[Array, Complementary]:
         count, start = counted
         face = face_at(form, start, ratio)
-        factor, _ = regularised(face.system, face.softness, face_shifts(x, ratio))
+        factor, _ = regularised(face.system, face.dual_diagonal, face_shifts(x, ratio))
 
         def step(number: Array, point: Complementary) -> Complementary:
             dx, w = factor.solve(point.dual_residual, face.M.apply(point.primal_residual))

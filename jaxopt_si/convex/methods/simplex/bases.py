@@ -17,9 +17,9 @@ from jaxopt_si.convex.methods.simplex.tableau import Tableau, Variables, crashed
 from jaxopt_si.execution.lanes import argmax, inf_norm, pick, positions, put, rows_at, scattered
 
 _CENTRE_SAMPLE = 64
-_TIGHT = 1e-9  # an earlier solution's slack or multiplier is zero if it is a smaller share of the largest
+_TIGHT = 1e-9  # an earlier solution's slack or multiplier is zero if it is a smaller fraction of the largest
 _PREFERENCE = 1e3  # a pivot may be so much weaker, to grant a wish of the next rank
-_FEASIBLE = 1e-9  # as a share of the largest value
+_FEASIBLE = 1e-9  # as a fraction of the largest value
 
 
 class Basis(NamedTuple):
@@ -75,15 +75,15 @@ def basis_near(first: Basis, vectors: Vectors, x: Array, y: Array) -> Basis:
     low, high = (ends[:-1] for ends in _ranges(first, vectors))
     values = jnp.concatenate([x, first.A @ x])
     is_at_low, is_at_high = (jnp.abs(values - end) <= _TIGHT * inf_norm(x) for end in (low, high))
-    bears = (jnp.abs(y) > _TIGHT * inf_norm(y)) | (low == high)
+    is_active = (jnp.abs(y) > _TIGHT * inf_norm(y)) | (low == high)
     has_end = (low > -jnp.inf) | (high < jnp.inf)
     # Who should be at an end: those with multipliers, then tight ones, then variables, and then rows.
-    wishes = [bears, is_at_low | is_at_high, has_end & (positions(y) < n), has_end]
+    wishes = [is_active, is_at_low | is_at_high, has_end & (positions(y) < n), has_end]
     weight = jnp.select(wishes, [_PREFERENCE**rank for rank in (4, 3, 2, 1)], 1.0)
     T, basic, others = crashed(first.T, first.basic, first.others, weight.astype(x.dtype))
 
     by_cost = jnp.isnan(values) & (jnp.pad(vectors.c, (0, m)) < 0)
-    wants_high = is_at_high | by_cost | (bears & (y > 0) & ~is_at_low)
+    wants_high = is_at_high | by_cost | (is_active & (y > 0) & ~is_at_low)
     return first._replace(T=T, basic=basic, others=others, is_at_high=rows_at(wants_high, others))
 
 
@@ -170,11 +170,11 @@ def farkas_or_multipliers(tableau: Tableau, count: int, leaving: Array, is_ray: 
     return values, put(y, pick(basic.number, leaving), sign * is_ray.astype(y.dtype))
 
 
-def most_violated(tableau: Tableau, share: Array | float = _FEASIBLE) -> tuple[Array, Array]:
+def most_violated(tableau: Tableau, fraction: Array | float = _FEASIBLE) -> tuple[Array, Array]:
     """The basic variable that is furthest from its range, and whether that is more than round-off."""
     excess = violation(tableau.basic)
     size = jnp.maximum(inf_norm(tableau.basic.value), inf_norm(tableau.others.value))
-    return argmax(jnp.where(excess > share * size, excess, 0))
+    return argmax(jnp.where(excess > fraction * size, excess, 0))
 
 
 def restored(basis: Basis, vectors: Vectors, values: Array, y: Array, steps: Array) -> RangedPoint:

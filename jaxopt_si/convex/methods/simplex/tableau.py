@@ -75,7 +75,7 @@ class _Choice(NamedTuple):
 
 
 class Thresholds(NamedTuple):
-    noise: Array | float  # a smaller share of the largest value, or of the largest reduced cost, is round-off
+    noise: Array | float  # a smaller fraction of the largest value, or of the largest reduced cost, is round-off
     least_pivot: Array | float
     is_careful: bool = False  # whether costs are perturbed, and a dual pivot is judged against its row
 
