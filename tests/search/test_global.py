@@ -11,8 +11,9 @@ import jaxopt_si as si
 from jaxopt_si import Status
 from jaxopt_si.enclosures.graph import graph_of
 from jaxopt_si.enclosures.intervals import Interval
+from jaxopt_si.execution.compiling import SECONDS_TO_COMPILE
 from jaxopt_si.execution.target import ACCELERATOR, targeting
-from jaxopt_si.search.enclosed import tree, usage
+from jaxopt_si.search.enclosed import tree
 from jaxopt_si.search.enclosed.problem import Rows
 from jaxopt_si.search.enclosed.separable import SeparableBounds
 from scripts.problems.nonlinear import CASES
@@ -25,7 +26,7 @@ def test_classic_problems(name):
 
 
 def test_a_problem_is_compiled_once_it_has_earned_that(monkeypatch, compilations):
-    monkeypatch.setattr(usage, "_WAVES_A_COMPILATION", 12)
+    monkeypatch.setattr(tree, "SECONDS_A_WAVE", SECONDS_TO_COMPILE / 12)
     case = CASES["arm"]
     case.solve(max_nodes=1)
     assert_proved(case.solve(), case.optimum)

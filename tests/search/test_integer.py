@@ -7,6 +7,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 import jaxopt_si as si
 from jaxopt_si import Status
+from jaxopt_si.convex.recipe import inner
 from jaxopt_si.search.integer.plunger import Plunger
 from scripts.benchmarks import rivals
 from scripts.checks import kkt
@@ -180,7 +181,7 @@ def fixed_charge_transport(seed, sources=4, sinks=6):
 
 
 def test_sound_vertices_are_not_solved_again(monkeypatch):
-    monkeypatch.setattr("jaxopt_si.search.relaxations.INTERIOR_POINT", None)  # so a second solve raises
+    monkeypatch.setattr(inner, "INTERIOR_POINT", inner.INTERIOR_POINT._replace(start=None))  # so a second solve raises
     for seed in 5, 14:
         data = fixed_charge_transport(seed)
         rows = [
