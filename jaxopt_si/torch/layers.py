@@ -45,7 +45,7 @@ class CvxpyLayer(torch.nn.Module):
         solver: Ignored, as there is only ours.
         verbose, canon_backend: For CVXPY, while it rewrites the problem.
         solver_args: `eps` or `tol`, `max_iters` or `max_iter`, `rescue` and `smoothing`, as in `solve_qp`. An `eps`
-            below 1e-10, or 1e-6 for constraints in float32, counts as that.
+            below 1e-10, or 1e-4 for constraints in float32, counts as that.
             Other solvers' settings are ignored, with one warning.
 
     Example:
@@ -116,7 +116,9 @@ class CvxpyLayer(torch.nn.Module):
             [one.is_floating_point() and one.itemsize < 8 for one in tensors]
         )
         default = tolerances(np.zeros(0, np.float32 if is_rounded else np.float64))
-        tol = np.array(max(settings.get("tol", default.optimal), default.optimal / _MOST_TIGHTENING))
+        # Rounded constraints may be at odds, so they cannot be held to less. The steps aim as far as in float64 anyway.
+        least_tol = default.optimal / (1 if is_rounded else _MOST_TIGHTENING)
+        tol = np.array(max(settings.get("tol", default.optimal), least_tol))
         max_iter = np.array(settings.get("max_iter", METHOD_DEFAULT), np.int32)
         rescue = settings.get("rescue", True)
         outputs, status = self._solve(tensors, tol, max_iter, settings.get("smoothing"), rescue, is_rounded)
