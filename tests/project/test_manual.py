@@ -43,7 +43,8 @@ def test_a_typed_program_passes_mypy_and_a_misspelt_keyword_does_not(tmp_path):
     program = (ROOT / "scripts" / "examples" / "typed_program.py").read_text()
     (tmp_path / "right.py").write_text(program)
     (tmp_path / "wrong.py").write_text(program.replace("max_iter=", "maxiter=").replace('"rectangular"', '"boxes"'))
-    command = [sys.executable, "-m", "mypy", tmp_path / "right.py", tmp_path / "wrong.py"]
+    # As for an installed package, mypy reads our signatures and not our bodies.
+    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "right.py", tmp_path / "wrong.py"]
     errors = re.findall(
         r"(\w+)\.py:\d+: error: (.*)", subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
     )
