@@ -9,19 +9,15 @@ SOON_COMPILED = ("lp", "qp", "sparse qp", "cone", "hull", "zonotope", "integer l
 SOON_COMPILED += ("global, rows", "concave", "dc", "reverse", "fir")
 SOON_COMPILED += ("convex fits", "quantile fits", "weighted targets", "discounted", "peaked transport")
 MORE_MODES = {"lp": [("alone, jit", "float32")], "qp": [("alone", "float32")], "integer lp": [("alone", "float32")]}
-MORE_MODES |= {name: [("family", "float64")] for name in ("convex fits", "quantile fits")}
-# Faults that are still to be mended. In each, x is right and the gradient in the costs is not.
-KNOWN_WRONG = {
-    ("weighted targets", "float32"): {38},  # by a quarter, for a weight 13 decades below the largest
-    ("quantile fits", "float64"): {24},  # 3e-4 for zero, at an ill-conditioned vertex with an x of 1e3
-}
+MORE_MODES |= {name: [("family", "float64")] for name in ("convex fits", "quantile fits", "weighted targets")}
+OTHER_MEMBERS = {"weighted targets": 200, "fir": 10}
 
 
 @pytest.mark.parametrize("name", SOON_COMPILED)
 @pytest.mark.slow
 def test_none_is_wrong_and_nearly_all_are_solved(name):
-    trial = Trial(name, 10 if name == "fir" else MEMBERS)
+    trial = Trial(name, OTHER_MEMBERS.get(name, MEMBERS))
     for mode, precision in ("family", "float32"), *MORE_MODES.get(name, ()):
         compared, unsolved, wrong = trial.outcome(mode, precision)
-        assert compared >= 0.9 * len(trial.status) and set(wrong) <= KNOWN_WRONG.get((name, precision), set())
+        assert compared >= 0.9 * len(trial.status) and not len(wrong)
         assert len(unsolved) <= (1 - LEAST_SHARE[precision]) * compared

@@ -137,7 +137,10 @@ _WIDENED = _DOUBLE._replace(**{name: getattr(_SINGLE, name) for name in _OF_THE_
 )
 
 
+def of_arithmetic(like: Data) -> Tolerances:
+    """Those for exact data."""
+    return _DOUBLE if like.dtype == np.float64 else _SINGLE
+
+
 def tolerances(like: Data) -> Tolerances:
-    if like.dtype != np.float64:
-        return _SINGLE
-    return _WIDENED if has_float32_data() else _DOUBLE
+    return _WIDENED if like.dtype == np.float64 and has_float32_data() else of_arithmetic(like)

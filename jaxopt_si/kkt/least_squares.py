@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.execution.lanes import choose, inf_norm
+from jaxopt_si.execution.lanes import choose, dot, inf_norm
 from jaxopt_si.execution.target import current_target
 
 _MOST_PASSES = 30  # two or three are usual, and a singular system takes about ten
@@ -34,13 +34,15 @@ def least_squares(
     multiply: Callable[[Array], tuple[Array, Array]],
     roughly_solve: Callable[[Array], Array],
     rhs: Array,
-    backward_error: float,
-    null: float,
+    backward_error: Array | float,
+    null: Array | float,
+    diagonal: Array | None = None,
 ) -> Refined:
     """K should be scaled so that its largest entries are near one.
 
     For v = (x, w), `multiply` gives K (x, 0) and K (0, w). Both vanish for a null vector of a KKT matrix, while they
-    cancel for rows that are only nearly dependent. A vector that K shrinks to the fraction `null` is taken for one.
+    cancel for rows that are only nearly dependent. A vector that K shrinks to the fraction `null` is taken for one,
+    unless it has curvature that does not cancel. That takes P's `diagonal`, if there is one.
     Refinement stops once the residual is within that `backward_error` of rhs.
     """
     size = inf_norm(rhs) + jnp.finfo(rhs.dtype).tiny
@@ -55,6 +57,9 @@ def least_squares(
         v = old.v + step
         error = inf_norm(residual) / size
         is_null = (inf_norm(jnp.abs(by_x) + jnp.abs(by_w)) <= null * inf_norm(step)) & (error > backward_error)
+        if diagonal is not None:
+            x = step[: len(diagonal)]
+            is_null &= dot(x, by_x[: len(x)]) <= null * dot(diagonal * x, x) + (null * inf_norm(step)) ** 2
         reachable = old.target - residual
         new = choose(is_null, (reachable, 0 * v, reachable, jnp.ones_like(error)), (old.target, v, residual, error))
         return _Refinement(old.passes + 1, *choose(is_open(old), new, tuple(old[1:])))

@@ -15,7 +15,7 @@ from jaxopt_si.convex.derivatives.reduced import ReducedSystem
 from jaxopt_si.convex.methods.ranged import symmetrised
 from jaxopt_si.convex.recipe.choices import differentiation
 from jaxopt_si.convex.recipe.recipe import DerivativeRescuer, Differentiation
-from jaxopt_si.convex.tolerances import tolerances
+from jaxopt_si.convex.tolerances import of_arithmetic, tolerances
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.batching import (
     in_chunks,
@@ -34,6 +34,7 @@ from jaxopt_si.kkt.system import Regularisation, System
 
 _CANCELLED_DIGITS = 3 / 4  # a row that has lost this fraction of its digits is zero
 _KRYLOV_RELIEF = 1e-2  # it needs fewer digits of the factorisation than refinement does
+_STEEPEST = 1e5  # a grading past which even the least backward error says little about the small entries
 _LP_SHIFT = 1e-4  # its square is the root of eps: that is both the rate of refinement and the noise at a tie
 
 
@@ -102,25 +103,41 @@ class _Balanced(NamedTuple):
     units: Array  # of (dx, w)
     multiply: Callable[[Array], tuple[Array, Array]]  # as `least_squares` takes it
     roughly_solve: Callable[[Array], Array]
+    diagonal: Array | None  # of P
+    grading: Array | float  # see `_grading`
 
 
 def _by_factoring(member: Member) -> Refined:
     system, rhs = member
-    units, multiply, roughly_solve = _balanced(system, relief=1)
-    found, has_converged = least_squares(multiply, roughly_solve, units * rhs, *_accuracy(rhs))
-    return Refined(units * found, has_converged)
+    units, multiply, roughly_solve, diagonal, grading = _balanced(system, relief=1)
+    found, has_converged = least_squares(multiply, roughly_solve, units * rhs, *_accuracy(rhs, grading), diagonal)
+    return Refined(units * found, has_converged & (grading < _STEEPEST))
 
 
 def _by_krylov(member: Member) -> Array:
     system, rhs = member
-    units, multiply, roughly_solve = _balanced(system, _KRYLOV_RELIEF)
+    units, multiply, roughly_solve, *_ = _balanced(system, _KRYLOV_RELIEF)
     return units * krylov_solution(
         lambda v: jnp.add(*multiply(v)), roughly_solve, units * rhs, tolerances(rhs).backward_error
     )
 
 
-def _accuracy(like: Array) -> tuple[float, float]:
-    return tolerances(like).backward_error, tolerances(like).null
+def _grading(matrices: System, unit: Array) -> Array:
+    """How far the units pull the entries of any one row apart: the largest |a unit| |a / unit| / |a|^2.
+
+    A variable with little curvature has a large unit. Rows that share it then look that much nearer to dependent.
+    """
+    own = matrices.scaled(column=1 / unit)
+    squared = own.squared_norms()
+    spread = jnp.sqrt(matrices.squared_norms()) * jnp.sqrt(own.scaled(column=1 / unit).squared_norms())
+    return largest(jnp.where(squared > 0, spread / squared, 0), 1.0)
+
+
+def _accuracy(like: Array, grading: Array | float = 1.0) -> tuple[Array, Array]:
+    """The backward error at which refinement stops, and what counts as a null vector."""
+    limits, finest = tolerances(like), of_arithmetic(like)
+    backward_error = jnp.maximum(limits.backward_error / grading**2, finest.backward_error)
+    return backward_error, jnp.maximum(limits.null / grading, finest.null)
 
 
 def _balanced(system: Linearised, relief: float) -> _Balanced:
@@ -138,7 +155,8 @@ def _balanced(system: Linearised, relief: float) -> _Balanced:
     dual_diagonal = system.dual_diagonal * row_unit**2
 
     is_equality = positions(dual_diagonal) >= len(dual_diagonal) - layout.equalities
-    is_curved = False if matrices.P is None else matrices.diagonal() > 0
+    diagonal = None if matrices.P is None else matrices.diagonal()
+    is_curved = False if diagonal is None else diagonal > 0
     dual_shift = jnp.where(is_equality, limits.small_shift, limits.row_shift).astype(dtype)
     primal_shift = jnp.where(is_curved, limits.small_shift, limits.flat_shift).astype(dtype)
     if matrices.P is None and not layout.cones:  # with no curvature to swamp, only the product of the shifts counts
@@ -156,7 +174,8 @@ def _balanced(system: Linearised, relief: float) -> _Balanced:
     def roughly_solve(v: Array) -> Array:
         return jnp.concatenate(factor.solve(*jnp.split(v, [n])))
 
-    return _Balanced(jnp.concatenate([unit, row_unit]), multiply, roughly_solve)
+    grading = 1.0 if diagonal is None else _grading(matrices, unit)
+    return _Balanced(jnp.concatenate([unit, row_unit]), multiply, roughly_solve, diagonal, grading)
 
 
 def _by_reduction(family: Member) -> Refined:
@@ -195,5 +214,5 @@ def _by_null_space(member: Member) -> Array:
     system, rhs = member
     matrices, unit = _on_face(system)
     dual_rhs, primal_rhs = jnp.split(rhs, [len(unit)])
-    x, w = solve_by_null_space(matrices, system.dual_diagonal, unit * dual_rhs, primal_rhs)
+    x, w = solve_by_null_space(matrices, unit, system.dual_diagonal, unit * dual_rhs, primal_rhs)
     return jnp.concatenate([unit * x, w])

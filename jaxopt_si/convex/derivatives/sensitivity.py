@@ -22,7 +22,7 @@ from jaxopt_si.convex.derivatives.linear_solve import Factored, Linearised, solv
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.derivatives import any_change, nan_unless_zero
 from jaxopt_si.core.program import Program
-from jaxopt_si.execution.lanes import inf_norm, largest
+from jaxopt_si.execution.lanes import inf_norm, largest, positions
 from jaxopt_si.kkt.layout import Layout
 from jaxopt_si.kkt.operators import Unstacked
 
@@ -70,7 +70,8 @@ def point_tangent(member: tuple[Program, Program, Point, Array, Array, Array, Fa
 
     matrices = Unstacked.of_member(program)
     system = Linearised(factored, M, dual_diagonal, unit, solved, is_rough)
-    dx, w = _solve(matrices, system, jnp.where(has_point, -pull, 0), _on_tangent(M.apply, push))
+    is_vertex = program.P is None and not layout.cones and point.s is None
+    dx, w = _solve(matrices, system, jnp.where(has_point, -pull, 0), _on_tangent(M.apply, push), is_vertex)
     if point.s is None:
         ds = None
         objective = direct - jnp.sum(z * push) + nan_unless_zero(is_rough, any_change((pull, push), 0))
@@ -122,7 +123,7 @@ def _barrier(layout: Layout, present: Array, s: Array, z: Array) -> tuple[RowMap
     return replace(M, blocks=(switched, *others)), layout.cone.is_inequality(z)
 
 
-def _solve(matrices: Unstacked, system: Linearised, dual_rhs: Array, primal_rhs: Array) -> list[Array]:
+def _solve(matrices: Unstacked, system: Linearised, dual_rhs: Array, primal_rhs: Array, is_vertex: bool) -> list[Array]:
     """(dx, w) travel as one vector, as JAX cannot transpose a solve if only a part of its right-hand side varies."""
     M = system.M
 
@@ -131,6 +132,13 @@ def _solve(matrices: Unstacked, system: Linearised, dual_rhs: Array, primal_rhs:
         dual = matrices.curvature(x) + matrices.adjoint(M.adjoint(w))
         return jnp.concatenate([dual, M.apply(matrices.times(x)) - system.dual_diagonal * w])
 
-    rhs = jnp.concatenate([dual_rhs, primal_rhs])
-    found = lax.custom_linear_solve(multiply, rhs, lambda _, v: solve_linearised(system, v), symmetric=True)
+    def solve(_: Callable, rhs: Array) -> Array:
+        found = solve_linearised(system, rhs)
+        if not is_vertex:
+            return found
+        # Only its rows move an LP's solution. Whatever else dx holds is round-off, times the condition number.
+        is_still = system.solved & jnp.all(rhs[len(dual_rhs) :] == 0)
+        return jnp.where(is_still & (positions(found) < len(dual_rhs)), 0, found)
+
+    found = lax.custom_linear_solve(multiply, jnp.concatenate([dual_rhs, primal_rhs]), solve, symmetric=True)
     return jnp.split(found, [len(dual_rhs)])
