@@ -34,7 +34,7 @@ from jaxopt_si.kkt.system import Regularisation, System
 
 _CANCELLED_DIGITS = 3 / 4  # a row that has lost this fraction of its digits is zero
 _KRYLOV_RELIEF = 1e-2  # it needs fewer digits of the factorisation than refinement does
-_STEEPEST = 1e5  # a grading past which even the least backward error says little about the small entries
+_FINEST_RESIDUAL = 1e-2  # in units of eps: about one pass beyond round-off, which still mends the small entries
 _LP_SHIFT = 1e-4  # its square is the root of eps: that is both the rate of refinement and the noise at a tie
 
 
@@ -111,7 +111,7 @@ def _by_factoring(member: Member) -> Refined:
     system, rhs = member
     units, multiply, roughly_solve, diagonal, grading = _balanced(system, relief=1)
     found, has_converged = least_squares(multiply, roughly_solve, units * rhs, *_accuracy(rhs, grading), diagonal)
-    return Refined(units * found, has_converged & (grading < _STEEPEST))
+    return Refined(units * found, has_converged)
 
 
 def _by_krylov(member: Member) -> Array:
@@ -136,7 +136,7 @@ def _grading(matrices: System, unit: Array) -> Array:
 def _accuracy(like: Array, grading: Array | float = 1.0) -> tuple[Array, Array]:
     """The backward error at which refinement stops, and what counts as a null vector."""
     limits, finest = tolerances(like), of_arithmetic(like)
-    backward_error = jnp.maximum(limits.backward_error / grading**2, finest.backward_error)
+    backward_error = jnp.maximum(limits.backward_error / grading**2, _FINEST_RESIDUAL * finest.eps)
     return backward_error, jnp.maximum(limits.null / grading, finest.null)
 
 
