@@ -2,16 +2,13 @@
 
 import argparse
 import os
-import stat
 import sys
 from collections.abc import Sequence
-from pathlib import Path
-
-import jax
 
 from jaxopt_si.cli.demo import run_demo
 from jaxopt_si.cli.files import solve_files
 from jaxopt_si.convex.recipe.choices import NAMES
+from jaxopt_si.execution import store
 
 _METHODS = (*NAMES, "annealing")
 _LARGEST_DEMO = 5_000_000  # its data and results take about 5 GB
@@ -20,8 +17,9 @@ _LARGEST_DEMO = 5_000_000  # its data and results take about 5 GB
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 when every answer is proved, 1 after a limit or a numerical failure, and 2 for a bad file or call."""
     arguments = _parser().parse_args(argv)
-    _keep_compiled_programs()
     try:
+        if arguments.command == "cache":
+            return _show_cache(arguments.clear)
         if arguments.command == "demo":
             return run_demo(arguments.batch)
         options = {name: getattr(arguments, name) for name in ("time_limit", "method", "tol")}
@@ -49,6 +47,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     demo = commands.add_parser("demo", help="solve a generated family of LPs")
     demo.add_argument("--batch", type=_count, default=10_000, metavar="N", help="how many (default 10000)")
+    cache = commands.add_parser("cache", help="show the folder of compiled programs, and its size")
+    cache.add_argument("--clear", action="store_true", help="empty it")
     return parser
 
 
@@ -73,31 +73,19 @@ def _count(text: str) -> float:
     return _number(text, int, 1, f"a whole number from 1 to {_LARGEST_DEMO:,}", _LARGEST_DEMO)
 
 
-def _keep_compiled_programs() -> None:
-    """Turns JAX's persistent cache on, unless the user has set it up or the folder is unsafe or cannot be written."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
+def _show_cache(clears: bool) -> int:
+    folder = store.chosen_folder()
+    if folder is None:
+        print("Compiled programs are not kept.")
+        return 0
     try:
-        given = Path(os.environ.get("XDG_CACHE_HOME", ""))
-        folder = (given if given.is_absolute() else Path.home() / ".cache") / "jaxopt-si"  # as XDG's rules say
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK) and _is_private(folder.resolve()):
-        jax.config.update("jax_compilation_cache_dir", str(folder.resolve()))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def _is_private(folder: Path) -> bool:
-    """Whoever can write a compiled program there, or put another folder in its place, can run code as this user."""
-    if not hasattr(os, "getuid"):  # on Windows, a user's own folders are private
-        return True
-    own = folder.stat()
-    if own.st_uid != os.getuid() or own.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
-        return False
-
-    def is_guarded(parent: os.stat_result) -> bool:
-        is_shared = parent.st_mode & stat.S_IWOTH or (parent.st_mode & stat.S_IWGRP and parent.st_gid != os.getgid())
-        return parent.st_uid in (0, os.getuid()) and bool(not is_shared or parent.st_mode & stat.S_ISVTX)
-
-    return all(is_guarded(parent.stat()) for parent in folder.parents)
+        if clears:
+            store.shrink(folder, 0)
+        sizes = [file.st_size for file in store.entries(folder).values()]
+    except OSError as error:
+        print(error, file=sys.stderr)
+        return 2
+    print(f"{folder}\n{sum(sizes) / 1e6:,.1f} MB in {len(sizes):,} compiled programs")
+    if store.safe_folder() is None:
+        print("It is not used, as it cannot be made or other users can write to it.")
+    return 0

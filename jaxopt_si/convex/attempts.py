@@ -1,10 +1,11 @@
-"""Runs one step of a recipe on a whole family, in one compiled call. The task's arrays may have any batch axes."""
+"""Runs one step of a recipe in one compiled call: on a whole family, with any batch axes, or on a piece of one."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_si.convex.analysis.pattern import Pattern
@@ -15,14 +16,44 @@ from jaxopt_si.convex.methods.prohibitive import with_lowered_costs
 from jaxopt_si.convex.methods.ranged import RangedMethod, solve_ranged
 from jaxopt_si.convex.recipe.choices import proposer
 from jaxopt_si.convex.recipe.recipe import Call, Careful, Proposer, Recipe
-from jaxopt_si.convex.task import Solution, Task
+from jaxopt_si.convex.task import Solution, Task, better_of, is_unproved
 from jaxopt_si.core.program import with_rank
 from jaxopt_si.core.status import Status
+from jaxopt_si.core.tracing import is_at_hand
 from jaxopt_si.core.types import Data
-from jaxopt_si.execution.batching import map_family, map_members, redo_members
+from jaxopt_si.execution.batching import map_family, map_first, map_members, redo_members
 from jaxopt_si.execution.chunks import count_of
 from jaxopt_si.execution.compiling import Effort, compiled
 from jaxopt_si.kkt.layout import Layout
+
+Retry = Callable[[Careful, Task, Data, Solution], Solution]
+"""From a rescuer, the task, the members that it is to solve and all earlier solutions, to all solutions."""
+
+
+def rescue(rescuers: Sequence[Careful], retry: Retry, task: Task, solution: Solution) -> Solution:
+    """Each rescuer gets the members that are still unproved. Outside `jit`, one that gets none is not even compiled."""
+    for rescuer in rescuers:
+        wanted = is_unproved(np.asarray(solution.status) if is_at_hand(solution.status) else solution.status)
+        if is_at_hand(wanted) and not wanted.any():
+            break
+        own = Task(rescuer.storage.stored(task.program), task.stopping, task.guess if rescuer.keeps_guess else None)
+        found = retry(rescuer, own, wanted, solution)
+        solution = better_of(solution, found) if rescuer.is_last_resort else found
+    return solution
+
+
+def on_piece(method: Proposer, effort: Effort, pattern: Pattern, piece: Task, held: Data) -> Callable[[list], Solution]:
+    """As `in_pieces` takes it."""
+    executable = _on_piece.ready(effort, method, pattern, piece, held)
+    indices = jax.tree.leaves(pattern)
+    return lambda leaves: executable(indices + leaves)
+
+
+@compiled(static=1)
+def _on_piece(method: Proposer, pattern: Pattern, piece: Task, held: Array) -> Solution:
+    if isinstance(method, RangedMethod):
+        return solve_ranged(method, piece, pattern, held)
+    return map_first(_member_solver(method), method.plan, piece, held)
 
 
 def proposed(recipe: Recipe, task: Task, pattern: Pattern) -> Solution:
@@ -40,7 +71,7 @@ def redone(careful: Careful, effort: Effort, task: Task, wanted: Data, earlier: 
 @compiled(static=1)
 def _by_proposer(first: Proposer, task: Task, pattern: Pattern) -> Solution:
     if isinstance(first, Careful):
-        return map_members(_careful_solver(first.method, first.lowers_costs), first.plan, *task.aligned())
+        return map_members(_member_solver(first), first.plan, *task.aligned())
     return _flattened(functools.partial(_on_flat_family, first), task, pattern)
 
 
@@ -58,20 +89,20 @@ def _flattened(solve: Callable[[Task, Pattern], Solution], task: Task, pattern: 
 
 
 def _on_flat_family(first: Proposer | None, task: Task, pattern: Pattern) -> Solution:
-    match first:
-        case RangedMethod():
-            return solve_ranged(first, task, pattern)
-        case LeanSteps():
-            return map_members(lean_solver(first.finite, first.starts_in_float32), first.plan, 1, task)
-        case Careful():
-            return map_members(_careful_solver(first.method, first.lowers_costs), first.plan, 1, task)
-    return _unsolved(task)
+    if isinstance(first, RangedMethod):
+        return solve_ranged(first, task, pattern)
+    return _unsolved(task) if first is None else map_members(_member_solver(first), first.plan, 1, task)
 
 
 @compiled(static=1)
 def _redone(careful: Careful, task: Task, wanted: Array, earlier: Solution) -> Solution:
-    solve = _careful_solver(careful.method, careful.lowers_costs)
-    return redo_members(solve, careful.plan, *task.aligned(), wanted, earlier)
+    return redo_members(_member_solver(careful), careful.plan, *task.aligned(), wanted, earlier)
+
+
+def _member_solver(method: LeanSteps | Careful) -> Callable[[Task], Solution]:
+    if isinstance(method, LeanSteps):
+        return lean_solver(method.finite, method.starts_in_float32)
+    return _careful_solver(method.method, method.lowers_costs)
 
 
 @functools.cache

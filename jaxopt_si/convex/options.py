@@ -2,12 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxopt_si.convex.analysis.extending import extended
+from jaxopt_si.cones.grouping import grouped
 from jaxopt_si.convex.analysis.sides import start_for_plain_rows
 from jaxopt_si.convex.task import METHOD_DEFAULT, Stopping, Task, WarmStart
 from jaxopt_si.convex.tolerances import tolerances
@@ -16,7 +14,8 @@ from jaxopt_si.core.inputs import as_scalar, check_count, common_batch, to_worki
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.tracing import is_traced, without_derivatives
-from jaxopt_si.core.types import ArrayLike
+from jaxopt_si.core.types import ArrayLike, Data
+from jaxopt_si.execution.pieces import at_hand
 from jaxopt_si.kkt.layout import Layout
 
 
@@ -66,13 +65,17 @@ def make_warm_start(program: Program, earlier: Result | None) -> WarmStart | Non
             raise ValueError(f"warm_start.{name} has {came} entries; expected {most}{length} for this problem")
     common_batch({"the problem": program.batch, "warm_start": earlier.x.shape[:-1]})
     parts = earlier.x, earlier.dual_lower, earlier.dual_upper, earlier.dual_ub, earlier.dual_cone, earlier.dual_eq
-    return _stacked(layout, *map(to_working, parts))
+    return _stacked(layout, *at_hand([to_working(part) for part in parts]))
 
 
-@jax.jit(static_argnums=0)
-def _stacked(layout: Layout, x: Array, *duals: Array) -> WarmStart:
+def _stacked(layout: Layout, x: Data, *duals: Data) -> WarmStart:
+    """As `Layout.join`, along the last axis."""
     lower, upper, inequalities, cones, equalities = duals
-    inequalities = extended(inequalities, layout.inequalities - inequalities.shape[-1])
-    equalities = extended(equalities, layout.equalities - equalities.shape[-1])
-    z = layout.join(*(jnp.moveaxis(dual, -1, 0) for dual in (lower, upper, inequalities, cones, equalities)))
-    return WarmStart(x, jnp.moveaxis(z, 0, -1))
+    library: Any = np if all(isinstance(dual, np.ndarray) for dual in duals) else jnp
+
+    def filled(dual: Data, length: int) -> Data:
+        return library.pad(dual, [(0, 0)] * (dual.ndim - 1) + [(0, length - dual.shape[-1])])
+
+    cones = filled(cones, cones.shape[-1] + 1)[..., grouped(layout.cones).source] if layout.cones else cones
+    rows = filled(inequalities, layout.inequalities), cones, filled(equalities, layout.equalities)
+    return WarmStart(x, library.concatenate([lower[..., : layout.lower], upper[..., : layout.upper], *rows], -1))

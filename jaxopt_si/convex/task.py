@@ -1,14 +1,17 @@
 """What a convex method is given, and what it gives back."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_si.core.program import Program, with_rank
+from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.types import Data
+from jaxopt_si.kkt.layout import Layout
 
 METHOD_DEFAULT = -1
 """As `max_iter`, lets each method choose its own."""
@@ -73,13 +76,19 @@ def select_status(otherwise: Array, *cases: tuple[Array, int]) -> Array:
     return otherwise
 
 
-@jax.jit
 def better_of(earlier: Solution, later: Solution) -> Solution:
     """For each member, the later solution if it is proved, or has smaller residuals."""
+    library: Any = np if isinstance(later.status, np.ndarray) else jnp
     first, second = (one.primal_residual + one.dual_residual + one.gap for one in (earlier, later))
-    is_better = ~is_unproved(later.status) | (second < first) | jnp.isnan(first)
+    is_better = ~is_unproved(later.status) | (second < first) | library.isnan(first)
 
-    def chosen(old: Array, new: Array) -> Array:
-        return jnp.where(is_better.reshape(is_better.shape + (1,) * (new.ndim - is_better.ndim)), new, old)
+    def chosen(old: Data, new: Data) -> Data:
+        return library.where(is_better.reshape(is_better.shape + (1,) * (new.ndim - is_better.ndim)), new, old)
 
     return jax.tree.map(chosen, earlier, later)
+
+
+def as_result(program: Program, solution: Solution) -> Result:
+    fields = solution._asdict()
+    del fields["z"], fields["unit"]
+    return Result(**fields, **Layout.of(program, -1).split_duals(solution.z))

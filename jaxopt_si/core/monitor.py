@@ -67,11 +67,17 @@ class Monitor:
             in_main_thread = threading.current_thread() is threading.main_thread()
             if in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
                 stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, self._interrupt))
-            if self._progress:
-                from tqdm.auto import tqdm
-
-                self._bar = stack.enter_context(tqdm(unit=f" {unit}", total=total))
+            stack.enter_context(self.shown(unit, total))
             yield
+
+    def shown(self, unit: str, total: int | None = None) -> contextlib.AbstractContextManager:
+        """The progress bar alone."""
+        if not self._progress:
+            return contextlib.nullcontext()
+        from tqdm.auto import tqdm
+
+        self._bar = tqdm(unit=f" {unit}", total=total)
+        return self._bar
 
     def _interrupt(self, *_: Any) -> None:
         if self._interrupted:

@@ -33,6 +33,10 @@ class Sparsity:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sparsity) and self._key == other._key
 
+    @property
+    def lasting_key(self) -> tuple:
+        return self._key
+
     def __repr__(self) -> str:
         return f"{len(self)} entries of {self.shape}"
 

@@ -55,4 +55,4 @@ def is_staging() -> bool:
 
 def is_at_hand(array: Any) -> bool:
     """Whether Python can read it: it is not traced, and no part lies with another process."""
-    return not is_traced(array) and getattr(array, "is_fully_addressable", True)
+    return isinstance(array, np.ndarray) or (not is_traced(array) and getattr(array, "is_fully_addressable", True))

@@ -107,6 +107,11 @@ def map_members(fn: Callable[[PyTree], PyTree], plan: Plan, rank: int, family: P
     return _intercept_vmap(_map_all, fn, plan, rank)(family)
 
 
+def map_first(fn: Callable[[PyTree], PyTree], plan: Plan, piece: PyTree, held: Array) -> PyTree:
+    """`fn` of the first `held` members of a piece, and of the rest of their last chunk."""
+    return _map_all(fn, plan, 1, piece, held)
+
+
 def redo_members(
     fn: Callable[[PyTree], PyTree], plan: Plan, rank: int, family: PyTree, wanted: Array, earlier: PyTree
 ) -> PyTree:
@@ -185,12 +190,14 @@ def _chunk_of(family: PyTree, shape: tuple[int, ...], members: Array, are_neighb
     return jax.tree.map(part, family)
 
 
-def in_chunks(fn: Callable[[PyTree], PyTree], width: int, family: PyTree) -> PyTree:
+def in_chunks(fn: Callable[[PyTree], PyTree], width: int, family: PyTree, held: Array | None = None) -> PyTree:
     """`fn` of `width` members at a time, for a family with one batch axis. It returns arrays of those members."""
-    return in_few_kernels(functools.partial(_over_chunks, jax.jit(fn, inline=True), width, 1))(family)
+    return in_few_kernels(functools.partial(_over_chunks, jax.jit(fn, inline=True), width, 1))((family, held))
 
 
-def _over_chunks(on_chunk: Callable[[PyTree], PyTree], width: int, rank: int, family: PyTree) -> PyTree:
+def _over_chunks(on_chunk: Callable[[PyTree], PyTree], width: int, rank: int, arguments: tuple) -> PyTree:
+    """The `arguments` are the family, and the number of its members that count, or None for all."""
+    family, held = arguments
     shape = batch_shape(family, rank)
     count = math.prod(shape)
     width = max(1, min(width, count))
@@ -210,14 +217,16 @@ def _over_chunks(on_chunk: Callable[[PyTree], PyTree], width: int, rank: int, fa
         parts = jax.eval_shape(on_chunk, jax.eval_shape(chunk_at, jnp.int32(0)) if count else first)
         out = jax.tree.map(lambda part: jnp.zeros((count, *part.shape[1:]), part.dtype), parts)
         if count:
-            out = lax.fori_loop(jnp.int32(0), jnp.int32(-(-count // width)), solve_chunk, out)
+            out = lax.fori_loop(
+                jnp.int32(0), jnp.int32(-(-(count if held is None else held) // width)), solve_chunk, out
+            )
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), out)
 
 
-def _map_all(fn: Callable, plan: Plan, rank: int, family: PyTree) -> PyTree:
+def _map_all(fn: Callable, plan: Plan, rank: int, family: PyTree, held: Array | None = None) -> PyTree:
     width = max(1, min(plan.width, math.prod(batch_shape(family, rank))))
     on_chunk = _on_chunk(fn, plan._replace(width=width))
-    return _as_planned(plan, functools.partial(_over_chunks, on_chunk, width, rank))(family)
+    return _as_planned(plan, functools.partial(_over_chunks, on_chunk, width, rank))((family, held))
 
 
 def _map_wanted(fn: Callable, plan: Plan, rank: int, arguments: tuple[PyTree, Array, PyTree]) -> PyTree:

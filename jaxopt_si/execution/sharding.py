@@ -50,11 +50,6 @@ def dealt(fn: Callable[[PyTree], PyTree], wave: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[np.argsort(order)], solved)
 
 
-def is_divided(family: PyTree) -> bool:
-    """Whether some array of it lies on several devices."""
-    return any(isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1 for leaf in jax.tree.leaves(family))
-
-
 def _explicit_sharding(leaves: list[PyTree]) -> NamedSharding | None:
     """How the members are divided, on a mesh whose axes show in types."""
     shardings = (jax.typeof(leaf).sharding for leaf in leaves)

@@ -27,7 +27,9 @@ class Target:
     arranges_kernels: bool  # whether `kernels` tells XLA's CPU back end what to fuse
     steps_between_tests: int  # each test of a loop's condition makes an accelerator wait for the host
     host_is_near: bool  # whether Python can look at a result without making the device wait
-    work_a_second: float  # roughly, in entries of members' matrices
+    piece_work: (
+        float  # indexed multiply-adds in one call: enough to hide its start, and few enough to share among cores
+    )
     wave_bytes: int  # of the matrices of the nodes in one call
     widest_wave: int
     pivots_by_member: bool  # whether a member's own chain of short steps is cheap
@@ -45,7 +47,7 @@ CPU = Target(
     arranges_kernels=True,
     steps_between_tests=1,
     host_is_near=True,
-    work_a_second=5e8,
+    piece_work=3e7,
     wave_bytes=2**20,
     widest_wave=256,
     pivots_by_member=True,
@@ -62,7 +64,7 @@ ACCELERATOR = Target(
     arranges_kernels=False,
     steps_between_tests=3,
     host_is_near=False,
-    work_a_second=1e10,
+    piece_work=4e10,
     wave_bytes=2**25,
     widest_wave=4096,
     pivots_by_member=False,
@@ -119,6 +121,13 @@ def device_bytes() -> int:
 
 def device_name() -> str:
     return default_device().device_kind
+
+
+def device_description() -> tuple:
+    """All that its compiled code depends on."""
+    device = default_device()
+    kind = device.platform, device.device_kind, device.client.platform_version, device_bytes()
+    return *kind, device.id, jax.device_count()
 
 
 def known_values(array: Data) -> Data | None:

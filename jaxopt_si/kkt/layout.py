@@ -1,6 +1,7 @@
 """The standard order of a problem's rows, and the cone that their slacks lie in."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from jaxopt_si.cones.grouping import grouped
 from jaxopt_si.cones.protocol import Cone
 from jaxopt_si.core.cone_types import ConeType
 from jaxopt_si.core.program import Program
+from jaxopt_si.core.types import Data
 
 
 @dataclass(frozen=True)
@@ -68,15 +70,17 @@ class Layout:
             equalities,
         ]
 
-    def split_duals(self, z: Array) -> dict[str, Array]:
-        """Undoes `join` along the last axis, giving a result's fields."""
-        lower, upper, inequalities, cones, equalities = self.split(z, -1)
-        absent = jnp.zeros((*z.shape[:-1], self.variables), z.dtype)
+    def split_duals(self, z: Data) -> dict[str, Data]:
+        """Undoes `join` along the last axis, giving a result's fields. NumPy's arrays stay NumPy's."""
+        library: Any = np if isinstance(z, np.ndarray) else jnp
+        cuts = [self.lower, self.bounds, self.linear, z.shape[-1] - self.equalities]
+        lower, upper, inequalities, cones, equalities = library.split(z, cuts, -1)
+        absent = library.zeros((*z.shape[:-1], self.variables), z.dtype)
         return {
             "dual_lower": lower if self.lower else absent,
             "dual_upper": upper if self.upper else absent,
             "dual_ub": inequalities,
-            "dual_lb": jnp.zeros_like(inequalities),
-            "dual_cone": cones,
+            "dual_lb": library.zeros(inequalities.shape, z.dtype),
+            "dual_cone": cones.take(grouped(self.cones).place, -1, mode="clip") if self.cones else cones,
             "dual_eq": equalities,
         }

@@ -11,7 +11,7 @@ from jaxopt_si.convex.recipe.choices import plan_of
 from jaxopt_si.convex.recipe.inner import recipe_for_nodes
 from jaxopt_si.convex.recipe.recipe import Recipe
 from jaxopt_si.convex.recipe.storing import sparse_if_cheaper
-from jaxopt_si.convex.recipe.work import dense_solve_work, shares_matrices
+from jaxopt_si.convex.recipe.work import SECONDS_A_TERM, dense_solve_work, shares_matrices
 from jaxopt_si.convex.task import METHOD_DEFAULT, Stopping, Task, WarmStart, is_unproved
 from jaxopt_si.core.cone_types import ConeType, cone_sizes
 from jaxopt_si.core.limits import check_size
@@ -22,14 +22,13 @@ from jaxopt_si.core.sparse import Sparse
 from jaxopt_si.core.status import Status
 from jaxopt_si.execution.batching import LANE_SIDE, Plan, redo_members
 from jaxopt_si.execution.compiling import Effort, Rent, compiled
+from jaxopt_si.execution.pieces import aligned_zeros
 from jaxopt_si.execution.sharding import dealt
 from jaxopt_si.execution.target import current_target, local_devices
 from jaxopt_si.kkt.layout import Layout
 from jaxopt_si.search.bounding import NodeBound, bound_by_tableau, bounder
 
 _STOPPING = Stopping(tol=np.array([1e-9]), max_iter=np.array([METHOD_DEFAULT], np.int32))
-_SECONDS_A_TERM = 5e-10  # of an indexed multiply-add
-_ALIGNMENT = 64  # bytes
 
 
 class Relaxations(NamedTuple):
@@ -112,7 +111,7 @@ class RelaxationSolver:
         """Cone programs go sparse if that is faster, once their nodes have taken as long as compiling for it would."""
         if not (program.cones and program.P is None and shares_matrices(program)):
             return program
-        self._dense_rent.pay(_SECONDS_A_TERM * count * dense_solve_work(program))
+        self._dense_rent.pay(SECONDS_A_TERM * count * dense_solve_work(program))
         if self._sparse_matrices is None and self._dense_rent.is_worth_compiling:
             sparse = sparse_if_cheaper(program)
             self._sparse_matrices = {name: getattr(sparse, name) for name, _ in ROW_BLOCKS} if sparse else {}
@@ -149,20 +148,13 @@ class RelaxationSolver:
             part = array if len(array) == 1 else array[nodes]
             used, width = (1, 1) if name in shared else (count, self.width)
             if (name, width) not in self._buffers:
-                self._buffers[name, width] = _aligned(blank(name, (width,), *sizes))
+                empty = blank(name, (width,), *sizes)
+                self._buffers[name, width] = aligned_zeros(empty.shape, empty.dtype)
+                self._buffers[name, width][...] = empty
             arrays[name] = self._buffers[name, width]
             arrays[name][:used] = blank(name, (1,), *sizes)
             arrays[name][(slice(used), *map(slice, part.shape[1:]))] = part
         return program.updated(**arrays)
-
-
-def _aligned(array: np.ndarray) -> np.ndarray:
-    """A copy that a CPU device reads in place."""
-    room = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
-    first = -room.ctypes.data % _ALIGNMENT
-    copy = room[first : first + array.nbytes].view(array.dtype).reshape(array.shape)
-    copy[...] = array
-    return copy
 
 
 def _unsolved(cold: np.ndarray, n: int) -> NodeBound:

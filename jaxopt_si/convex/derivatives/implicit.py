@@ -31,18 +31,25 @@ class Anchor(NamedTuple):
     factored: Factored
 
 
-def differentiable(program: Program, solution: Solution, smoothing: Array | float, factored: Factored) -> Solution:
-    """The same values, as functions of `program`. `solution` must have been found without derivatives."""
+def differentiable(
+    program: Program, solution: Solution, smoothing: Array | float, factored: Factored, is_smoothed: bool | None = None
+) -> Solution:
+    """The same values, as functions of `program`. `solution` must have been found without derivatives.
+
+    `is_smoothed` tells whether a traced `smoothing` is above zero, if that is known.
+    """
+    if not isinstance(smoothing, jax.core.Tracer):
+        is_smoothed = bool(smoothing > 0)
     program = program.with_rank(solution.status.ndim)
     factored = replace(factored, program=factored.program.with_rank(solution.status.ndim))
     point = Point(solution.x, None, solution.z, solution.objective)
     solved, is_rough = _solved_and_rough(solution)
     anchor = Anchor(solved, is_rough, solution.unit, factored)
-    if isinstance(smoothing, jax.core.Tracer):
+    if is_smoothed is None:
         smooth = _follow_centre(program, point, anchor._replace(solved=anchor.solved & (smoothing > 0)), smoothing)
         point = jax.tree.map(functools.partial(jnp.where, smoothing > 0), smooth, _follow(program, point, anchor))
     else:
-        point = _follow_centre(program, point, anchor, smoothing) if smoothing > 0 else _follow(program, point, anchor)
+        point = _follow_centre(program, point, anchor, smoothing) if is_smoothed else _follow(program, point, anchor)
     return solution._replace(x=point.x, z=point.z, objective=point.objective)
 
 

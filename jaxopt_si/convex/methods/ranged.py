@@ -74,15 +74,15 @@ class _Family(NamedTuple):
     method: RangedMethod
 
 
-def solve_ranged(method: RangedMethod, task: Task, pattern: Pattern) -> Solution:
-    """The verified answers of a family with one batch axis."""
+def solve_ranged(method: RangedMethod, task: Task, pattern: Pattern, held: Array | None = None) -> Solution:
+    """The verified answers of a family with one batch axis, or of its first `held` members."""
     solve = functools.partial(_solve_ranged, method)
-    return (with_float64(solve) if method.widens else solve)((task, pattern))
+    return (with_float64(solve) if method.widens else solve)((task, pattern, held))
 
 
-def _solve_ranged(method: RangedMethod, family: tuple[Task, Pattern]) -> Solution:
+def _solve_ranged(method: RangedMethod, family: tuple[Task, Pattern, Array | None]) -> Solution:
     widens = method.widens
-    (program, stopping, _), pattern = family
+    (program, stopping, _), pattern, held = family
     layout = Layout.of(program, -1)
     vectors_of = functools.partial(together, functools.partial(ranged_vectors, pattern=pattern))
     matrices_of = functools.partial(together, functools.partial(ranged_matrices, pattern=pattern))
@@ -97,7 +97,7 @@ def _solve_ranged(method: RangedMethod, family: tuple[Task, Pattern]) -> Solutio
             shared = matrices_of(jax.tree.map(lambda leaf: leaf[:1], program))
         if shared is not None and program.P is None:
             vectors = {name: v for name, v in program.arrays().items() if CORE_NDIM[name] == 1}
-            centre = bases.centre(vectors)
+            centre = bases.centre(vectors, count_of(program) if held is None else held)
             middle = vectors_of(program.updated(**widened(centre) if widens else centre))
         solve = (lp_solver if program.P is None else qp_solver)(
             _Family(shared, middle, layout.bounds > 0, pattern, method)
@@ -116,7 +116,7 @@ def _solve_ranged(method: RangedMethod, family: tuple[Task, Pattern]) -> Solutio
             found = _verified(program, stopping.tol, Proposal(x, z, point.iterations))
             return narrowed(found) if widens else found
 
-        return in_chunks(on_chunk, method.width, (program, stopping))
+        return in_chunks(on_chunk, method.width, (program, stopping), held)
 
 
 def symmetrised(program: Program) -> Program:

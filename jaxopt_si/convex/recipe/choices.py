@@ -3,7 +3,7 @@
 | The family | First | Then, for the members that failed |
 |---|---|---|
 | with a method named | that method | nothing |
-| under `FEWEST_MEMBERS`, or warm with matrices of its own | a careful method | the careful interior-point method |
+| of one problem, or warm with matrices of its own | a careful method | the careful interior-point method |
 | a dense LP or definite QP whose pivots are cheap | a `RangedMethod` | careful pivoting, and that |
 | any other | `LeanSteps` | the same |
 
@@ -25,22 +25,23 @@ from jaxopt_si.convex.methods.pivoting import ACTIVE_SET, SIMPLEX
 from jaxopt_si.convex.methods.ranged import Pivots, RangedMethod
 from jaxopt_si.convex.recipe.recipe import Call, Careful, DerivativeRescuer, Differentiation, Proposer, Recipe
 from jaxopt_si.convex.recipe.thresholds import (
+    CAREFUL_SLOWDOWN,
     FEWEST_ALONE,
-    FEWEST_IN_A_PIECE,
     FEWEST_MEMBERS,
-    FEWEST_SPARSE_IN_A_PIECE,
     FEWEST_SPLIT,
     LARGEST_LAST_TABLEAU,
+    LARGEST_PIECE,
     LARGEST_TABLEAU,
     MOST_GRAM_ROWS,
 )
 from jaxopt_si.convex.recipe.work import (
+    MEMBER_OVERHEAD,
     STEPS,
     dense_solve_work,
-    entries_visited,
     free_variables,
     ranged_work,
     shares_matrices,
+    steps_work,
 )
 from jaxopt_si.core.inputs import check_choice
 from jaxopt_si.core.limits import MEMORY_LIMIT, bytes_needed
@@ -81,7 +82,9 @@ def recipe_for(program: Program, pattern: Pattern, call: Call) -> Recipe:
     first = proposer(program, pattern, call)
     storage = Storage.of(program)
     rescuers = _rescuers(program, pattern, call, first)
-    return Recipe(call, storage, first, rescuers, effort_of(program, call, first), _piece(program))
+    room = _room(program, ranged_work(program, pattern) if isinstance(first, RangedMethod) else steps_work(program))
+    rescue_room = _room(program, CAREFUL_SLOWDOWN * steps_work(program))
+    return Recipe(call, storage, first, rescuers, effort_of(program, call, first), room, rescue_room)
 
 
 def proposer(program: Program, pattern: Pattern, call: Call) -> Proposer | None:
@@ -261,7 +264,8 @@ def is_affordable_dense(program: Program) -> bool:
 
 
 def effort_of(program: Program, call: Call, first: Proposer | None = None) -> Effort:
-    if call.is_transformed or program.is_sparse:  # an enclosing `vmap` may be large; a table's loop needs its vectors
+    # A family's code serves any number of members, an enclosing `vmap` may be large, and a table needs its vectors.
+    if call.is_transformed or program.is_sparse or (call.is_direct and math.prod(program.batch) > 1):
         return "full"
     n = program.variables
     entries = math.prod(program.batch) * n * (n + program.rows)
@@ -271,10 +275,12 @@ def effort_of(program: Program, call: Call, first: Proposer | None = None) -> Ef
     return effort_for(entries * (n / STEPS if isinstance(first, Careful) and first.method.pivots else 1))
 
 
-def _piece(program: Program) -> int:
-    """About a second's work."""
-    fewest = FEWEST_SPARSE_IN_A_PIECE if program.is_sparse else FEWEST_IN_A_PIECE
-    return max(int(current_target().work_a_second / entries_visited(program)), fewest)
+def _room(program: Program, work: float) -> int:
+    """For a piece of members that each take that `work`."""
+    target = current_target()
+    in_time = target.piece_work / (work + MEMBER_OVERHEAD)
+    entries = 3 * program.variables + Layout.of(program, -1).cone.rows
+    return max(int(min(in_time, LARGEST_PIECE / entries) if target.chunks_fit_cache else in_time), 2)
 
 
 def differentiation(program: Program, count: int, may_reduce: bool, rescue: bool) -> Differentiation:
@@ -288,4 +294,5 @@ def differentiation(program: Program, count: int, may_reduce: bool, rescue: bool
         reduces=may_reduce and rescue and shares_matrices(program) and count >= FEWEST_MEMBERS,
         rescuer=rescuer if rescue else None,
         rescue_plan=for_rescue(plan_of(INTERIOR_POINT, program)._replace(lanes=False), is_compiled_anyway=True),
+        room=_room(program, steps_work(program)) // 2,
     )

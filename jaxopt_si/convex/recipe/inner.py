@@ -1,6 +1,5 @@
 """The recipes of the convex problems inside other solvers: a tree's nodes, and the rounds of cutting planes."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -32,7 +31,7 @@ def recipe_for_nodes(program: Program, padded: Layout) -> Recipe:
     first = _ONE_BY_ONE if is_linear and is_small and current_target().pivots_by_member else None
     warm = wanted_only(method if method.pivots else _ROUGHLY_SCALED, program)
     cold = replace(wanted_only(INTERIOR_POINT, program), keeps_guess=False)
-    return Recipe(Call(is_warm=True), Storage.DENSE, first, (warm, cold), "full", math.prod(program.batch))
+    return Recipe(Call(is_warm=True), Storage.DENSE, first, (warm, cold), "full")
 
 
 def recipe_for_rounds(methods: tuple[Method, ...], program: Program, wanted: Data, effort: Effort | None) -> Recipe:
@@ -40,7 +39,7 @@ def recipe_for_rounds(methods: tuple[Method, ...], program: Program, wanted: Dat
     call = Call(is_warm=True, is_transformed=not is_at_hand(wanted) or is_traced(program) or is_staging())
     rescuers = wanted_only(methods[0], program), *(rescuer(one, program, call.is_transformed) for one in methods[1:])
     effort = effort or effort_of(program, call)
-    return Recipe(call, Storage.DENSE, None, rescuers, effort, math.prod(program.batch))
+    return Recipe(call, Storage.DENSE, None, rescuers, effort)
 
 
 def _is_definite(P: Data | None) -> bool:

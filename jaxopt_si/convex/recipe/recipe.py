@@ -19,6 +19,8 @@ class Call:
     rescue: bool = True
     is_warm: bool = False
     is_transformed: bool = False  # by `jit` or `vmap`, so that Python cannot see which members fail
+    is_direct: bool = False  # whether its values are at hand on one device, so that it runs in pieces
+    has_spare_rows: bool = False  # see `growing.py`
     is_stepwise: bool = False  # whether Python takes one problem's steps, to show them or to heed a time limit
 
 
@@ -36,6 +38,10 @@ class Careful:
     @property
     def name(self) -> str:
         return self.method.name
+
+    @property
+    def width(self) -> int:
+        return self.plan.width
 
 
 Proposer = RangedMethod | LeanSteps | Careful
@@ -56,6 +62,7 @@ class Differentiation:
     reduces: bool
     rescuer: DerivativeRescuer | None
     rescue_plan: Plan
+    room: int  # for the members of a direct call's piece
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,8 @@ class Recipe:
     first: Proposer | None  # it gets every member. With None, the rescuers do
     rescuers: tuple[Careful, ...]  # each gets the members that those before it left unproved
     effort: Effort  # of the compiler
-    piece: int  # the most members in one compiled call of a direct solve, between which Ctrl-C is heard
+    room: int = 0  # for the members of a direct call's piece
+    rescue_room: int = 0
     differentiation: Differentiation | None = None  # only if some array is traced
 
     def __str__(self) -> str:

@@ -18,10 +18,18 @@ from jaxopt_si.kkt.storage import as_all_sparse, as_dense, looks_sparse
 
 def stored(program: Program, call: Call) -> tuple[Program, Pattern]:
     """The program in the storage that suits it, and a family's pattern."""
-    # A few members are not worth a lean method's analysis, unless a transformation may be hiding more.
+    # One problem is not worth a lean method's analysis, unless a transformation may be hiding more.
     is_family = math.prod(program.batch) >= FEWEST_MEMBERS or call.is_transformed or not call.rescue
+    if call.has_spare_rows:
+        return program, _without_rows(find_pattern(program)) if is_family else Pattern()
     program, pattern = _dense_or_sparse(call.method, program, is_family, call.is_warm)
     return program, replace(pattern, finite=finite_bounds(program)) if is_family and program.is_sparse else pattern
+
+
+def _without_rows(pattern: Pattern) -> Pattern:
+    """What stays the same as rows are added."""
+    may_be_definite = pattern.may_be_definite and pattern.slacks is None
+    return Pattern(dependent=pattern.dependent, is_diagonal=pattern.is_diagonal, may_be_definite=may_be_definite)
 
 
 def _dense_or_sparse(name: str, program: Program, is_family: bool, is_warm: bool) -> tuple[Program, Pattern]:

@@ -1,7 +1,7 @@
 """The numbers at which a choice changes. Those that depend on the hardware are in `execution/target.py`."""
 
-FEWEST_MEMBERS = 8
-"""A lean method saves microseconds for each member, but a failure then costs a second compilation."""
+FEWEST_MEMBERS = 2
+"""Of a family. Any higher number would make the number of members a reason to compile again."""
 
 NOT_WORTH_ANALYSING = 2e7
 """The work of a lone dense solve that takes about 10 ms, which is less than the analysis of a pattern does."""
@@ -27,8 +27,10 @@ FEWEST_ALONE = 256
 DEFINITE = 1e-8
 """The least eigenvalue of a node's P, as a fraction of its largest, with which pivoting keeps half the digits."""
 
-FEWEST_IN_A_PIECE = 8
-"""Members. A piece must be a family."""
+LARGEST_PIECE = 2**18
+"""Entries of a piece's results. Even a few members pay for clearing them all, which then takes a tenth of a
+millisecond.
+"""
 
-FEWEST_SPARSE_IN_A_PIECE = 64
-"""Members, or a few chunks, as a part of a chunk takes as long as the whole."""
+CAREFUL_SLOWDOWN = 4
+"""Times that a rescue takes as long as lean steps."""

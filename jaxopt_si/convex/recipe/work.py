@@ -13,9 +13,8 @@ STEPS = 12  # of the interior-point method, polishing included, nearly whatever 
 _STREAMED_TERM = 1 / 2  # a multiply-add in a product with a vector, which reads its operand from memory
 _PRODUCTS_A_STEP = 8  # with A or a triangular factor
 _ROW_WORK = 30  # scaling, step lengths and updates, for each row in each step
-_SPARSE_SOLVE = 3  # a dozen steps, at a quarter of the time that an entry of a dense matrix takes
-_DISPATCH = 500  # entries' worth of time that even the smallest member takes
-_CUBIC_FROM = 30  # variables, past which a factorisation outweighs the products
+MEMBER_OVERHEAD = 2000  # what even the smallest member takes
+SECONDS_A_TERM = 5e-10  # on one core
 
 
 def shares_matrices(program: Program) -> bool:
@@ -65,9 +64,6 @@ def ranged_work(program: Program, pattern: Pattern, fraction: float = 1 / 2) -> 
     return _STREAMED_TERM * (pivoting + 2 * pivots * ranges * free + products) + DENSE_TERM * reduction
 
 
-def entries_visited(program: Program) -> float:
-    """A solve's time, in the unit of `Target.work_a_second`."""
-    n = program.variables
-    if program.is_sparse:
-        return _SPARSE_SOLVE * (symbolic_of(program).step_work + n + program.rows)
-    return _DISPATCH + n * (n + program.rows) * (1 + n / _CUBIC_FROM)
+def steps_work(program: Program) -> float:
+    """Of the interior-point method, in the program's own storage."""
+    return sparse_work(program) if program.is_sparse else dense_solve_work(program)

@@ -45,6 +45,11 @@ class Symbolic:
     adjoint: Sums
     curvature: Sums | None  # None if P is diagonal or absent
     elimination: FactorTables
+    lasting_key: tuple  # what it was worked out from
+
+    def __reduce__(self) -> tuple:
+        """It is known by its identity, so a kept program that returns one must get this process's own."""
+        return _analysed, self.lasting_key
 
     @property
     def step_work(self) -> float:
@@ -116,6 +121,7 @@ def _analysed(
         adjoint=sums_of(A.column[in_A], A.row[in_A], in_A, (n, m), step_cost),
         curvature=curvature,
         elimination=factor_tables(*K, stored, ordering, n + m, step_cost),
+        lasting_key=(in_P, A_ub, G, A_eq, cones, step_cost),
     )
 
 

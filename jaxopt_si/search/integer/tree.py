@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxopt_si.convex.recipe.thresholds import FEWEST_MEMBERS
 from jaxopt_si.core.members import rank_within
 from jaxopt_si.core.status import Status
 from jaxopt_si.search.driver import Progress, SearchResult, search
@@ -21,6 +20,7 @@ from jaxopt_si.search.region import box
 
 _FIRST_ANNEALING = 300  # nodes for each member: a smaller tree is over before the chains have compiled
 _LEARNING = 200  # nodes of a lone problem, whose strong branching gives plunges their pseudo-costs
+_FEWEST_MEMBERS = 8  # that learn enough from each other to plunge from the start
 _LARGE_TREE = 5000  # nodes for each member, past which the heuristics are worth compiling
 _WORTH_CUTTING = 2000  # nodes for each member, which take about as long as its cuts do
 _LEAST_MOVE = 1e-3  # as a share of the distance, for a branch that the parent's point can follow at no cost
@@ -79,7 +79,7 @@ class Tree:
     def expand(self, nodes: Nodes) -> Nodes:
         """Plunges do the bulk of the work. Careful waves add strong branching and heuristics, and take hard nodes."""
         size = self._incumbents.nodes.mean()
-        is_family = len(self._incumbents.nodes) >= FEWEST_MEMBERS
+        is_family = len(self._incumbents.nodes) >= _FEWEST_MEMBERS
         if self._plunger is None or (size < _LEARNING and not is_family):
             return self._expand_carefully(nodes)
         if size >= max(self._next_careful_wave, _LARGE_TREE):

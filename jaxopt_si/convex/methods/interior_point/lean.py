@@ -42,6 +42,10 @@ class LeanSteps:
     starts_in_float32: bool
     name: ClassVar[str] = "lean interior-point method"
 
+    @property
+    def width(self) -> int:
+        return self.plan.width
+
 
 class _State(NamedTuple):
     at: Iterate

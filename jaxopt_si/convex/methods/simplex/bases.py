@@ -87,11 +87,12 @@ def basis_near(first: Basis, vectors: Vectors, x: Array, y: Array) -> Basis:
     return first._replace(T=T, basic=basic, others=others, is_at_high=rows_at(wants_high, others))
 
 
-def centre(family: dict[str, Array]) -> dict[str, Array]:
-    """A weighted mean, which is feasible if the members are. Those that are invalid or far out weigh nothing."""
+def centre(family: dict[str, Array], count: Array | int) -> dict[str, Array]:
+    """A weighted mean of the first `count` members, which is feasible if they are. Those far out weigh nothing."""
 
     def mean(v: Array) -> Array:
-        v = v[:: max(len(v) // _CENTRE_SAMPLE, 1)]
+        evenly = jnp.arange(_CENTRE_SAMPLE, dtype=jnp.float32) / _CENTRE_SAMPLE
+        v = v[(evenly * jnp.float32(count)).astype(jnp.int32)]
         finite = jnp.where(jnp.isfinite(v), v, 0)
         log_size = jnp.log(jnp.abs(finite).max(axis=1, initial=0) + jnp.finfo(v.dtype).tiny)
         weight = jax.nn.sigmoid(4 * (log_size.mean() + 2 - log_size))[:, None] * jnp.isfinite(v)

@@ -1,0 +1,89 @@
+"""Proposes and rescues for a call whose values are at hand. It runs in pieces, so any number of members will do."""
+
+import collections
+import functools
+import math
+import time
+
+import jax
+import numpy as np
+
+from jaxopt_si.convex.analysis.pattern import Pattern
+from jaxopt_si.convex.attempts import on_piece, rescue
+from jaxopt_si.convex.recipe.recipe import Careful, Proposer, Recipe
+from jaxopt_si.convex.task import Solution, Task
+from jaxopt_si.core.members import flatten
+from jaxopt_si.core.status import Status
+from jaxopt_si.core.types import Data
+from jaxopt_si.execution.batching import batch_shape
+from jaxopt_si.execution.pieces import Interrupted, Pieces, at_hand, in_pieces, with_members
+
+_WORTH_KEEPING = 1.0  # seconds. Sooner than that, Ctrl-C is meant for the loop around the call, and is passed on
+
+
+def solve_directly(
+    recipe: Recipe, task: Task, pattern: Pattern, rescued: collections.Counter[str], progress: bool
+) -> Solution:
+    """After Ctrl-C, the members that were not finished are INTERRUPTED. `rescued` counts those of each rescuer."""
+    rank, task = at_hand(task).aligned()
+    batch = batch_shape(task, rank)
+    count = math.prod(batch)
+    task = jax.tree.map(lambda leaf: flatten(leaf, leaf.ndim - rank, batch), task)
+    attempts = _Attempts(recipe, rescued, progress)
+    solution = rescue(recipe.rescuers, attempts.retry, task, attempts.first(task, pattern, count))
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), solution)
+
+
+class _Attempts:
+    def __init__(self, recipe: Recipe, rescued: collections.Counter[str], progress: bool) -> None:
+        self._recipe = recipe
+        self._rescued = rescued
+        self._progress = progress
+        self._started = time.monotonic()
+        self._is_stopped = False
+
+    def first(self, task: Task, pattern: Pattern, count: int) -> Solution:
+        assert self._recipe.first is not None
+        try:
+            return self._run(self._recipe.first, self._recipe.room, task, pattern, range(count))
+        except Interrupted as stop:
+            self._stop()
+            return _not_reached(stop.results, np.arange(stop.count, count))
+
+    def retry(self, rescuer: Careful, task: Task, wanted: Data, earlier: Solution) -> Solution:
+        members = np.flatnonzero(wanted)
+        found, done = earlier, 0
+        try:
+            if not self._is_stopped:
+                self._rescued[rescuer.name] += len(members)
+                found, done = self._run(rescuer, self._recipe.rescue_room, task, Pattern(), members), len(members)
+        except KeyboardInterrupt as stop:
+            self._stop()
+            if isinstance(stop, Interrupted):
+                found, done = stop.results, stop.count
+        return _interrupted(_updated(earlier, members[:done], found), members[done:])
+
+    def _run(self, method: Proposer, room: int, task: Task, pattern: Pattern, members: np.ndarray | range) -> Solution:
+        prepare = functools.partial(on_piece, method, self._recipe.effort, pattern)
+        return in_pieces(prepare, Pieces.of(room, method.width), task, members, self._progress)
+
+    def _stop(self) -> None:
+        if not self._progress and time.monotonic() - self._started < _WORTH_KEEPING:
+            raise KeyboardInterrupt from None
+        self._is_stopped = True
+
+
+def _updated(whole: Solution, members: np.ndarray, part: Solution) -> Solution:
+    return jax.tree.map(lambda old, new: with_members(old, members, new), whole, part)
+
+
+def _interrupted(found: Solution, members: np.ndarray) -> Solution:
+    status = np.full(len(members), Status.INTERRUPTED, np.int32)
+    return found._replace(status=with_members(found.status, members, status)) if len(members) else found
+
+
+def _not_reached(found: Solution, members: np.ndarray) -> Solution:
+    def blank(leaf: Data) -> np.ndarray:
+        return np.full((len(members), *leaf.shape[1:]), np.nan if leaf.dtype.kind == "f" else 0, leaf.dtype)
+
+    return _interrupted(_updated(found, members, jax.tree.map(blank, found))._replace(ray=found.ray), members)

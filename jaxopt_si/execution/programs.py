@@ -1,0 +1,117 @@
+"""A compiled program for arguments of known shapes: from this process's memory, from the disk, or from the compiler."""
+
+import contextlib
+import functools
+import logging
+import pickle
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxopt_si.core.types import Data, PyTree
+from jaxopt_si.execution import keys, store
+from jaxopt_si.execution.target import default_device
+from jaxopt_si.execution.threads import awaited, in_background
+
+_SILENT_SECONDS = 2.0
+
+_log = logging.getLogger("jaxopt_si")
+
+
+@dataclass(frozen=True)
+class Executable:
+    """It takes the leaves of its arguments, and may be called from any thread."""
+
+    run: Any  # from leaves to leaves
+    results: Any  # their structure
+    is_float64: bool
+
+    def __call__(self, leaves: Sequence[Data]) -> PyTree:
+        with jax.enable_x64(self.is_float64):  # or else JAX would narrow NumPy's arrays
+            return jax.tree.unflatten(self.results, self.run(*leaves))
+
+
+def obtained(
+    fn: Callable[[list[Data]], PyTree],
+    leaves: list[Data],
+    options: Callable[[], dict[str, Any] | None],
+    identity: tuple,
+    name: str,
+) -> Executable:
+    """`fn` for such `leaves`. Its `identity` holds all that it computes, and the `name` is for people."""
+    is_float64 = jax.config.values["jax_enable_x64"]
+    folder = store.safe_folder()
+    key = folder and keys.key_of(*identity)
+    if folder and key and (loaded := _loaded(folder, key)):
+        return Executable(*loaded, is_float64)
+
+    structures = []
+
+    def flat(*leaves: Data) -> list[Data]:
+        results, structure = jax.tree.flatten(fn(list(leaves)))
+        structures.append(structure)
+        return results
+
+    with _announced(name, folder if key else None):
+        lowered = jax.jit(flat, compiler_options=options()).lower(*leaves)
+        run = awaited(in_background(lowered.compile))  # so that Ctrl-C is heard
+    executable = Executable(run, structures[0], is_float64)
+    if folder and key:
+        _keep(folder, key, executable)
+    return executable
+
+
+def _loaded(folder: Path, key: str) -> tuple[Any, Any] | None:
+    content = store.read(folder, key)
+    if content is None:
+        return None
+    _start_lapack()
+    device = default_device()
+    try:
+        serialised, results = pickle.loads(content)
+        return serialize_executable.deserialize_and_load(*serialised, device.client, [device]), results
+    except Exception as error:  # whatever it is, compiling gives the answer
+        _log.info("A kept program did not load: %s", error)
+        return None
+
+
+@functools.cache
+def _start_lapack() -> None:
+    """JAX links LAPACK when it first lowers a call of it. A loaded program that calls it before then crashes."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+
+def _keep(folder: Path, key: str, executable: Executable) -> None:
+    if any(len(sharding.device_set) > 1 for sharding in executable.run.output_shardings):
+        return
+    try:
+        content = pickle.dumps((serialize_executable.serialize(executable.run), executable.results))
+    except Exception as error:  # each back end has errors of its own
+        _log.info("A compiled program was not kept: %s", error)
+        return
+    if keys.is_source_unchanged():
+        store.write(folder, key, content)
+
+
+@contextlib.contextmanager
+def _announced(name: str, folder: Path | None) -> Iterator[None]:
+    """Tells why the user is waiting, once that takes long."""
+    kept = f"in {folder}, for later runs too" if folder else "until this process ends"
+    line = f"jaxopt-si is compiling {name} for problems of this shape. The code will be kept {kept}."
+    is_watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    say = functools.partial(print, file=sys.stderr, flush=True) if is_watched else _log.info
+    timer = threading.Timer(_SILENT_SECONDS, say, [line])
+    timer.daemon = True
+    with contextlib.suppress(RuntimeError):  # no thread is to be had
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
