@@ -13,9 +13,10 @@ from jaxopt_si.convex.methods.interior_point.lean import LeanSteps, lean_solver
 from jaxopt_si.convex.methods.member import solver
 from jaxopt_si.convex.methods.method import Method
 from jaxopt_si.convex.methods.prohibitive import with_lowered_costs
-from jaxopt_si.convex.methods.ranged import RangedMethod, solve_ranged
+from jaxopt_si.convex.methods.ranged import RangedMethod, Shared, shared_work, solve_ranged
 from jaxopt_si.convex.recipe.choices import proposer
 from jaxopt_si.convex.recipe.recipe import Call, Careful, Proposer, Recipe
+from jaxopt_si.convex.recipe.work import shares_matrices
 from jaxopt_si.convex.task import Solution, Task, better_of, is_unproved
 from jaxopt_si.core.program import with_rank
 from jaxopt_si.core.status import Status
@@ -44,15 +45,21 @@ def rescue(rescuers: Sequence[Careful], retry: Retry, task: Task, solution: Solu
 
 def on_piece(method: Proposer, effort: Effort, pattern: Pattern, piece: Task, held: Data) -> Callable[[list], Solution]:
     """As `in_pieces` takes it."""
-    executable = _on_piece.ready(effort, method, pattern, piece, held)
-    indices = jax.tree.leaves(pattern)
-    return lambda leaves: executable(indices + leaves)
+    shared = None
+    if isinstance(method, RangedMethod) and shares_matrices(piece.program):
+        shared = _shared_work[effort](method, piece, pattern, held)
+    executable = _on_piece.ready(effort, method, pattern, shared, piece, held)
+    common = jax.tree.leaves((pattern, shared))
+    return lambda leaves: executable(common + leaves)
+
+
+_shared_work = compiled(static=1)(shared_work)
 
 
 @compiled(static=1)
-def _on_piece(method: Proposer, pattern: Pattern, piece: Task, held: Array) -> Solution:
+def _on_piece(method: Proposer, pattern: Pattern, shared: Shared | None, piece: Task, held: Array) -> Solution:
     if isinstance(method, RangedMethod):
-        return solve_ranged(method, piece, pattern, held)
+        return solve_ranged(method, piece, pattern, held, shared)
     return map_first(_member_solver(method), method.plan, piece, held)
 
 

@@ -11,6 +11,7 @@ from jaxopt_si.core.program import Program, with_rank
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.types import Data
+from jaxopt_si.execution.compiling import compiled
 from jaxopt_si.kkt.layout import Layout
 
 METHOD_DEFAULT = -1
@@ -91,4 +92,8 @@ def better_of(earlier: Solution, later: Solution) -> Solution:
 def as_result(program: Program, solution: Solution) -> Result:
     fields = solution._asdict()
     del fields["z"], fields["unit"]
-    return Result(**fields, **Layout.of(program, -1).split_duals(solution.z))
+    split = Layout.split_duals if isinstance(solution.z, np.ndarray) else _split_duals["quick"]
+    return Result(**fields, **split(Layout.of(program, -1), solution.z))
+
+
+_split_duals = compiled(static=1)(Layout.split_duals)

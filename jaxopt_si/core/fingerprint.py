@@ -3,6 +3,7 @@
 import hashlib
 import weakref
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,6 +23,25 @@ def fingerprint(jaxpr: Any) -> bytes:
     return _known[jaxpr]
 
 
+def is_self_contained(jaxpr: Any) -> bool:
+    """Whether its fingerprint tells all that it computes, and its compiled code would hold no array of the user's."""
+    return all(_is_plain(value) for equation in jaxpr.eqns for value in equation.params.values())
+
+
+def _is_plain(setting: Any) -> bool:
+    if hasattr(setting, "eqns"):
+        return not len(getattr(setting, "consts", ())) and is_self_contained(getattr(setting, "jaxpr", setting))
+    if isinstance(setting, list | tuple):
+        return all(map(_is_plain, setting))
+    if callable(setting) or hasattr(setting, "call_wrapped"):  # JAX's own rules go with its version
+        return _source_file(setting).is_relative_to(Path(jax.__file__).parent)
+    return True
+
+
+def _source_file(rule: Any) -> Path:
+    return Path(getattr(getattr(rule, "debug_info", None), "func_filename", None) or "")
+
+
 def _parts(jaxpr: Any) -> Iterator[Any]:
     places = {v: k for k, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
     yield len(jaxpr.constvars), [v.aval for v in places]
@@ -31,7 +51,7 @@ def _parts(jaxpr: Any) -> Iterator[Any]:
             yield from (v.aval, _bytes_of(v.val)) if isinstance(v, Literal) else (places[v],)
 
     for equation in jaxpr.eqns:
-        yield equation.primitive.name
+        yield equation.primitive.name, [v.aval for v in equation.outvars]
         yield from operands(equation.invars)
         for name, value in equation.params.items():
             yield name

@@ -5,9 +5,8 @@ compiles nothing, and a function whose global variable has changed is never serv
 """
 
 import functools
-import hashlib
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxopt_si.core.extrema import with_steady_extrema
+from jaxopt_si.core.fingerprint import fingerprint, is_self_contained
 from jaxopt_si.core.inputs import as_real, without_wrapping, working_dtype
 from jaxopt_si.core.tracing import NEEDS_VALUES
 
@@ -54,6 +54,11 @@ class _Code:
     shape: tuple[int, ...]
     run: Callable[..., Array] = field(compare=False, repr=False)
     takes: tuple = field(default=(), compare=False, repr=False)  # the shapes and dtypes of `run`'s arguments
+    may_last: bool = False  # whether a program that holds it may be kept on disk
+
+    @property
+    def lasting_key(self) -> tuple | None:
+        return (self.digest, self.shape) if self.may_last else None
 
     def __reduce__(self) -> tuple:
         """Python cannot pickle a lambda, so what it computes is stored instead, as StableHLO."""
@@ -124,28 +129,9 @@ def stage(name: str, fn: Callable[..., Any], shapes: tuple[tuple[int, ...], ...]
         return jaxpr_as_fun(ClosedJaxpr(steady(), inputs[:closed_over]))(*inputs[closed_over:], *arguments)[0]
 
     consts = [const if isinstance(const, jax.Array) else np.array(const) for const in traced.consts]
-    digest = hashlib.sha256(f"{closed_over} {jaxpr}".encode())
-    for number in _numbers_in(jaxpr):
-        digest.update(np.asarray(number).tobytes())
     inputs = [jax.ShapeDtypeStruct(const.shape, const.dtype) for const in consts] + leaves
-    code = _Code(digest.digest(), traced.out_avals[0].shape, run, (inputs, *arguments))
+    code = _Code(fingerprint(jaxpr), traced.out_avals[0].shape, run, (inputs, *arguments), is_self_contained(jaxpr))
     return Function(code, [const[None] for const in consts] + params.leaves)
-
-
-def _numbers_in(jaxpr: Jaxpr) -> Iterator[Any]:
-    """A jaxpr's literals, and the constants of those nested in it, which its text may abbreviate."""
-    for variables in [jaxpr.outvars, *(eqn.invars for eqn in jaxpr.eqns)]:
-        yield from (v.val for v in variables if isinstance(v, Literal))
-    for value in jax.tree.leaves([list(eqn.params.values()) for eqn in jaxpr.eqns], _is_no_sequence):
-        if isinstance(value, ClosedJaxpr):  # newer releases of JAX have one class for both
-            yield from value.consts
-            yield from _numbers_in(value.jaxpr)
-        elif isinstance(value, Jaxpr):
-            yield from _numbers_in(value)
-
-
-def _is_no_sequence(value: Any) -> bool:
-    return not isinstance(value, list | tuple)
 
 
 def derived(fn: Function, label: str, compute: Callable[..., Array], shape: tuple[int, ...], *data: Any) -> Function:
@@ -156,7 +142,7 @@ def derived(fn: Function, label: str, compute: Callable[..., Array], shape: tupl
     def run(inputs: list[Array], *arguments: Array) -> Array:
         return compute(Function(code, inputs[:own]), *arguments, *inputs[own:])
 
-    return Function(_Code(code.digest + label.encode(), shape, run), [*fn.inputs, *data])
+    return Function(_Code(code.digest + label.encode(), shape, run, may_last=code.may_last), [*fn.inputs, *data])
 
 
 def after_affine_map(fn: Function, origin: np.ndarray, size: np.ndarray) -> Function:

@@ -21,6 +21,14 @@ def flatten(array: Any, core_ndim: int, batch: tuple[int, ...]) -> Any:
     return broadcast(array, batch + core).reshape(math.prod(batch), *core)
 
 
+def summed_to(array: Any, batch: tuple[int, ...], core_ndim: int) -> Any:
+    """Over the batch axes along which an array with that `batch` is shared. It is the transpose of broadcasting."""
+    rank = array.ndim - core_ndim
+    own = (1,) * (rank - len(batch)) + batch
+    shared = tuple(axis for axis in range(rank) if own[axis] != array.shape[axis])
+    return (array.sum(axis=shared) if shared else array).reshape(batch + array.shape[rank:])
+
+
 def flatten_program(program: Program, batch: tuple[int, ...]) -> Program:
     return program.updated(**{name: flatten(a, CORE_NDIM[name], batch) for name, a in program.arrays().items()})
 

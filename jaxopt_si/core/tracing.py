@@ -32,7 +32,14 @@ def is_traced(tree: Any) -> bool:
 
 def without_derivatives(tree: Any) -> Any:
     """Leaves that are not traced stay as they are, so that their values can still be read."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
+
+    def held(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.core.Tracer):
+            return leaf
+        value = leaf.to_concrete_value()  # a hundred times sooner than an operation
+        return value if isinstance(value, jax.Array) and not is_staging() else lax.stop_gradient(leaf)
+
+    return jax.tree.map(held, tree)
 
 
 def library_for(tree: Any) -> Any:

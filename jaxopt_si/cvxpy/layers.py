@@ -49,7 +49,7 @@ def layer(
         >>> nearest([1, -2])[0].tolist()
         [1.0, 0.0]
     """
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, rescue=rescue)
+    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, rescue=rescue, rows_may_grow=False)
     model = make_model(problem, parameters, variables, constraints, gp)
 
     @public_call

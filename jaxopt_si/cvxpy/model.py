@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -22,13 +23,14 @@ from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.core.cone_types import ConeType
 from jaxopt_si.core.inputs import is_rounded, make_program_keeping_sparsity, working_dtype
 from jaxopt_si.core.precision import in_float64
-from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.core.tracing import is_at_hand, is_traced, without_derivatives
 from jaxopt_si.core.types import Data
-from jaxopt_si.cvxpy.linear_maps import apply
+from jaxopt_si.cvxpy.linear_maps import Term, affine_map
 from jaxopt_si.cvxpy.outputs import Output, dual_output, primal_output
 from jaxopt_si.cvxpy.parameters import Parameter, checked, column_map
 from jaxopt_si.cvxpy.solver import JaxoptSI, cones_of
 from jaxopt_si.cvxpy.tensors import AffineArray, affine, read_tensors
+from jaxopt_si.execution.pieces import at_hand, on_device
 from jaxopt_si.search.integer.api import solve_mip
 
 
@@ -45,16 +47,12 @@ class Model:
     to_own_duals: Any  # see `read_tensors`
     outputs: tuple[Output | tuple[Output, ...], ...]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
     def solve(self, values: Sequence[Any], options: ConvexOptions) -> tuple[tuple[Any, ...], Array]:
         """The outputs and the statuses. Outside every transformation, it works in float64."""
         with contextlib.nullcontext() if is_traced((values, options.tol)) else in_float64():
             if self.has_rounded_constraints(list(map(is_rounded, values))):
                 options = options._replace(is_rounded=True)
-            arrays = self._assemble(checked(self.parameters, values))
-            arrays = {name: array(()) for name, array in self.arrays.items() if name not in arrays} | arrays
+            arrays = self.assembled(values)
             if self.integrality.any():
                 found = solve_mip(**arrays, integrality=self.integrality, cones=self.cones)
                 outputs, status = self._extract(found.x, None), found.status
@@ -71,38 +69,35 @@ class Model:
         entering = {self.sources[k][0] for name in self.arrays.keys() - {"P", "c"} for k in self.arrays[name].maps}
         return any(is_so and k in entering for k, is_so in enumerate(is_rounded))
 
-    @functools.cached_property
-    def _assemble(self) -> Callable[[list[Data]], dict[str, Data]]:
-        """The arrays that depend on the parameters."""
+    def assembled(self, values: Sequence[Any]) -> dict[str, Data]:
+        """The arrays of the program."""
+        given = list(zip(self.parameters, checked(self.parameters, values), strict=True))
+        entries = [one.entries(value) for one, value in given]
+        entries = [
+            (_logarithm(entries[k][0]), entries[k][1]) if is_logarithm else entries[k]
+            for k, is_logarithm in self.sources
+        ]
+        arrays = {name: array(entries) for name, array in self.arrays.items()}
+        with np.errstate(invalid="ignore"):
+            checks = [check for one, value in given for check in one.checks(at_hand(without_derivatives(value)))]
+        if checks:  # a cost of NaN makes that member INVALID_INPUT
+            is_valid = functools.reduce(operator.and_, checks)
+            if not (is_at_hand(is_valid) and is_valid.all()):
+                arrays["c"] = jnp.where(is_valid[..., None], arrays["c"], jnp.nan)
+        return arrays
 
-        def assemble(values: list[Array]) -> dict[str, Data]:
-            given = list(zip(self.parameters, values, strict=True))
-            entries = [one.entries(value) for one, value in given]
-            entries = [_logarithm(entries[k]) if is_logarithm else entries[k] for k, is_logarithm in self.sources]
-            arrays = {name: array(entries) for name, array in self.arrays.items() if array.maps}
-            checks = [check for one, value in given for check in one.checks(jax.lax.stop_gradient(value))]
-            if checks:  # a cost of NaN makes that member INVALID_INPUT
-                is_valid = functools.reduce(jnp.logical_and, checks)
-                arrays["c"] = jnp.where(is_valid[..., None], self.arrays["c"](entries), jnp.nan)
-            return arrays
-
-        return jax.jit(assemble)
-
-    @functools.cached_property
-    def _extract(self) -> Callable[[Array, tuple[Array, ...] | None], tuple[Any, ...]]:
-        def extract(x: Array, duals: tuple[Array, ...] | None) -> tuple[Any, ...]:
-            z = x[..., :0]
-            if duals is not None:
-                linear = apply(self.to_own_duals, jnp.concatenate(duals[1:-1], axis=-1))
-                z = jnp.concatenate([duals[0], linear, duals[-1]], axis=-1)
-            if self.is_geometric:  # a member without an answer must not put NaN into a gradient
-                x = jnp.where(jnp.isnan(x), jnp.nan, jnp.exp(jnp.where(jnp.isnan(x), 0, x)))
-            return jax.tree.map(lambda output: output(x, z), self.outputs)
-
-        return jax.jit(extract)
+    def _extract(self, x: Data, duals: tuple[Data, ...] | None) -> tuple[Any, ...]:
+        z = None
+        if duals is not None and any(output.is_dual for output in jax.tree.leaves(self.outputs)):
+            on_bounds_and_rows = Term(self.to_own_duals, jnp.concatenate(duals[1:-1], axis=-1), 1)
+            linear = affine_map(np.zeros((), x.dtype), [on_bounds_and_rows], self.to_own_duals.shape[:1])
+            z = jnp.concatenate([duals[0], linear, duals[-1]], axis=-1)
+        if self.is_geometric:  # a member without an answer must not put NaN into a gradient
+            x = jnp.where(jnp.isnan(x), jnp.nan, jnp.exp(jnp.where(jnp.isnan(x), 0, x)))
+        return on_device(jax.tree.map(lambda output: output(x, z), self.outputs))
 
 
-def _logarithm(v: Array) -> Array:
+def _logarithm(v: Data) -> Array:
     """A value that is not positive fails its parameter's check."""
     return jnp.log(jnp.where(v > 0, v, 1))
 

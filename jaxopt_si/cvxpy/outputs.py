@@ -6,12 +6,13 @@ from typing import Any
 
 import cvxpy.settings as s
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from scipy import sparse
 
 from jaxopt_si.core.inputs import dense
 from jaxopt_si.core.result import Result
-from jaxopt_si.cvxpy.linear_maps import apply, selection
+from jaxopt_si.core.types import Data
+from jaxopt_si.cvxpy.linear_maps import Term, affine_map, selection
 
 
 @dataclass(frozen=True)
@@ -21,12 +22,13 @@ class Output:
     real: Any  # a sparse matrix, as is `imaginary`
     imaginary: Any | None
 
-    def __call__(self, x: Array, z: Array) -> Array:
+    def __call__(self, x: Data, z: Data) -> Data:
         source = z if self.is_dual else x
-        flat = apply(self.real, source)
-        if self.imaginary is not None:
-            flat = lax.complex(flat, apply(self.imaginary, source))
-        return flat.reshape(flat.shape[:-1] + self.shape)
+
+        def part(matrix: Any) -> Data:
+            return affine_map(np.zeros((), source.dtype), [Term(matrix, source, 1)], self.shape)
+
+        return part(self.real) if self.imaginary is None else lax.complex(part(self.real), part(self.imaginary))
 
 
 def primal_output(variable: Any, stuffed: Any, chain: Any) -> Output:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +18,7 @@ from jaxopt_si.core.types import Data
 from jaxopt_si.cvxpy.linear_maps import selection
 
 _SYMMETRIC = ("symmetric", "hermitian", "PSD", "NSD")
-_SIGNS = {"nonneg": jnp.greater_equal, "pos": jnp.greater, "nonpos": jnp.less_equal, "neg": jnp.less}
+_SIGNS = {"nonneg": operator.ge, "pos": operator.gt, "nonpos": operator.le, "neg": operator.lt}
 _MOST_ASYMMETRY = 1e-2  # of the largest entry: more than round-off or a finite difference, less than a mistake
 _MOST_INDEFINITE = 1e-5  # likewise: what float32 leaves in the eigenvalues of a product
 
@@ -58,38 +59,50 @@ class Parameter:
             return to_working(as_real(self.name, value))
         return jnp.asarray(dense(value), jax.dtypes.canonicalize_dtype(complex))
 
-    def entries(self, value: Array) -> Array:
-        """Row by row: the real parts, then any imaginary ones. Both triangles count alike, and so in a gradient."""
+    def entries(self, value: Data) -> tuple[Data, int]:
+        """An array, and the number of its last axes that hold them row by row: the real parts, then any imaginary ones.
+
+        Both triangles count alike, and so in a gradient.
+        """
         if self.attributes.intersection(_SYMMETRIC):
             value = (value + self._mirrored(value)) / 2
-        flat = value.reshape(*self.batch_of(value), -1 if value.size else int(np.prod(self.shape)))
-        return jnp.concatenate([flat.real, flat.imag], axis=-1) if self.is_complex else flat
+        if not self.is_complex:
+            return value, len(self.shape)
+        return jnp.stack([value.real, value.imag], axis=-1 - len(self.shape)), len(self.shape) + 1
 
     def _mirrored(self, value: Array) -> Array:
         return value.mT if "symmetric" in self.attributes else value.mT.conj()
 
-    def checks(self, value: Array) -> list[Array]:
+    def checks(self, value: Data) -> list[Data]:
         """For each attribute, which members have it. CVXPY relied on them when it rewrote the model."""
+        if not self.attributes and self.bounds is None and self.may_be_nonzero is None:
+            return []
         core = tuple(range(-len(self.shape), 0))
-        size = jnp.abs(value).max(axis=core, keepdims=True)
+        size = abs(value).max(axis=core, keepdims=True)
         holds = [has_sign(value, 0) for name, has_sign in _SIGNS.items() if name in self.attributes]
         if self.bounds is not None:
             holds.append((value >= self.bounds[0].astype(size.dtype)) & (value <= self.bounds[1].astype(size.dtype)))
         if self.may_be_nonzero is not None:
-            holds.append((jnp.abs(value) <= _MOST_ASYMMETRY * size) | self.may_be_nonzero)
+            holds.append((abs(value) <= _MOST_ASYMMETRY * size) | self.may_be_nonzero)
         if "imag" in self.attributes:
-            holds.append(jnp.abs(value.real) <= _MOST_ASYMMETRY * size)
+            holds.append(abs(value.real) <= _MOST_ASYMMETRY * size)
         if "integer" in self.attributes:
-            holds.append(value == jnp.round(value))
+            holds.append(value == value.round())
         if "boolean" in self.attributes:
             holds.append((value == 0) | (value == 1))
         if self.attributes.intersection(_SYMMETRIC):
-            holds.append(jnp.abs(value - self._mirrored(value)) <= _MOST_ASYMMETRY * size)
+            holds.append(abs(value - self._mirrored(value)) <= _MOST_ASYMMETRY * size)
         if self.attributes & {"PSD", "NSD"}:
-            scaled = (value if "PSD" in self.attributes else -value) / jnp.where(size > 0, size, 1)
-            shift = _MOST_INDEFINITE * jnp.eye(self.shape[-1], dtype=size.dtype)
-            holds.append(jnp.isfinite(jnp.linalg.cholesky(scaled + shift)))
+            scaled = (value if "PSD" in self.attributes else -value) / (size + (size == 0).astype(size.dtype))
+            holds.append(_is_definite(scaled + _MOST_INDEFINITE * np.eye(self.shape[-1], dtype=size.dtype)))
         return [each.all(axis=core) for each in holds]
+
+
+def _is_definite(M: Data) -> Data:
+    """With the matrices' two axes kept."""
+    if isinstance(M, np.ndarray):  # whose Cholesky would raise for the whole family
+        return np.linalg.eigvalsh(np.where(np.isfinite(M), M, 0))[..., :1, None] > 0
+    return jnp.isfinite(jnp.linalg.cholesky(M))
 
 
 def checked(parameters: Sequence[Parameter], values: Sequence[Any]) -> list[Data]:

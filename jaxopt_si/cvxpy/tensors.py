@@ -4,19 +4,18 @@ A tensor has a row for each entry of an array, a column for each entry of the pa
 constant. The constraints' tensor holds [-A, b] column by column.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import sparse
 
 from jaxopt_si.core.inputs import working_dtype
-from jaxopt_si.core.sparse import at_places
+from jaxopt_si.core.sparse import Sparsity, at_places, with_sparsity
 from jaxopt_si.core.types import Data
-from jaxopt_si.cvxpy.linear_maps import apply, selection
+from jaxopt_si.cvxpy.linear_maps import Term, affine_map, selection
 from jaxopt_si.cvxpy.solver import row_blocks
 from jaxopt_si.execution.batching import LANE_SIDE
 
@@ -38,14 +37,17 @@ class AffineArray:
     constant: np.ndarray
     maps: dict[int, Any]
 
-    def __call__(self, entries: Sequence[Array]) -> Data:
-        """A constant stays in NumPy, where its zeros can be read under `jit` too."""
-        flat: Data = self.constant.astype(working_dtype(), copy=False)
-        for k, matrix in self.maps.items():
-            flat = jnp.asarray(flat) + apply(matrix, entries[k])
-        if self.places is None:
-            return flat.reshape(flat.shape[:-1] + self.shape)
-        return at_places(flat, self.places, (self.shape[0], self.shape[1]))
+    def __call__(self, entries: Sequence[tuple[Data, int]]) -> Data:
+        """From each parameter's `Parameter.entries`. A constant stays in NumPy, so its zeros show under `jit` too."""
+        constant = self.constant.astype(working_dtype(), copy=False)
+        terms = [Term(matrix, *entries[k]) for k, matrix in self.maps.items()]
+        values = affine_map(constant, terms, self.shape if self.places is None else constant.shape)
+        return values if self.places is None else with_sparsity(values, self._sparsity)
+
+    @functools.cached_property
+    def _sparsity(self) -> Sparsity:
+        assert self.places is not None
+        return at_places(None, self.places, (self.shape[0], self.shape[1])).sparsity
 
 
 def affine(tensor: Tensor, column_maps: Sequence[Any]) -> AffineArray:

@@ -66,7 +66,8 @@ def at_hand(tree: PyTree) -> PyTree:
 def on_device(tree: PyTree) -> PyTree:
     """Undoes `at_hand`."""
     leaves, structure = jax.tree.flatten(tree)
-    moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
+    on_host = [leaf for leaf in leaves if not isinstance(leaf, jax.Array)]
+    moved = iter(jax.device_put(on_host) if on_host else ())
     return jax.tree.unflatten(structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
 
 

@@ -7,9 +7,12 @@ float64 wherever the hardware has it, and only their results are rounded.
 import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
 from jaxopt_si.core.inputs import working_dtype
 from jaxopt_si.core.precision import keeping_float64
@@ -49,6 +52,29 @@ def widened(tree: PyTree) -> PyTree:
 
 def narrowed(tree: PyTree) -> PyTree:
     return in_precision(tree, jnp.float32) if _is_widened.value else tree
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Halves:
+    bits: Array  # with a last axis of two
+    dtype: np.dtype = field(metadata={"static": True})
+
+
+def packed(tree: PyTree) -> PyTree:
+    """With widened numbers as pairs of integers, which pass between programs whatever JAX's precision."""
+
+    def pack(leaf: Array) -> Array | _Halves:
+        return _Halves(lax.bitcast_convert_type(leaf, jnp.uint32), leaf.dtype) if leaf.dtype.itemsize == 8 else leaf
+
+    return jax.tree.map(pack, tree) if _is_widened.value else tree
+
+
+def unpacked(tree: PyTree) -> PyTree:
+    def unpack(leaf: Array | _Halves) -> Array:
+        return lax.bitcast_convert_type(leaf.bits, leaf.dtype) if isinstance(leaf, _Halves) else leaf
+
+    return jax.tree.map(unpack, tree, is_leaf=lambda leaf: isinstance(leaf, _Halves))
 
 
 def with_float64(fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:

@@ -20,19 +20,19 @@ import torch
 from jaxopt_si.core.types import Data, PyTree
 from jaxopt_si.torch import staging
 from jaxopt_si.torch.crossing import jax_device, to_jax, to_torch
-from jaxopt_si.torch.staging import Flat, is_inexact
+from jaxopt_si.torch.staging import Flat, Run, is_inexact
 
 
 def as_torch(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Turns a JAX function of arrays into a function of tensors, for autograd, `torch.func` and `torch.compile`.
 
-    It is compiled once for each shape, and the backward pass does not solve again. A function that cannot run under
-    `jit`, such as one that calls `solve_mip`, runs as it is.
+    The backward pass does not solve again. A function that calls a convex solver or a search directly runs as it is,
+    with that solver's threads and kept programs. Any other is compiled as a whole, once for each shape.
 
     Args:
         fn: Its arguments and results may be arrays or any pytrees, such as a solver's whole result. Arguments that
-            are whole numbers, flags or strings are static, as under `jit`. It is traced at every call, and so reads
-            what it closes over anew. If that never changes, `jax.jit(fn)` saves the milliseconds.
+            are whole numbers, flags or strings are static, as under `jit`. It reads what it closes over anew at
+            every call.
 
     Returns:
         The same function of tensors. It works in float64 if any tensor is, and else in float32, whatever JAX's own
@@ -50,18 +50,18 @@ def as_torch(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 
 class TorchFunction:
-    """See `as_torch`. With `is_always_float64`, only the results have the tensors' precision."""
+    """See `as_torch`."""
 
-    def __init__(self, fn: Callable[..., PyTree], is_always_float64: bool = False) -> None:
+    def __init__(self, fn: Callable[..., PyTree], *_: object) -> None:  # release 0.3 pickled one more argument
         self._fn = fn
-        self._is_always_float64 = is_always_float64
+        self._runner = staging.Runner()
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return TorchFunction, (self._fn, self._is_always_float64)
+        return TorchFunction, (self._fn,)
 
     def __deepcopy__(self, memo: dict) -> TorchFunction:
         """A method follows the copy of its module."""
-        return TorchFunction(copy.deepcopy(self._fn, memo), self._is_always_float64)
+        return TorchFunction(copy.deepcopy(self._fn, memo))
 
     @torch.compiler.disable
     def __call__(self, *args: Any, **kwargs: Any) -> PyTree:
@@ -74,15 +74,16 @@ class TorchFunction:
             args, kwargs = jax.tree.unflatten(structure, [given.get(k, leaf) for k, leaf in enumerate(static)])
             return self._fn(*args, **kwargs)
 
-        return _applied(flat, [leaves[k] for k in places], self._is_always_float64)
+        return applied(flat, [leaves[k] for k in places], False, self._runner)
 
 
 def _is_data(leaf: Any) -> bool:
     return isinstance(leaf, torch.Tensor | jax.Array | np.ndarray | float | complex)
 
 
-def _applied(fn: Flat, data: Sequence[Any], is_always_float64: bool) -> PyTree:
-    call = _Call(fn, data, is_always_float64)
+def applied(fn: Flat, data: Sequence[Any], is_always_float64: bool, run: Run = staging.run) -> PyTree:
+    """`fn(data)` as a step of autograd. With `is_always_float64`, only the results have the tensors' precision."""
+    call = _Call(fn, data, is_always_float64, run)
     results = _Step.apply(call, *data)
     return jax.tree.unflatten(call.result_structure, results)
 
@@ -90,8 +91,9 @@ def _applied(fn: Flat, data: Sequence[Any], is_always_float64: bool) -> PyTree:
 class _Call:
     """What one call's forward pass leaves for its derivatives."""
 
-    def __init__(self, fn: Flat, data: Sequence[Any], is_always_float64: bool) -> None:
+    def __init__(self, fn: Flat, data: Sequence[Any], is_always_float64: bool, run: Run) -> None:
         self._fn = fn
+        self._run = run
         self._is_always_float64 = is_always_float64
         needs_gradient = [torch.is_grad_enabled() and getattr(leaf, "requires_grad", False) for leaf in data]
         self._moving = {k: (data[k].dtype, data[k].device) for k in map(int, np.flatnonzero(needs_gradient))}
@@ -110,7 +112,7 @@ class _Call:
 
     def forward(self, data: Sequence[Any]) -> list[torch.Tensor]:
         with self._settings():
-            results, self._pull_back = staging.run(self._fn, tuple(self._moving), list(map(self._as_array, data)))
+            results, self._pull_back = self._run(self._fn, tuple(self._moving), list(map(self._as_array, data)))
             leaves, self.result_structure = jax.tree.flatten(results)
             self._dtypes = [jnp.result_type(leaf) for leaf in leaves if is_inexact(leaf)]
         return [to_torch(leaf, self._precision, self._device) for leaf in leaves]
@@ -147,7 +149,7 @@ class _Call:
             dtypes = map(jnp.result_type, filter(is_inexact, jax.tree.leaves(results)))
             return staging.gradients(pull_back, list(map(jnp.asarray, arrays[count:], dtypes)))
 
-        found = _applied(fn, data + cotangents, self._is_always_float64)
+        found = applied(fn, data + cotangents, self._is_always_float64)
         return {k: gradient.to(data[k].device, data[k].dtype) for k, gradient in zip(moving, found, strict=True)}
 
     def jvp(self, data: list[Any], tangents: dict[int, torch.Tensor]) -> list[torch.Tensor]:
@@ -162,10 +164,10 @@ class _Call:
 
             return jax.jvp(of_moving, [arrays[k] for k in tangents], arrays[count:])[1]
 
-        return _applied(fn, data + list(tangents.values()), self._is_always_float64)
+        return applied(fn, data + list(tangents.values()), self._is_always_float64)
 
     def vmap(self, data: Sequence[Any], axes: Sequence[int | None]) -> list[torch.Tensor]:
-        results = _applied(jax.vmap(self._fn, (list(axes),)), data, self._is_always_float64)
+        results = applied(jax.vmap(self._fn, (list(axes),)), data, self._is_always_float64)
         leaves, self.result_structure = jax.tree.flatten(results)
         return leaves
 

@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import collections
 import functools
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import torch
 
 from jaxopt_si.convex.options import ConvexOptions
-from jaxopt_si.convex.task import METHOD_DEFAULT
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.core.inputs import as_scalar, check_count
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.types import Data
-from jaxopt_si.execution.compiling import Rent
-from jaxopt_si.torch.functions import TorchFunction
+from jaxopt_si.torch.functions import applied
+from jaxopt_si.torch.staging import Flat, run_as_it_is
 
 if TYPE_CHECKING:
     from jaxopt_si.cvxpy.model import Model
@@ -30,9 +27,11 @@ _SETTINGS = {"eps": "tol", "max_iters": "max_iter"} | {
 }
 # Of the default `tol`. Other solvers are often given an `eps` that cannot be met, to mean "as well as you can".
 _MOST_TIGHTENING = 100
-_SECONDS_A_MEMBER = 4e-5  # of a small layer
 _BUFFERS_OF_CVXPYLAYERS = ("P", "q", "A", "_P_csr", "_q_csr", "_A_csr")
 _HAS_POINT = (Status.OPTIMAL, Status.INACCURATE, Status.ITERATION_LIMIT)
+
+_last_batched: dict[tuple, tuple[bool, ...]] = {}  # by the parameters' shapes
+_CompiledSizes = dict  # a module that was saved whole with release 0.3 names this class
 
 
 class CvxpyLayer(torch.nn.Module):
@@ -74,8 +73,6 @@ class CvxpyLayer(torch.nn.Module):
             if not isinstance(given, list | tuple):
                 raise ValueError(f"{name} is a {type(given).__name__}; expected a list or tuple")
         self._model = make_model(problem, parameters, variables, (), gp, verbose=verbose, canon_backend=canon_backend)
-        self._solve = TorchFunction(_Solver(self._model), is_always_float64=True)
-        self._sizes = _CompiledSizes()
         self._has_warned = False
         self._settings = self._understood(solver_args)
 
@@ -103,14 +100,17 @@ class CvxpyLayer(torch.nn.Module):
         tensors = [torch.as_tensor(value) for value in params]
         is_batched, count = self._batch(tensors)
         settings = self._settings | self._understood(solver_args)
-        size = count
-        if count and not self._model.integrality.any():
-            needs_gradient = tuple(torch.is_grad_enabled() and one.requires_grad for one in tensors)
-            static = (settings.get("rescue"), settings.get("smoothing"))
-            size = self._sizes.size_for(count, (is_batched, needs_gradient, static))
-        if size != count:
-            members = torch.arange(size).clamp(max=count - 1)
-            tensors = [one[members] if own else one for one, own in zip(tensors, is_batched, strict=True)]
+        # One sample goes twice, in the arrays that a batch last had for its own, and so needs no program of its own.
+        shapes = tuple(one.shape for one in self._model.parameters)
+        is_doubled = count <= 1 and shapes in _last_batched and not self._model.integrality.any()
+        is_doubled &= count == 1 or not any(is_batched)
+        if is_doubled:
+            tensors = [
+                one.expand(2, *shape) if is_own else one.reshape(shape)
+                for one, shape, is_own in zip(tensors, shapes, _last_batched[shapes], strict=True)
+            ]
+        elif count > 1:
+            _last_batched[shapes] = is_batched
 
         is_rounded = self._model.has_rounded_constraints(
             [one.is_floating_point() and one.itemsize < 8 for one in tensors]
@@ -118,12 +118,13 @@ class CvxpyLayer(torch.nn.Module):
         default = tolerances(np.zeros(0, np.float32 if is_rounded else np.float64))
         # Rounded constraints may be at odds, so they cannot be held to less. The steps aim as far as in float64 anyway.
         least_tol = default.optimal / (1 if is_rounded else _MOST_TIGHTENING)
-        tol = np.array(max(settings.get("tol", default.optimal), least_tol))
-        max_iter = np.array(settings.get("max_iter", METHOD_DEFAULT), np.int32)
-        rescue = settings.get("rescue", True)
-        outputs, status = self._solve(tensors, tol, max_iter, settings.get("smoothing"), rescue, is_rounded)
-        if size != count:
-            outputs, status = tuple(output[:count] for output in outputs), status[:count]
+        tol = max(settings.get("tol", default.optimal), least_tol)
+        options = ConvexOptions(**settings | {"tol": tol}, is_rounded=is_rounded, rows_may_grow=False)
+        solve = functools.partial(_solve, self._model, options)
+        outputs, status = applied(solve, tensors, True, functools.partial(_run, self._model, options))
+        if is_doubled:
+            first = slice(1) if count else 0
+            outputs, status = tuple(output[first] for output in outputs), status[first]
         if return_status:
             return outputs, status
         _report(status, outputs)
@@ -154,60 +155,22 @@ class CvxpyLayer(torch.nn.Module):
             as_scalar("eps", settings["tol"])
             settings["tol"] = float(settings["tol"])
         if "max_iter" in settings:
-            settings["max_iter"] = min(check_count("max_iters", int(settings["max_iter"])), np.iinfo(np.int32).max)
+            settings["max_iter"] = check_count("max_iters", int(settings["max_iter"]))
         if "smoothing" in settings:
-            settings["smoothing"] = float(settings["smoothing"]) or None
+            settings["smoothing"] = float(settings["smoothing"])
         return settings
 
 
-class _Solver:
-    """A model holds nothing that changes, so it is traced only once, and the copies of a layer share it."""
-
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        solve = functools.partial(_solve, model)
-        self._solve = solve if model.integrality.any() else jax.jit(solve, static_argnums=(4, 5))
-
-    def __reduce__(self) -> tuple[type, tuple]:
-        return _Solver, (self._model,)
-
-    def __deepcopy__(self, memo: dict) -> _Solver:
-        return self
-
-    def __call__(self, *arguments: Any) -> tuple[tuple[Data, ...], Data]:
-        return self._solve(*arguments)
-
-
 @standard_settings()
-def _solve(
-    model: Model, values: list[Data], tol: Data, max_iter: Data, smoothing: Data | None, rescue: bool, is_rounded: bool
-) -> tuple[tuple[Data, ...], Data]:
-    weight = 0.0 if smoothing is None else smoothing
-    options = ConvexOptions(tol=tol, max_iter=max_iter, smoothing=weight, rescue=rescue, is_rounded=is_rounded)
+def _solve(model: Model, options: ConvexOptions, values: list[Data]) -> tuple[tuple[Data, ...], Data]:
     return model.solve(values, options)
 
 
-class _CompiledSizes:
-    """A smaller batch is padded to a size that has been compiled, until that has cost as much as compiling would."""
+@standard_settings()
+def _run(model: Model, options: ConvexOptions, fn: Flat, moving: tuple[int, ...], values: list[Data]) -> tuple:
+    from jaxopt_si.cvxpy.backward import both_passes
 
-    def __init__(self) -> None:
-        self._compiled: dict[tuple, set[int]] = collections.defaultdict(set)
-        self._idle: dict[int, Rent] = collections.defaultdict(Rent)
-
-    def __reduce__(self) -> tuple[type, tuple]:
-        return _CompiledSizes, ()
-
-    def __deepcopy__(self, memo: dict) -> _CompiledSizes:
-        return self
-
-    def size_for(self, count: int, kind_of_call: tuple) -> int:
-        known = self._compiled[kind_of_call]
-        size = min((size for size in known if size >= count), default=count)
-        self._idle[count].pay(_SECONDS_A_MEMBER * (size - count))
-        if self._idle[count].is_worth_compiling:
-            size = count
-        known.add(size)
-        return size
+    return both_passes(model, options, moving, values) or run_as_it_is(fn, moving, values)
 
 
 def _report(statuses: torch.Tensor, outputs: tuple[torch.Tensor, ...]) -> None:

@@ -14,7 +14,7 @@ from jaxopt_si.convex.derivatives.implicit import differentiable
 from jaxopt_si.convex.derivatives.linear_solve import Factored
 from jaxopt_si.convex.recipe.recipe import Differentiation, Recipe
 from jaxopt_si.convex.task import Solution, as_result
-from jaxopt_si.core.members import flatten
+from jaxopt_si.core.members import flatten, summed_to
 from jaxopt_si.core.program import Program, with_rank
 from jaxopt_si.core.result import Result
 from jaxopt_si.core.status import Status
@@ -24,7 +24,7 @@ from jaxopt_si.execution.compiling import Compiled, compiled
 from jaxopt_si.execution.eager import Derivative, with_derivative
 from jaxopt_si.execution.pieces import Pieces, at_hand, in_pieces
 
-_MOVING_FIELDS = ("x", "objective", "dual_ub", "dual_eq", "dual_lower", "dual_upper", "dual_cone")
+MOVING_FIELDS = ("x", "objective", "dual_ub", "dual_eq", "dual_lower", "dual_upper", "dual_cone")
 
 
 class _Solved(NamedTuple):
@@ -44,15 +44,26 @@ def differentiable_result(
     recipe: Recipe, program: Program, factored: Program, solution: Solution, smoothing: Data
 ) -> Result:
     """The result, as a function of the arrays of `program` that are being differentiated."""
+    leaves = jax.tree.leaves(program)
+    moving = tuple(k for k, leaf in enumerate(leaves) if is_traced(leaf))
+    values, solution = at_hand((without_derivatives(program), solution))
+    result = as_result(values, solution)
+    derivative = derivative_of(recipe, values, moving, factored, solution, smoothing)
+    fields = with_derivative([getattr(result, name) for name in MOVING_FIELDS], [leaves[k] for k in moving], derivative)
+    return replace(result, **dict(zip(MOVING_FIELDS, fields, strict=True)))
+
+
+def derivative_of(
+    recipe: Recipe, program: Program, moving: tuple[int, ...], factored: Program, solution: Solution, smoothing: Data
+) -> Derivative:
+    """Of the result's `MOVING_FIELDS` in the `moving` leaves of the program, whose values are at hand."""
     assert recipe.differentiation is not None
     batch = solution.status.shape
     leaves = jax.tree.leaves(program)
-    moving = tuple(k for k, leaf in enumerate(leaves) if is_traced(leaf))
     smoothing = without_derivatives(smoothing)
     question = _Question(recipe.differentiation, bool(smoothing > 0), moving)
     is_stored_alike = jax.tree.structure(factored) == jax.tree.structure(program)
-    values = at_hand(without_derivatives(program))
-    solved = _Solved(values, None if is_stored_alike else at_hand(factored), at_hand(solution), smoothing)
+    solved = _Solved(program, None if is_stored_alike else at_hand(factored), at_hand(solution), smoothing)
     aligned = _aligned(solved, len(batch))
     shapes = [jax.tree.leaves(aligned.program)[k].shape for k in moving]
 
@@ -71,12 +82,7 @@ def differentiable_result(
         gradients = zip(over_pieces(_pulled, at_hand(cotangents)), shapes, moving, strict=True)
         return [_added_up(v, batch, shape).reshape(leaves[k].shape) for v, shape, k in gradients]
 
-    result = as_result(values, solved.solution)
-    derivative = Derivative(functools.partial(_moving_fields, question, solved), push, pull)
-    fields = with_derivative(
-        [getattr(result, name) for name in _MOVING_FIELDS], [leaves[k] for k in moving], derivative
-    )
-    return replace(result, **dict(zip(_MOVING_FIELDS, fields, strict=True)))
+    return Derivative(functools.partial(_moving_fields, question, solved), push, pull)
 
 
 def _aligned(solved: _Solved, rank: int) -> _Solved:
@@ -87,10 +93,10 @@ def _aligned(solved: _Solved, rank: int) -> _Solved:
 
 def _added_up(gradient: Data, batch: tuple[int, ...], shape: tuple[int, ...]) -> Data:
     """From a first axis of members, over the batch axes along which an array of that `shape` is shared."""
-    if math.prod(shape[: len(batch)]) in (1, math.prod(batch)):
+    own = shape[: len(batch)]
+    if math.prod(own) == 1:  # the pieces have added it up already
         return gradient
-    shared = tuple(axis for axis, size in enumerate(batch) if shape[axis] != size)
-    return gradient.reshape(batch + gradient.shape[1:]).sum(axis=shared)
+    return summed_to(gradient.reshape(batch + gradient.shape[1:]), own, gradient.ndim - 1)
 
 
 def _moving_fields(question: _Question, solved: _Solved, moving: list[Array]) -> list[Array]:
@@ -100,7 +106,7 @@ def _moving_fields(question: _Question, solved: _Solved, moving: list[Array]) ->
     factored = Factored(solved.factored or solved.program, question.how)
     solution = jax.tree.map(jnp.asarray, solved.solution)
     solution = differentiable(program, solution, solved.smoothing.reshape(()), factored, question.is_smoothed)
-    return [getattr(as_result(program, solution), name) for name in _MOVING_FIELDS]
+    return [getattr(as_result(program, solution), name) for name in MOVING_FIELDS]
 
 
 def _on_piece(question: _Question, solved: _Solved, held: Array) -> tuple[Callable, list[Array]]:

@@ -26,7 +26,7 @@ from jaxopt_si.execution.batching import LANE_SIDE, in_chunks
 from jaxopt_si.execution.chunks import count_of, each_member, one_by_one, together
 from jaxopt_si.execution.kernels import in_few_kernels
 from jaxopt_si.execution.target import current_target, in_precision
-from jaxopt_si.execution.widening import narrowed, widened, with_float64
+from jaxopt_si.execution.widening import narrowed, packed, unpacked, widened, with_float64
 from jaxopt_si.kkt.dense import DenseSystem
 from jaxopt_si.kkt.layout import Layout
 from jaxopt_si.kkt.operators import Unstacked
@@ -37,9 +37,6 @@ _FEWEST_SPLITTING_STEPS = 40  # splitting gains about a digit in five steps
 _MOST_SPLITTING_STEPS = 400
 _LEAST_PIVOT_LIMIT = 100
 _ROUGH = 1e-4  # the accuracy from which Newton's method finishes
-
-ChunkSolver = Callable[[Matrices, Vectors, Array], RangedPoint]
-"""Of a chunk's matrices and vectors, and the most steps."""
 
 
 class Pivots(Enum):
@@ -64,59 +61,104 @@ class RangedMethod:
         return self.pivots.value
 
 
-class _Family(NamedTuple):
-    """What is known of a family before any member is solved."""
+class Shared(NamedTuple):
+    """The work on a family's shared matrices, which is done once for all its members."""
 
-    shared: Matrices | None
-    centre: Vectors | None
-    has_bounds: bool
-    pattern: Pattern
-    method: RangedMethod
+    matrices: Matrices
+    basis: bases.Basis | None = None  # of an LP
+    reduced: least_distance.Reduced | None = None  # of a QP, as are the next two
+    gram: Array | None = None
+    split: splitting.Splitting | None = None
+    is_convex: Array | None = None
 
 
-def solve_ranged(method: RangedMethod, task: Task, pattern: Pattern, held: Array | None = None) -> Solution:
+def shared_work(method: RangedMethod, task: Task, pattern: Pattern, held: Array) -> Shared | None:
+    """For `solve_ranged` on each piece of a family, from its first piece. It is `packed`."""
+
+    def work(piece: tuple[Program, Pattern, Array]) -> Shared | None:
+        return packed(_shared(method, *piece))
+
+    return (with_float64(work) if method.widens else work)((task.program, pattern, held))
+
+
+def solve_ranged(
+    method: RangedMethod, task: Task, pattern: Pattern, held: Array | None = None, shared: Shared | None = None
+) -> Solution:
     """The verified answers of a family with one batch axis, or of its first `held` members."""
     solve = functools.partial(_solve_ranged, method)
-    return (with_float64(solve) if method.widens else solve)((task, pattern, held))
+    return (with_float64(solve) if method.widens else solve)((task, pattern, held, shared))
 
 
-def _solve_ranged(method: RangedMethod, family: tuple[Task, Pattern, Array | None]) -> Solution:
-    widens = method.widens
-    (program, stopping, _), pattern, held = family
-    layout = Layout.of(program, -1)
-    vectors_of = functools.partial(together, functools.partial(ranged_vectors, pattern=pattern))
-    matrices_of = functools.partial(together, functools.partial(ranged_matrices, pattern=pattern))
+def _with_shared_arrays_ready(method: RangedMethod, program: Program) -> Program:
+    """The members' own arrays wait for their chunk."""
+    if method.widens:
+        program = jax.tree.map(lambda leaf: widened(leaf) if len(leaf) == 1 else leaf, program)
+    return program if _has_own_P(program) else symmetrised(program)
 
-    with jax.default_matmul_precision("highest"):
-        if widens:  # the members' own arrays wait for their chunk
-            program = jax.tree.map(lambda leaf: widened(leaf) if len(leaf) == 1 else leaf, program)
-        has_own_P = program.P is not None and len(program.P) > 1
-        program = program if has_own_P else symmetrised(program)
-        shared = middle = None
-        if all(len(M) == 1 for M in (program.A_ub, program.A_eq, program.P) if M is not None):
-            shared = matrices_of(jax.tree.map(lambda leaf: leaf[:1], program))
-        if shared is not None and program.P is None:
-            vectors = {name: v for name, v in program.arrays().items() if CORE_NDIM[name] == 1}
-            centre = bases.centre(vectors, count_of(program) if held is None else held)
-            middle = vectors_of(program.updated(**widened(centre) if widens else centre))
-        solve = (lp_solver if program.P is None else qp_solver)(
-            _Family(shared, middle, layout.bounds > 0, pattern, method)
-        )
-        # Where the whole of P is factored, that shows whether it is convex.
-        checks_P = program.P is not None and bool(layout.equalities or pattern.slacks or pattern.is_diagonal)
-        is_valid = _is_convex(program) if checks_P and not has_own_P else jnp.ones(1, bool)
 
-        def on_chunk(chunk: tuple[Program, Stopping]) -> Solution:
-            program, stopping = widened(chunk) if widens else chunk
-            program = symmetrised(program) if has_own_P else program
-            vectors = vectors_of(program)
-            point = solve(shared or matrices_of(program), vectors, stopping.at_most(_most_pivots(program)))
-            x, z = together(lambda program, *found: unfolded(program, pattern, *found), program, vectors, point)
-            x = jnp.where((_is_convex(program) if checks_P and has_own_P else is_valid)[:, None], x, jnp.nan)
-            found = _verified(program, stopping.tol, Proposal(x, z, point.iterations))
-            return narrowed(found) if widens else found
+def _has_own_P(program: Program) -> bool:
+    return program.P is not None and len(program.P) > 1
 
-        return in_chunks(on_chunk, method.width, (program, stopping), held)
+
+def _needs_check_of_P(program: Program, pattern: Pattern) -> bool:
+    """Where the whole of P is factored, that shows whether it is convex."""
+    return program.P is not None and bool(program.b_eq.shape[-1] or pattern.slacks or pattern.is_diagonal)
+
+
+def _reduce(program: Program, pattern: Pattern) -> Callable[..., least_distance.Reduced]:
+    has_bounds = Layout.of(program, -1).bounds > 0
+    return functools.partial(least_distance.reduce, has_bounds=has_bounds, dependent=pattern.dependent)
+
+
+def _shared(method: RangedMethod, program: Program, pattern: Pattern, count: Array | int) -> Shared | None:
+    """None if the members have matrices of their own."""
+    if any(len(M) > 1 for M in (program.A_ub, program.A_eq, program.P) if M is not None):
+        return None
+    program = _with_shared_arrays_ready(method, program)
+    first = jax.tree.map(lambda leaf: leaf[:1], program)
+    matrices = together(functools.partial(ranged_matrices, pattern=pattern), first)
+    if program.P is None:
+        centre = bases.centre({name: v for name, v in program.arrays().items() if CORE_NDIM[name] == 1}, count)
+        middle = program.updated(**widened(centre) if method.widens else centre)
+        start = functools.partial(bases.shared_basis, dependent=pattern.dependent, is_sparse=pattern.has_sparse_rows)
+        vectors = together(functools.partial(ranged_vectors, pattern=pattern), middle)
+        return Shared(matrices, basis=in_few_kernels(lambda given: together(start, *given))((matrices, vectors)))
+    reduced = together(_reduce(program, pattern), matrices)
+    return Shared(
+        matrices,
+        reduced=reduced,
+        gram=reduced.M @ reduced.M.mT if method.stores_gram else None,
+        split=None if method.pivots is Pivots.GRAM else splitting.splitting_of(reduced.M[0]),
+        is_convex=_is_convex(program) if _needs_check_of_P(program, pattern) else None,
+    )
+
+
+def _solve_ranged(method: RangedMethod, family: tuple[Task, Pattern, Array | None, Shared | None]) -> Solution:
+    (program, stopping, _), pattern, held, shared = family
+    shared = unpacked(shared) or _shared(method, program, pattern, count_of(program) if held is None else held)
+    has_own_P = _has_own_P(program)
+    program = _with_shared_arrays_ready(method, program)
+    is_convex = shared and shared.is_convex
+    if shared is None and not has_own_P and _needs_check_of_P(program, pattern):
+        is_convex = _is_convex(program)
+
+    def on_chunk(chunk: tuple[Program, Stopping]) -> Solution:
+        program, stopping = widened(chunk) if method.widens else chunk
+        program = symmetrised(program) if has_own_P else program
+        vectors = together(functools.partial(ranged_vectors, pattern=pattern), program)
+        matrices = shared.matrices if shared else together(functools.partial(ranged_matrices, pattern=pattern), program)
+        max_steps = stopping.at_most(_most_pivots(program))
+        if program.P is None:
+            point = _solve_lps(shared, pattern, matrices, vectors, max_steps)
+        else:
+            point = _solve_qps(method, shared, _reduce(program, pattern), matrices, vectors, max_steps)
+        x, z = together(lambda program, *found: unfolded(program, pattern, *found), program, vectors, point)
+        is_valid = _is_convex(program) if has_own_P and _needs_check_of_P(program, pattern) else is_convex
+        x = x if is_valid is None else jnp.where(is_valid[:, None], x, jnp.nan)
+        found = _verified(program, stopping.tol, Proposal(x, z, point.iterations))
+        return narrowed(found) if method.widens else found
+
+    return in_chunks(on_chunk, method.width, (program, stopping), held)
 
 
 def symmetrised(program: Program) -> Program:
@@ -149,73 +191,60 @@ def _verified(chunk: Program, tol: Array, proposal: Proposal) -> Solution:
     return each_member(check, count, True, (vectors, diagonal, tol, proposal))
 
 
-def qp_solver(family: _Family) -> ChunkSolver:
-    reduce = functools.partial(least_distance.reduce, has_bounds=family.has_bounds, dependent=family.pattern.dependent)
-    known = None if family.shared is None else together(reduce, family.shared)
-    multipliers = _by_pivots_alone if known is None else _on_shared_rows(known.M, family)
+def _solve_qps(
+    method: RangedMethod,
+    shared: Shared | None,
+    reduce: Callable[..., least_distance.Reduced],
+    matrices: Matrices,
+    vectors: Vectors,
+    max_steps: Array,
+) -> RangedPoint:
+    reduced = (shared and shared.reduced) or together(functools.partial(reduce, is_shared=False), matrices)
+    x0, ranges = together(least_distance.shifted, matrices, reduced, vectors)
+    G = shared and shared.gram
+    if shared is None or shared.split is None:
+        y, steps = one_by_one(nearest_point, reduced.M, G, ranges, max_steps)
+    else:
+        find = _split_then_finish if method.pivots is Pivots.SPLITTING else _split_then_pivot
+        y, steps = find(shared.split, reduced.M, G, ranges, max_steps)
+    return together(least_distance.restored, matrices, reduced, vectors.c, x0, y, steps)
 
-    def solve(matrices: Matrices, vectors: Vectors, max_steps: Array) -> RangedPoint:
-        reduced = known or together(functools.partial(reduce, is_shared=False), matrices)
-        x0, ranges = together(least_distance.shifted, matrices, reduced, vectors)
-        y, steps = multipliers(reduced.M, ranges, max_steps)
-        return together(least_distance.restored, matrices, reduced, vectors.c, x0, y, steps)
 
-    return solve
-
-
-def _by_pivots_alone(M: Array, ranges: Ranges, max_steps: Array, G: Array | None = None) -> tuple[Array, Array]:
-    return one_by_one(nearest_point, M, G, ranges, max_steps)
-
-
-def _on_shared_rows(M: Array, family: _Family) -> Callable[[Array, Ranges, Array], tuple[Array, Array]]:
+def _split_then_pivot(
+    split: splitting.Splitting, M: Array, G: Array | None, ranges: Ranges, max_steps: Array
+) -> tuple[Array, Array]:
+    """Splitting gets as long as pivoting would take, if that is long enough to converge."""
     _, rows, d = M.shape
-    target = current_target()
-    G = M @ M.mT if family.method.stores_gram else None
-    if family.method.pivots is Pivots.GRAM:
-        return functools.partial(_by_pivots_alone, G=G)
-    split = splitting.splitting_of(M[0])
-    feasible = tolerances(M).pivot_feasible
-
-    def split_then_pivot(M: Array, ranges: Ranges, max_steps: Array) -> tuple[Array, Array]:
-        """Splitting gets as long as pivoting would take, if that is long enough to converge."""
-        violated = jnp.sum((ranges.low > 0) | (ranges.high < 0), axis=1, dtype=M.dtype).mean()
-        pivoting_work = violated * (_PIVOT_OVERHEAD + violated * (rows + 2 * d))
-        budget = jnp.minimum(pivoting_work / (rows * (min(rows, 2 * d) + _SPLITTING_OVERHEAD)), _MOST_SPLITTING_STEPS)
-        budget = jnp.where(budget >= _FEWEST_SPLITTING_STEPS, jnp.minimum(budget, max_steps.min()), 0)
-        y, has_converged, steps = splitting.iterated(
-            split, ranges, ranges.noise * (tolerances(M).converged / feasible), budget
-        )
-        by_pivots, pivots = _by_pivots_alone(M, ranges, jnp.where(has_converged, 0, max_steps), G)
-        return jnp.where(has_converged[:, None], y, by_pivots), jnp.where(has_converged, steps, pivots)
-
-    def split_then_finish(M: Array, ranges: Ranges, max_steps: Array) -> tuple[Array, Array]:
-        own_split, own_ranges = in_precision((split, ranges), jnp.float32 if target.proposes_in_float32 else M.dtype)
-        budget = jnp.minimum(max_steps.min(), _MOST_SPLITTING_STEPS)
-        y, _, steps = splitting.iterated(own_split, own_ranges, own_ranges.noise * (_ROUGH / feasible), budget)
-        return together(splitting.finished, M, G, split.rho[None], ranges, y.astype(M.dtype)), steps[None]
-
-    return split_then_finish if family.method.pivots is Pivots.SPLITTING else split_then_pivot
+    limits = tolerances(M)
+    violated = jnp.sum((ranges.low > 0) | (ranges.high < 0), axis=1, dtype=M.dtype).mean()
+    pivoting_work = violated * (_PIVOT_OVERHEAD + violated * (rows + 2 * d))
+    budget = jnp.minimum(pivoting_work / (rows * (min(rows, 2 * d) + _SPLITTING_OVERHEAD)), _MOST_SPLITTING_STEPS)
+    budget = jnp.where(budget >= _FEWEST_SPLITTING_STEPS, jnp.minimum(budget, max_steps.min()), 0)
+    accuracy = ranges.noise * (limits.converged / limits.pivot_feasible)
+    y, has_converged, steps = splitting.iterated(split, ranges, accuracy, budget)
+    by_pivots, pivots = one_by_one(nearest_point, M, G, ranges, jnp.where(has_converged, 0, max_steps))
+    return jnp.where(has_converged[:, None], y, by_pivots), jnp.where(has_converged, steps, pivots)
 
 
-def lp_solver(family: _Family) -> ChunkSolver:
-    def start(given: tuple[Matrices, Vectors | None]) -> bases.Basis:
-        return together(
-            functools.partial(
-                bases.shared_basis, dependent=family.pattern.dependent, is_sparse=family.pattern.has_sparse_rows
-            ),
-            *given,
-        )
+def _split_then_finish(
+    split: splitting.Splitting, M: Array, G: Array | None, ranges: Ranges, max_steps: Array
+) -> tuple[Array, Array]:
+    dtype = jnp.float32 if current_target().proposes_in_float32 else M.dtype
+    own_split, own_ranges = in_precision((split, ranges), dtype)
+    budget = jnp.minimum(max_steps.min(), _MOST_SPLITTING_STEPS)
+    accuracy = own_ranges.noise * (_ROUGH / tolerances(M).pivot_feasible)
+    y, _, steps = splitting.iterated(own_split, own_ranges, accuracy, budget)
+    return together(splitting.finished, M, G, split.rho[None], ranges, y.astype(M.dtype)), steps[None]
 
-    known = None if family.shared is None else in_few_kernels(start)((family.shared, family.centre))
 
-    def solve(matrices: Matrices, vectors: Vectors, max_steps: Array) -> RangedPoint:
-        basis = known or together(functools.partial(bases.first_basis, dependent=None), matrices)
+def _solve_lps(
+    shared: Shared | None, pattern: Pattern, matrices: Matrices, vectors: Vectors, max_steps: Array
+) -> RangedPoint:
+    basis = (shared and shared.basis) or together(functools.partial(bases.first_basis, dependent=None), matrices)
 
-        def pivot(tableau: Tableau, max_steps: Array) -> tuple[Array, Array, Array]:
-            tableau, steps = optimised(tableau, max_steps, family.pattern.has_sparse_rows)
-            return *bases.values_and_multipliers(tableau, sum(basis.A.shape[1:])), steps
+    def pivot(tableau: Tableau, max_steps: Array) -> tuple[Array, Array, Array]:
+        tableau, steps = optimised(tableau, max_steps, pattern.has_sparse_rows)
+        return *bases.values_and_multipliers(tableau, sum(basis.A.shape[1:])), steps
 
-        found = one_by_one(pivot, together(bases.tableau_at, basis, vectors), max_steps)
-        return together(bases.restored, basis, vectors, *found)
-
-    return solve
+    found = one_by_one(pivot, together(bases.tableau_at, basis, vectors), max_steps)
+    return together(bases.restored, basis, vectors, *found)

@@ -34,7 +34,9 @@ class Analysis(NamedTuple):
     to_differentiate: Program | None  # likewise, in the storage of the recipe's `differentiation`
 
 
-def analyse(program: Program, options: ConvexOptions, is_monitored: bool = False) -> Analysis:
+def analyse(
+    program: Program, options: ConvexOptions, is_monitored: bool = False, is_differentiated: bool = False
+) -> Analysis:
     """It compiles nothing. A lone problem that `is_monitored` goes step by step."""
     values = without_derivatives(program)
     call = _call(values, options, is_monitored)
@@ -45,7 +47,7 @@ def analyse(program: Program, options: ConvexOptions, is_monitored: bool = False
     if not plain.is_sparse and not options.stays_dense:
         pattern = pattern_of_sides(values) or pattern
     recipe = recipe_for(plain, pattern, call)
-    if not is_traced(program):
+    if not (is_differentiated or is_traced(program)):
         return Analysis(recipe, program, plain, pattern, None)
 
     may_reduce = _is_reducible(plain, pattern)
@@ -75,7 +77,8 @@ def _call(program: Program, options: ConvexOptions, is_monitored: bool) -> Call:
 def _may_get_rows(program: Program, options: ConvexOptions, call: Call) -> bool:
     """Spare rows must not show in what is printed, nor hide a warm start that has too many."""
     rows_of_start = np.shape(getattr(options.warm_start, "dual_ub", ()))[-1]
-    return call.is_direct and not (call.is_stepwise or options.verbose) and rows_of_start <= program.b_ub.shape[-1]
+    is_shown = call.is_stepwise or options.verbose
+    return call.is_direct and options.rows_may_grow and not is_shown and rows_of_start <= program.b_ub.shape[-1]
 
 
 def _is_reducible(program: Program, pattern: Pattern) -> bool:

@@ -84,7 +84,9 @@ def recipe_for(program: Program, pattern: Pattern, call: Call) -> Recipe:
     rescuers = _rescuers(program, pattern, call, first)
     room = _room(program, ranged_work(program, pattern) if isinstance(first, RangedMethod) else steps_work(program))
     rescue_room = _room(program, CAREFUL_SLOWDOWN * steps_work(program))
-    return Recipe(call, storage, first, rescuers, effort_of(program, call, first), room, rescue_room)
+    # A small problem alone is solved sooner than NumPy could take its results apart.
+    is_whole = not call.is_direct or (not program.batch and not call.has_spare_rows and rescue_room > 2)
+    return Recipe(call, storage, first, rescuers, effort_of(program, call, first), 0 if is_whole else room, rescue_room)
 
 
 def proposer(program: Program, pattern: Pattern, call: Call) -> Proposer | None:

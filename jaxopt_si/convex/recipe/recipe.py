@@ -19,7 +19,7 @@ class Call:
     rescue: bool = True
     is_warm: bool = False
     is_transformed: bool = False  # by `jit` or `vmap`, so that Python cannot see which members fail
-    is_direct: bool = False  # whether its values are at hand on one device, so that it runs in pieces
+    is_direct: bool = False  # whether its values are at hand, on one device
     has_spare_rows: bool = False  # see `growing.py`
     is_stepwise: bool = False  # whether Python takes one problem's steps, to show them or to heed a time limit
 
@@ -72,7 +72,7 @@ class Recipe:
     first: Proposer | None  # it gets every member. With None, the rescuers do
     rescuers: tuple[Careful, ...]  # each gets the members that those before it left unproved
     effort: Effort  # of the compiler
-    room: int = 0  # for the members of a direct call's piece
+    room: int = 0  # for the members of a piece, or zero if the call is not cut into any
     rescue_room: int = 0
     differentiation: Differentiation | None = None  # only if some array is traced
 

@@ -13,7 +13,7 @@ STEPS = 12  # of the interior-point method, polishing included, nearly whatever 
 _STREAMED_TERM = 1 / 2  # a multiply-add in a product with a vector, which reads its operand from memory
 _PRODUCTS_A_STEP = 8  # with A or a triangular factor
 _ROW_WORK = 30  # scaling, step lengths and updates, for each row in each step
-MEMBER_OVERHEAD = 2000  # what even the smallest member takes
+MEMBER_OVERHEAD = 8000  # what even the smallest member takes
 SECONDS_A_TERM = 5e-10  # on one core
 
 
