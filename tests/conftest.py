@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxopt_si.convex.recipe import growing
 from jaxopt_si.execution import compiling
 
 jax.config.update("jax_enable_x64", True)
@@ -24,6 +25,7 @@ FLAGS = [
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 # OpenBLAS's threads spin while they wait for each other, which is ruinous when another worker has their core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["JAXOPT_SI_CACHE_DIR"] = ""  # until the tests have a folder of their own
 
 
 # The longest files start first, so that the workers end together.
@@ -54,6 +56,7 @@ def _shared_compilations(tmp_path_factory):
     for name, value in settings.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
+    os.environ["JAXOPT_SI_CACHE_DIR"] = str(folder / "programs")  # never the user's own
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -68,6 +71,22 @@ def _unoptimised_code(request):
 def _release_compiled_programs():
     yield
     jax.clear_caches()
+    compiling.forget_programs()
+
+
+@pytest.fixture(autouse=True)
+def _no_loop_of_cuts_is_under_way():
+    growing.forget_shapes()
+
+
+@pytest.fixture
+def nothing_compiled(monkeypatch):
+    """For a test that must see a program traced."""
+    monkeypatch.setenv("JAXOPT_SI_CACHE_DIR", "")
+    jax.clear_caches()
+    compiling.forget_programs()
+    yield
+    compiling.forget_programs()
 
 
 @pytest.fixture(params=["float64", "float32"])

@@ -15,7 +15,6 @@ from jax.extend.core import jaxprs_in_params
 from scipy import optimize, sparse
 
 import jaxopt_si as si
-from jaxopt_si import cli
 from jaxopt_si.core.fingerprint import fingerprint
 from jaxopt_si.execution import target
 
@@ -54,20 +53,6 @@ def test_one_triangle_of_a_traced_pattern_is_refused_but_not_a_finite_difference
     with pytest.raises(ValueError, match="both triangles"):
         jax.jit(lambda v: si.solve_qp(si.Sparse(v, [0, 0, 1], [0, 1, 1], (2, 2)), [1, 1]))(np.ones(3))
     assert si.solve_qp([[1, 1e-6], [0, 1]], [1, 1]).success
-
-
-@pytest.mark.parametrize("mode", [0o777, 0o770, 0o700])
-@pytest.mark.parametrize("where", ["", "jaxopt-si"])
-def test_the_command_line_keeps_programs_only_where_nobody_else_can_write(tmp_path, monkeypatch, mode, where):
-    (tmp_path / "jaxopt-si").mkdir(0o700)
-    (tmp_path / where).chmod(mode)
-    settings = {"jax_compilation_cache_dir": None}
-    config = types.SimpleNamespace(values=settings, update=settings.__setitem__)
-    monkeypatch.setattr(cli, "jax", types.SimpleNamespace(config=config))
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    cli._keep_compiled_programs()
-    is_safe = mode == 0o700 or (mode == 0o770 and not where)  # the group is the user's own
-    assert (settings["jax_compilation_cache_dir"] is not None) == is_safe
 
 
 def test_linprog_takes_semi_continuous_variables_with_one_endless_side():

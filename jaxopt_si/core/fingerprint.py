@@ -33,7 +33,8 @@ def _is_plain(setting: Any) -> bool:
         return not len(getattr(setting, "consts", ())) and is_self_contained(getattr(setting, "jaxpr", setting))
     if isinstance(setting, list | tuple):
         return all(map(_is_plain, setting))
-    if callable(setting) or hasattr(setting, "call_wrapped"):  # JAX's own rules go with its version
+    is_function = callable(setting) and not isinstance(setting, jax.sharding.Mesh)
+    if is_function or hasattr(setting, "call_wrapped"):  # JAX's own rules go with its version
         return _source_file(setting).is_relative_to(Path(jax.__file__).parent)
     return True
 

@@ -61,11 +61,26 @@ def obtained(
 
     with _announced(name, folder if key else None):
         lowered = jax.jit(flat, compiler_options=options()).lower(*leaves)
-        run = awaited(in_background(lowered.compile))  # so that Ctrl-C is heard
+        run, is_fresh = awaited(in_background(functools.partial(_compile, lowered)))  # so that Ctrl-C is heard
     executable = Executable(run, structures[0], is_float64)
-    if folder and key:
+    if folder and key and is_fresh:
         _keep(folder, key, executable)
     return executable
+
+
+def _compile(lowered: Any) -> tuple[Any, bool]:
+    """Also whether it is fresh. One from JAX's own cache would be stored without its machine code."""
+    hits = []
+
+    def listen(event: str, **_: object) -> None:
+        if event == "/jax/compilation_cache/cache_hits":
+            hits.append(threading.get_ident())
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        return lowered.compile(), threading.get_ident() not in hits
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
 
 
 def _loaded(folder: Path, key: str) -> tuple[Any, Any] | None:

@@ -103,6 +103,14 @@ def in_background(fn: Callable[[], Output]) -> Future[Output]:
     return future
 
 
+def on_threads(fn: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+    """`side_by_side`, for a few items that are all needed."""
+    if len(items) == 1:
+        return [fn(items[0])]
+    with one_blas_thread(), side_by_side(fn, items, thread_count()) as found:
+        return list(found)
+
+
 @contextlib.contextmanager
 def side_by_side(fn: Callable[[Item], Output], items: Sequence[Item], threads: int) -> Iterator[Iterator[Output]]:
     """Gives `fn` of each item, in their order. Those that have not begun when the block ends never do.

@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_si.core.calls import public_call
 from jaxopt_si.core.derivatives import with_unknown_derivatives
 from jaxopt_si.core.inputs import as_real, as_scalar, as_vector, check_count, common_batch, to_working
 from jaxopt_si.core.limits import check_size
+from jaxopt_si.core.members import flatten
 from jaxopt_si.core.program import with_rank
 from jaxopt_si.core.result import Answer
 from jaxopt_si.core.status import Status
-from jaxopt_si.core.tracing import is_traced
+from jaxopt_si.core.tracing import is_traced, without_derivatives
 from jaxopt_si.core.types import ArrayLike
-from jaxopt_si.execution.batching import Plan, map_members, plan_for
-from jaxopt_si.execution.compiling import CALLS_OF_A_FAMILY, Effort, compiled, effort_for
+from jaxopt_si.execution.batching import Plan, map_first, map_members, plan_for
+from jaxopt_si.execution.compiling import CALLS_OF_A_FAMILY, are_values_here, compiled, effort_for
+from jaxopt_si.execution.pieces import Pieces, at_hand, in_pieces, on_device
+from jaxopt_si.execution.target import current_target
 from jaxopt_si.projection.derivatives import follow
 from jaxopt_si.projection.sets import Kind, ProjectionData, ProjectionTask, projector
+
+_WORK_AN_ENTRY = 200  # indexed multiply-adds of a whole projection, for each entry of its matrices
 
 
 @jax.tree_util.register_dataclass
@@ -158,10 +164,8 @@ def _project(
     largest_gap = as_scalar("tol", (1e-10 if data.point.dtype == np.float64 else 1e-4) if tol is None else tol)
     steps = np.int32(200 + 20 * (dimension + count) if max_iter is None else check_count("max_iter", max_iter))
     task = ProjectionTask(data, guess, with_rank(largest_gap, 0, rank), with_rank(steps, 0, rank))
-    task = lax.stop_gradient(task) if is_traced(task) else task
-    entries = math.prod(batch) * dimension * (dimension + count)
-    effort: Effort = "full" if is_traced(task) else effort_for(entries * CALLS_OF_A_FAMILY)
-    found = _solve[effort](kind, task)
+    task = without_derivatives(task)
+    found = _solved(kind, task, batch)
     if not is_traced(data):
         return found
     x, weights, objective = follow(kind, data, (found.x, found.weights, found.objective), found.success)
@@ -174,8 +178,24 @@ def _plan(data: ProjectionData) -> Plan:
     return plan_for(data.columns.shape[-2], data.columns.shape[-1], data.columns.dtype.itemsize)
 
 
-@compiled(static=1)
-def _solve(kind: Kind, task: ProjectionTask) -> Projection:
-    x, weights, status, iterations, gap = map_members(projector(kind), _plan(task.data), task.tol.ndim, task)
+def _solved(kind: Kind, task: ProjectionTask, batch: tuple[int, ...]) -> Projection:
+    dimension, count = task.data.columns.shape[-2:]
+    entries = dimension * (dimension + count)
+    if not are_values_here(jax.tree.leaves(task)):
+        return _solve["full"](kind, task, None)
+    if math.prod(batch) == 1:
+        return _solve[effort_for(entries * CALLS_OF_A_FAMILY)](kind, task, None)
+    family = jax.tree.map(lambda leaf: flatten(leaf, leaf.ndim - len(batch), batch), at_hand(task))
+    pieces = Pieces.of(int(current_target().piece_work / (_WORK_AN_ENTRY * entries)), _plan(task.data).width)
+    found = in_pieces(functools.partial(_solve.ready, "full", kind), pieces, family, range(math.prod(batch)))
+    return on_device(jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), found))
+
+
+@compiled(static=1, name="the projection")
+def _solve(kind: Kind, task: ProjectionTask, held: Array | None) -> Projection:
+    """Of a whole family, or of the first `held` members of a piece."""
+    project, plan = projector(kind), _plan(task.data)
+    found = map_members(project, plan, task.tol.ndim, task) if held is None else map_first(project, plan, task, held)
+    x, weights, status, iterations, gap = found
     objective = jnp.where(status == Status.INFEASIBLE, jnp.inf, jnp.sum((x - task.data.point) ** 2, axis=-1) / 2)
     return Projection(x, objective, status, iterations, weights, gap)

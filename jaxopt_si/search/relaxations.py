@@ -11,7 +11,7 @@ from jaxopt_si.convex.recipe.choices import plan_of
 from jaxopt_si.convex.recipe.inner import recipe_for_nodes
 from jaxopt_si.convex.recipe.recipe import Recipe
 from jaxopt_si.convex.recipe.storing import sparse_if_cheaper
-from jaxopt_si.convex.recipe.work import SECONDS_A_TERM, dense_solve_work, shares_matrices
+from jaxopt_si.convex.recipe.work import SECONDS_A_TERM, dense_solve_work, shares_matrices, steps_work
 from jaxopt_si.convex.task import METHOD_DEFAULT, Stopping, Task, WarmStart, is_unproved
 from jaxopt_si.core.cone_types import ConeType, cone_sizes
 from jaxopt_si.core.limits import check_size
@@ -25,10 +25,12 @@ from jaxopt_si.execution.compiling import Effort, Rent, compiled
 from jaxopt_si.execution.pieces import aligned_zeros
 from jaxopt_si.execution.sharding import dealt
 from jaxopt_si.execution.target import current_target, local_devices
+from jaxopt_si.execution.threads import on_threads, thread_count
 from jaxopt_si.kkt.layout import Layout
 from jaxopt_si.search.bounding import NodeBound, bound_by_tableau, bounder
 
 _STOPPING = Stopping(tol=np.array([1e-9]), max_iter=np.array([METHOD_DEFAULT], np.int32))
+_LEAST_SHARE = 4e-3  # seconds of cold solves that are worth a thread; warm ones take a fraction of that
 
 
 class Relaxations(NamedTuple):
@@ -46,8 +48,29 @@ class Relaxations(NamedTuple):
 @compiled(static=1)
 def _bound_wanted(method: Method | None, task: Task, wanted: Array, earlier: NodeBound) -> NodeBound:
     bound = bound_by_tableau if method is None else bounder(method)
-    plan = Plan(1, lanes=False) if method is None else plan_of(method, task.program)
-    return dealt(lambda wave: redo_members(bound, plan, 1, *wave), (task, wanted, earlier))
+    return dealt(lambda wave: redo_members(bound, _plan(method, task.program), 1, *wave), (task, wanted, earlier))
+
+
+def _plan(method: Method | None, program: Program) -> Plan:
+    return Plan(1, lanes=False) if method is None else plan_of(method, program)
+
+
+def _bound_in_shares(
+    method: Method | None, effort: Effort, task: Task, wanted: np.ndarray, earlier: NodeBound
+) -> NodeBound:
+    """Each thread takes whole chunks of the wanted nodes, so that their bounds are the same with any number."""
+    nodes = np.flatnonzero(wanted)
+    width = _plan(method, task.program).width
+    chunks = -(-len(nodes) // width)
+    worthwhile = int(SECONDS_A_TERM * len(nodes) * steps_work(task.program) / _LEAST_SHARE)
+    shares = min(thread_count(), chunks, worthwhile) if current_target().host_is_near else 1
+    if shares <= 1 or len(local_devices()) > 1:
+        return jax.device_get(_bound_wanted[effort](method, task, wanted, earlier))
+    owner = np.full(len(wanted), -1)
+    owner[nodes] = np.arange(len(nodes)) // width % shares
+    run = _bound_wanted.ready(effort, method, task, wanted, earlier)
+    parts = on_threads(lambda k: jax.device_get(run(jax.tree.leaves((task, owner == k, earlier)))), range(shares))
+    return jax.tree.map(lambda *leaves: np.stack(leaves)[owner, np.arange(len(owner))], *parts)
 
 
 class RelaxationSolver:
@@ -134,7 +157,7 @@ class RelaxationSolver:
             return earlier
         n = self._layout.variables
         task = Task(program, _STOPPING, WarmStart(start[:, :n], start[:, n:]))
-        found = jax.device_get(_bound_wanted[effort](method, task, wanted, earlier))
+        found = _bound_in_shares(method, effort, task, wanted, earlier)
         is_higher = found.bound >= earlier.bound
         reduced = np.where(is_higher[:, None], found.reduced, earlier.reduced)
         return found._replace(bound=np.fmax(found.bound, earlier.bound), reduced=reduced)

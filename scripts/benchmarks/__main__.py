@@ -27,7 +27,10 @@ def main():
     # Thread pools are sized when the libraries load.
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-arguments.cores :])
+    os.environ["JAXOPT_SI_CACHE_DIR"] = ""
     import jax
+
+    from jaxopt_si.execution.compiling import forget_programs
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
@@ -38,6 +41,7 @@ def main():
                 print(f"\n{name}", flush=True)
                 case(arguments.scale)
                 jax.clear_caches()
+                forget_programs()
 
 
 if __name__ == "__main__":

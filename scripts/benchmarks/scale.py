@@ -142,7 +142,7 @@ def start_up(scale):
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "small.lp").write_text("Maximize\n x + 2 y\nSubject To\n x + y <= 4\nEnd\n")
         environment = {name: v for name, v in os.environ.items() if not name.startswith("JAX_")} | {
-            "XDG_CACHE_HOME": folder
+            "JAXOPT_SI_CACHE_DIR": folder
         }
 
         def seconds(*arguments):

@@ -10,6 +10,7 @@ import collections
 import csv
 import functools
 import json
+import os
 import time
 import warnings
 from pathlib import Path
@@ -19,6 +20,7 @@ import numpy as np
 from scipy.optimize import LinearConstraint, milp
 
 import jaxopt_si as si
+from jaxopt_si.execution.compiling import forget_programs
 from scripts.checks import kkt
 
 
@@ -106,6 +108,7 @@ def grade(result, data, expected_status, reference, sense):
 
 
 def main():
+    os.environ.setdefault("JAXOPT_SI_CACHE_DIR", "")  # the time limit includes compiling
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--relax", action="store_true", help="solve the relaxations listed in relaxations.csv")
@@ -136,6 +139,7 @@ def main():
         )
         if tally.total() % 20 == 0:  # most files have a shape of their own
             jax.clear_caches()
+            forget_programs()
     print(dict(tally))
     return 1 if tally["WRONG"] else 0
 

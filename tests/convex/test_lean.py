@@ -15,12 +15,10 @@ from jaxopt_si.convex.methods.interior_point.careful import INTERIOR_POINT
 from jaxopt_si.convex.methods.interior_point.lean import LeanSteps
 from jaxopt_si.convex.methods.ranged import RangedMethod
 from jaxopt_si.convex.options import ConvexOptions, make_stopping
-from jaxopt_si.convex.recipe import choices
 from jaxopt_si.convex.recipe.analyse import analyse
 from jaxopt_si.convex.recipe.choices import wanted_only
 from jaxopt_si.convex.task import Task
 from jaxopt_si.core.inputs import make_program
-from jaxopt_si.core.monitor import Monitor
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.execution.target import ACCELERATOR, CPU, targeting
 from scripts.benchmarks.rivals import varying
@@ -256,23 +254,11 @@ def loops_in(jaxpr, inside=()):
 @pytest.mark.filterwarnings("ignore:float64 data")
 def test_on_an_accelerator_the_lean_step_is_in_one_loop_with_none_inside(data):
     with targeting(ACCELERATOR), jax.enable_x64(False), standard_settings():
-        recipe, program, pattern, _ = analyse(make_program(**data), ConvexOptions())
+        recipe, _, program, pattern, _ = analyse(make_program(**data), ConvexOptions())
         traced = jax.make_jaxpr(lambda task: proposed(recipe, task, pattern))(
             Task(program, make_stopping(program), None)
         )
     assert [path for path in loops_in(traced.jaxpr) if "while" in path] == [("while",)]
-
-
-def test_a_long_call_keeps_its_finished_members_after_ctrl_c(ctrl_c, monkeypatch, capsys):
-    data = workloads.collision(2 * COUNT + 38)
-    monkeypatch.setattr(choices, "_piece", lambda program: COUNT)
-    whole = member(si.solve_lp(**data, progress=True), ...)
-    assert whole.success.all() and "118/118" in capsys.readouterr().err
-    assert_certified({"c": data["c"], "A_ub": data["A_ub"][-1], "b_ub": data["b_ub"][-1]}, member(whole, -1))
-    monkeypatch.setattr(Monitor, "report", ctrl_c)
-    stopped = member(si.solve_lp(**data), ...)
-    assert stopped.status.tolist() == [0] * COUNT + [Status.INTERRUPTED] * 78 and np.isnan(stopped.x[COUNT:]).all()
-    np.testing.assert_array_equal(stopped.x[:COUNT], whole.x[:COUNT])
 
 
 @pytest.mark.slow

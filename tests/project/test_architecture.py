@@ -97,7 +97,6 @@ def test_the_files_that_the_page_names_exist():
 
 def files_crossed(call):
     crossed = set()
-    jax.clear_caches()
     sys.setprofile(lambda frame, *_: crossed.add(frame.f_code.co_filename))
     try:
         call()
@@ -107,7 +106,7 @@ def files_crossed(call):
 
 
 @pytest.mark.slow
-def test_calls_cross_the_files_that_the_page_says():
+def test_calls_cross_the_files_that_the_page_says(nothing_compiled):
     def gradient(data):
         solve = si.solve_qp if "P" in data else si.solve_lp
         others = {name: array for name, array in data.items() if name != "c"}
@@ -118,7 +117,7 @@ def test_calls_cross_the_files_that_the_page_says():
             gradient(make(16))
         jax.eval_shape(lambda data: si.solve_qp(**data, method="interior_point"), families.qp(16, 4, 8))
         infeasible = {"c": np.ones((8, 2)), "A_ub": [[1, 1]], "b_ub": [-1], "lower": 0}
-        si.solve_qp(np.eye(2), **infeasible)
+        jax.grad(lambda P: si.solve_qp(P, **infeasible).x.sum())(np.eye(2))
         si.solve_lp(**infeasible, b_lb=-5)
 
     names = re.findall(r"`([\w/]+(?:\.py|/))`", section("The path of one call").split("|\n\n")[0])

@@ -51,7 +51,7 @@ def test_cone_nodes_on_the_sparse_system(monkeypatch):
     h = np.c_[0 * target, -target].ravel()
     stored = []
     convert = relaxations.sparse_if_cheaper
-    monkeypatch.setattr(relaxations, "_SECONDS_A_TERM", 1.0)
+    monkeypatch.setattr(relaxations, "SECONDS_A_TERM", 1.0)
     monkeypatch.setattr(relaxations, "sparse_if_cheaper", lambda program: stored.append(convert(program)) or stored[-1])
     result = si.solve_mip(np.tile([0, 1], n), np.tile([1, 0], n), G=G, h=h, cones=(2,) * n, lower=-4, upper=4)
     assert stored[0].is_sparse and result.success

@@ -8,6 +8,7 @@ import numpy as np
 from jaxopt_si.core.padding import common_sizes
 from jaxopt_si.core.program import Program
 from jaxopt_si.execution.target import current_target
+from jaxopt_si.execution.threads import on_threads, thread_count
 from jaxopt_si.search.integer.branching import PseudoCosts
 from jaxopt_si.search.integer.plunge import DEPTH, Aim, OpenNode, Relaxed, Search, plunges
 from jaxopt_si.search.integer.polishing import polished
@@ -18,6 +19,7 @@ from jaxopt_si.search.region import box, copy_for_members, for_members, select, 
 
 _MOST_ENTRIES = 2**19  # of a tableau, and of all the open nodes of a call; larger arrays do not fit one kernel
 _WIDTHS = (16, 64)  # plunges in a call, for few members and for many; between calls they share what they have learnt
+_LEAST_SHARE = 4  # plunges for a thread; fewer take no longer than it does to start
 _NODES = 400  # in one plunge. Longer ones stay too long away from the lowest bounds
 _WORK = 2e9  # of a call, in entries of tableaus, so that it ends within about a second
 _GAP_MARGIN = 0.99  # the tree must agree that what a plunge closed is within the gap
@@ -131,10 +133,21 @@ class Plunger:
         )
         relaxed, start = jax.tree.map(lambda array: for_members(array, member), (self._relaxed, self._start))
         c = copy_for_members(problem.program.c + self._cost_shift, member)
-        found, basic = plunges["full"](self._is_sparse, relaxed._replace(c=widened(c, self._spare)), start, aim, search)
-        found = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], found)
+        found, basic = self._in_shares((relaxed._replace(c=widened(c, self._spare)), start, aim, search), count)
         learnt = {name: getattr(found, name) - getattr(search, name)[:count] for name in ("gains", "tries")}
-        return found._replace(**learnt), np.asarray(basic)
+        return found._replace(**learnt), basic
+
+    def _in_shares(self, arguments: tuple, count: int) -> tuple[Search, np.ndarray]:
+        """The first `count` plunges. They know nothing of each other, so each thread can take a share."""
+        size = min(max(self.width // 2 ** (thread_count() - 1).bit_length(), _LEAST_SHARE), self.width)
+        size = size if self.width % size == 0 else self.width
+
+        def share(first: int) -> tuple:
+            return jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf[first : first + size], arguments)
+
+        run = plunges.ready("full", self._is_sparse, *share(0))
+        parts = on_threads(lambda first: jax.device_get(run(jax.tree.leaves(share(first)))), range(0, count, size))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
     def _settle(self, nodes: Nodes, found: Search) -> Nodes:
         """Takes the points, the closed bounds and the pseudo-costs. Returns the open nodes."""
