@@ -71,7 +71,6 @@ def _unoptimised_code(request):
 def _release_compiled_programs():
     yield
     jax.clear_caches()
-    compiling.forget_programs()
 
 
 @pytest.fixture(autouse=True)
@@ -84,9 +83,6 @@ def nothing_compiled(monkeypatch):
     """For a test that must see a program traced."""
     monkeypatch.setenv("JAXOPT_SI_CACHE_DIR", "")
     jax.clear_caches()
-    compiling.forget_programs()
-    yield
-    compiling.forget_programs()
 
 
 @pytest.fixture(params=["float64", "float32"])

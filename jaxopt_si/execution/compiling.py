@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import jax
+import jax.extend.backend
 
 from jaxopt_si.core.inputs import working_dtype
 from jaxopt_si.core.tracing import is_staging
@@ -145,4 +146,4 @@ def _slot(*key: Any) -> _Slot:
     return _Slot()
 
 
-forget_programs = _slot.cache_clear
+jax.extend.backend.register_backend_cache(_slot, "programs of jaxopt-si")  # so that `jax.clear_caches` frees them

@@ -1,7 +1,9 @@
 """What the code may assume of the hardware. Nothing else asks JAX which back end it is on."""
 
 import contextlib
+import functools
 import math
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeVar
@@ -76,10 +78,16 @@ ACCELERATOR = Target(
 )
 
 _chosen = jax.make_user_context(default_value=None)  # part of the key of every compiled program
+_first_process = functools.cache(os.getpid)  # in which we asked for a device
 
 
 def default_device() -> jax.Device:
     """Where JAX puts work whose arrays are not tied to a device. It heeds `jax.default_device`."""
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            "this process was forked after its parent had started JAX, whose threads it lacks and would wait for. "
+            "Start the workers before the first solve, or with multiprocessing.get_context('spawn')."
+        )
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 

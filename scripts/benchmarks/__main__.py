@@ -30,8 +30,6 @@ def main():
     os.environ["JAXOPT_SI_CACHE_DIR"] = ""
     import jax
 
-    from jaxopt_si.execution.compiling import forget_programs
-
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}, {arguments.cores} CPU core(s) for each side")
@@ -41,7 +39,6 @@ def main():
                 print(f"\n{name}", flush=True)
                 case(arguments.scale)
                 jax.clear_caches()
-                forget_programs()
 
 
 if __name__ == "__main__":

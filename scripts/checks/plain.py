@@ -19,7 +19,6 @@ from scipy import sparse
 
 import jaxopt_si as si
 from jaxopt_si.core.status import PROVED
-from jaxopt_si.execution.compiling import forget_programs
 from scripts.checks import truth
 from scripts.checks.faces import exact_solution
 from scripts.checks.kkt import rows_of
@@ -375,7 +374,6 @@ def main():
                 if len(unsolved) or len(wrong):
                     print(f"  {precision}, {mode}: of {compared}, unsolved {unsolved}, wrong {wrong}", flush=True)
         jax.clear_caches()
-        forget_programs()
     for precision, (compared, unsolved, wrong) in totals.items():
         print(f"{precision}: {compared:,} answers, {1 - unsolved / compared:.2%} solved, {wrong} wrong")
     return int(any(wrong or 1 - left / count < LEAST_SHARE[name] for name, (count, left, wrong) in totals.items()))

@@ -20,7 +20,6 @@ import numpy as np
 from scipy.optimize import LinearConstraint, milp
 
 import jaxopt_si as si
-from jaxopt_si.execution.compiling import forget_programs
 from scripts.checks import kkt
 
 
@@ -139,7 +138,6 @@ def main():
         )
         if tally.total() % 20 == 0:  # most files have a shape of their own
             jax.clear_caches()
-            forget_programs()
     print(dict(tally))
     return 1 if tally["WRONG"] else 0
 

@@ -42,7 +42,7 @@ print(duals["dual_ub"].tolist())
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXOPT_SI_CACHE_DIR", str(tmp_path / "kept"))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    compiling.forget_programs()
+    jax.clear_caches()
     jax.config.update("jax_enable_compilation_cache", False)
     compilation_cache.reset_cache()
     yield tmp_path / "kept"
@@ -52,7 +52,7 @@ def folder(tmp_path, monkeypatch):
 
 def as_a_new_process():
     """It knows only what is on the disk. The answer must be right, whatever that is."""
-    compiling.forget_programs()
+    jax.clear_caches()
     assert SPLIT(LAYOUT, np.arange(3.0))["dual_ub"].tolist() == [2]
 
 
@@ -69,7 +69,7 @@ settings = dict(jax.config.values)
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **more: events.append((event, more)))
 found = si.solve_qp(**jax.tree.map(np.float32, families.qp({}, 20, 30)))
-assert found.success.all() and settings == jax.config.values
+assert not np.asarray(found.status).any() and settings == jax.config.values
 print(sum("backend_compile" in event for event, _ in events), len(events))
 """
     first, second = (python(code.format(count), cwd=ROOT).communicate()[0].split() for count in (40, 3))
@@ -206,7 +206,7 @@ def test_the_key_holds_versions_flags_hardware_and_precision(monkeypatch):
 
 def test_a_change_to_a_users_function_is_not_served_old_code(folder):
     def least(bend):
-        compiling.forget_programs()
+        jax.clear_caches()
         return float(si.minimize_concave(lambda x: bend(x[0]), lower=[0.5], upper=[2]).objective)
 
     assert least(lambda t: -(t**2)) == pytest.approx(-4) and store.entries(folder)

@@ -146,14 +146,18 @@ def test_the_users_own_threads_may_call_at_once():
 @pytest.mark.parametrize("start", sorted({"fork", "spawn"} & set(multiprocessing.get_all_start_methods())))
 def test_a_worker_process_solves(start, tmp_path):
     (tmp_path / "work.py").write_text(f"""
-import multiprocessing, numpy as np, jaxopt_si as si
+import multiprocessing, numpy as np, pytest, jaxopt_si as si
 from jaxopt_si.execution import threads
 def work(count):
-    return int(si.solve_lp(np.ones((count, 2), np.float32), lower=0).success.sum())
+    return int(si.solve_lp(np.ones((count, 2 + count % 2), np.float32), lower=0).success.sum())
 if __name__ == "__main__":
-    threads.on_threads(abs, range(9))  # the parent has threads of ours, which no child inherits
+    threads.on_threads(abs, range(9))  # the parent now has threads of ours, of which a child inherits none
     with multiprocessing.get_context({start!r}).Pool(2) as pool:
         print(pool.map(work, [9000, 9001]))
+    if {start!r} == "fork":
+        work(9000)
+        with multiprocessing.get_context("fork").Pool(1) as pool, pytest.raises(RuntimeError, match="was forked after"):
+            pool.map(work, [9000])
 """)
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     assert (
