@@ -108,7 +108,7 @@ def _redone(careful: Careful, task: Task, wanted: Array, earlier: Solution) -> S
 
 def _member_solver(method: LeanSteps | Careful) -> Callable[[Task], Solution]:
     if isinstance(method, LeanSteps):
-        return lean_solver(method.finite, method.starts_in_float32)
+        return lean_solver(method)
     return _careful_solver(method.method, method.lowers_costs)
 
 

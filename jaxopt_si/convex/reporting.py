@@ -12,7 +12,7 @@ from jaxopt_si.core.program import Program
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_at_hand
 from jaxopt_si.core.types import Data
-from jaxopt_si.kkt.storage import factor_sizes
+from jaxopt_si.kkt.storage import Storage, factor_sizes
 
 
 def print_sizes(program: Program) -> None:
@@ -29,7 +29,7 @@ def print_sizes(program: Program) -> None:
 
 def print_recipe(recipe: Recipe, program: Program, pattern: Pattern) -> None:
     if not recipe.call.is_stepwise:
-        print("Structure: " + ", ".join(_structure(program, pattern)))
+        print("Structure: " + ", ".join(_structure(program, pattern, recipe.storage)))
     print(recipe)
 
 
@@ -46,13 +46,13 @@ def print_outcome(status: Data, rescued: collections.Counter[str] | None) -> Non
     )
 
 
-def _structure(program: Program, pattern: Pattern) -> list[str]:
+def _structure(program: Program, pattern: Pattern, storage: Storage) -> list[str]:
     found = ["shared matrices" if shares_matrices(program) else "matrices that differ between members"]
     if pattern.mirrors is not None:
         found.append(f"{len(pattern.mirrors.place) - len(pattern.mirrors.rows)} two-sided rows")
     if pattern.slacks is not None:
         found.append(f"{len(pattern.slacks.columns)} soft rows")
-    found += factor_sizes(program)
+    found += factor_sizes(program, storage)
     flags = {
         f"{pattern.dependent} dependent equalities": pattern.dependent,
         "a diagonal P": pattern.is_diagonal,

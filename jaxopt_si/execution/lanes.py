@@ -145,6 +145,12 @@ def put(v: Array, index: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(v, value, index, 0, allow_negative_indices=False)
 
 
+@own_loop
+def written(flat: Array, window: Array, start: Array) -> Array:
+    """`flat` with a `window` at `start`. Unless it is flat and has its own loop, XLA copies one number at a time."""
+    return lax.dynamic_update_slice_in_dim(flat, window, start, 0, allow_negative_indices=False)
+
+
 def scattered(v: Array, indices: Array, values: Array) -> Array:
     """`v.at[indices].set(values)`, for one problem. Unlike XLA's own scatter, this loop can be part of a kernel."""
     if not current_target().arranges_kernels:

@@ -35,6 +35,7 @@ class Target:
     wave_bytes: int  # of the matrices of the nodes in one call
     widest_wave: int
     pivots_by_member: bool  # whether a member's own chain of short steps is cheap
+    recurs_over_stages: bool  # likewise for a chain of blocks; otherwise it is factored by cyclic reduction
     proposes_in_float32: bool  # most accelerators are far slower in float64
     table_step_cost: float  # of one step of a sparse table, in its indexed multiply-adds
     # The most variables at which pivoting beats the interior-point method; docs/counts.md has the measurements.
@@ -53,6 +54,7 @@ CPU = Target(
     wave_bytes=2**20,
     widest_wave=256,
     pivots_by_member=True,
+    recurs_over_stages=True,
     proposes_in_float32=False,
     table_step_cost=6,
     pivot_limit=64,
@@ -70,6 +72,7 @@ ACCELERATOR = Target(
     wave_bytes=2**25,
     widest_wave=4096,
     pivots_by_member=False,
+    recurs_over_stages=False,
     proposes_in_float32=True,
     table_step_cost=2000,
     pivot_limit=16,

@@ -11,6 +11,8 @@ from jaxopt_si.core.program import MATRICES, Program
 from jaxopt_si.core.sparse import Sparse, at_places
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.target import known_values, sample_on_host
+from jaxopt_si.kkt.blocks.chain import chain_of
+from jaxopt_si.kkt.blocks.system import BlockSystem
 from jaxopt_si.kkt.dense import DenseSystem
 from jaxopt_si.kkt.operators import Unstacked
 from jaxopt_si.kkt.sparse.finite_bounds import FiniteBounds
@@ -25,6 +27,7 @@ _SAMPLED_ROWS = 64
 class Storage(Enum):
     DENSE = "dense"
     SPARSE = "sparse"
+    BLOCKS = "block"  # a sparse program that has a chain
 
     @staticmethod
     def of(program: Program) -> "Storage":
@@ -34,23 +37,26 @@ class Storage(Enum):
         return as_dense(program) if self is Storage.DENSE else as_all_sparse(program)
 
 
-def system_of(program: Program, finite: FiniteBounds | None = None) -> System:
-    """Of one member whose matrices are in one storage. A sparse one may keep only the `finite` bounds."""
+def system_of(program: Program, finite: FiniteBounds | None = None, storage: Storage | None = None) -> System:
+    """Of one member, in its own `storage` unless one is given. A sparse one may keep only the `finite` bounds."""
     if not program.is_sparse:
         return DenseSystem.of(program)
-    system = SparseSystem.of(program)
+    system = (BlockSystem if storage is Storage.BLOCKS else SparseSystem).of(program)
     return system if finite is None else system.with_only(finite)
 
 
-def operators_of(program: Program) -> System | Unstacked:
+def operators_of(program: Program, storage: Storage | None = None) -> System | Unstacked:
     """One member's products. Read where they lie, dense matrices need no unscaled copy beside a scaled one."""
-    return SparseSystem.of(program) if program.is_sparse else Unstacked.of_member(program)
+    return system_of(program, None, storage) if program.is_sparse else Unstacked.of_member(program)
 
 
-def factor_sizes(program: Program) -> list[str]:
+def factor_sizes(program: Program, storage: Storage) -> list[str]:
     """In words, what its storage has found out about the factorisation."""
     if not program.is_sparse:
         return []
+    if storage is Storage.BLOCKS and (chain := chain_of(program)):
+        sizes = [f"{chain.stages:,} stages of {chain.states} states and {chain.inputs} other variables"]
+        return [*sizes, f"an arrow of {len(chain.arrow)}"] if len(chain.arrow) else sizes
     tables = symbolic_of(program).elimination
     sizes = [f"a sparse factor of {tables.entries:,} entries"]
     return [*sizes, f"a dense block of order {len(tables.dense):,}"] if len(tables.dense) else sizes

@@ -10,7 +10,7 @@ from jaxopt_si.core.program import Program
 from jaxopt_si.execution.lanes import rows_at
 from jaxopt_si.kkt.layout import Layout
 from jaxopt_si.kkt.sparse.finite_bounds import FiniteBounds
-from jaxopt_si.kkt.storage import system_of
+from jaxopt_si.kkt.storage import Storage, system_of
 from jaxopt_si.kkt.system import System
 
 
@@ -48,10 +48,10 @@ class StandardForm(NamedTuple):
         return lower, upper
 
 
-def stack(program: Program, finite: FiniteBounds | None = None) -> StandardForm:
+def stack(program: Program, finite: FiniteBounds | None = None, storage: Storage | None = None) -> StandardForm:
     """One member's data in standard order, values untouched. With `finite`, the other bounds are left out."""
     layout = Layout.of(program)
     b = layout.right_hand_side(program)
     if finite is not None:
         b = jnp.concatenate([rows_at(b, finite.rows), b[layout.bounds :]])
-    return StandardForm(system_of(program, finite), program.c, b)
+    return StandardForm(system_of(program, finite, storage), program.c, b)

@@ -43,14 +43,18 @@ def with_plain_rows(program: Program) -> Program:
     return _with_slacks(longer, program.soft, soft_rows, sides) if len(soft_rows) else longer
 
 
-def in_own_rows(program: Program, found: AnyResult, rows: int) -> AnyResult:
-    """From the result for `with_plain_rows`. Only the first `rows` are the user's."""
+def in_own_rows(program: Program, found: AnyResult, rows: int | None = None) -> AnyResult:
+    """From the result for `with_plain_rows`. If only the first `rows` are the user's, the others go."""
     m = program.b_ub.shape[-1]
     if program.soft is not None:
         found = in_first_variables(found, program.variables)
     if program.b_lb is not None:
         found = replace(found, dual_ub=found.dual_ub[..., :m], dual_lb=found.dual_ub[..., m:])
-    return replace(found, dual_ub=found.dual_ub[..., :rows], dual_lb=found.dual_lb[..., :rows]) if rows < m else found
+    return (
+        replace(found, dual_ub=found.dual_ub[..., :rows], dual_lb=found.dual_lb[..., :rows])
+        if rows not in (None, m)
+        else found
+    )
 
 
 def start_for_plain_rows(program: Program, earlier: Result) -> Result:

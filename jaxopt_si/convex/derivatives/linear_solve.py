@@ -30,6 +30,7 @@ from jaxopt_si.execution.widening import narrowed, widened, with_float64
 from jaxopt_si.kkt.krylov import krylov_solution
 from jaxopt_si.kkt.least_squares import Refined, least_squares
 from jaxopt_si.kkt.operators import Unstacked
+from jaxopt_si.kkt.storage import Storage
 from jaxopt_si.kkt.system import Regularisation, System
 
 _CANCELLED_DIGITS = 3 / 4  # a row that has lost this fraction of its digits is zero
@@ -81,9 +82,9 @@ def _first_attempt(family: Member) -> Refined:
     return with_float64(_by_reduction)(family) if how.reduces else map_members(_by_factoring, how.plan, 1, family)
 
 
-def _on_face(system: Linearised) -> tuple[System, Array]:
+def _on_face(system: Linearised, storage: Storage | None = None) -> tuple[System, Array]:
     """The rows MA, in units in which no variable's curvature exceeds one; and those units."""
-    matrices = stack(system.factored.program).system
+    matrices = stack(system.factored.program, None, storage).system
     unit = system.unit
     if matrices.P is not None:
         unit = jnp.where(matrices.diagonal() * unit**2 > 1, lax.rsqrt(matrices.diagonal()), unit)
@@ -109,7 +110,7 @@ class _Balanced(NamedTuple):
 
 def _by_factoring(member: Member) -> Refined:
     system, rhs = member
-    units, multiply, roughly_solve, diagonal, grading = _balanced(system, relief=1)
+    units, multiply, roughly_solve, diagonal, grading = _balanced(system, 1, system.factored.how.storage)
     found, has_converged = least_squares(multiply, roughly_solve, units * rhs, *_accuracy(rhs, grading), diagonal)
     return Refined(units * found, has_converged)
 
@@ -127,10 +128,9 @@ def _grading(matrices: System, unit: Array) -> Array:
 
     A variable with little curvature has a large unit. Rows that share it then look that much nearer to dependent.
     """
-    own = matrices.scaled(column=1 / unit)
-    squared = own.squared_norms()
-    spread = jnp.sqrt(matrices.squared_norms()) * jnp.sqrt(own.scaled(column=1 / unit).squared_norms())
-    return largest(jnp.where(squared > 0, spread / squared, 0), 1.0)
+    squares = jax.tree.map(jnp.square, matrices)  # of a unit, where the rows have unit length
+    plain, reciprocal = jax.vmap(squares.times)(jnp.stack([unit**-2, unit**-4]))
+    return largest(jnp.where(plain > 0, jnp.sqrt(reciprocal) / plain, 0), 1.0)
 
 
 def _accuracy(like: Array, grading: Array | float = 1.0) -> tuple[Array, Array]:
@@ -140,11 +140,11 @@ def _accuracy(like: Array, grading: Array | float = 1.0) -> tuple[Array, Array]:
     return backward_error, jnp.maximum(limits.null / grading, finest.null)
 
 
-def _balanced(system: Linearised, relief: float) -> _Balanced:
+def _balanced(system: Linearised, relief: float, storage: Storage | None = None) -> _Balanced:
     """The factorisation's shifts are multiplied by `relief`."""
     limits = tolerances(system.unit)
     dtype = system.unit.dtype
-    matrices, unit = _on_face(system)
+    matrices, unit = _on_face(system, storage)
     layout = matrices.layout
     n = len(unit)
 

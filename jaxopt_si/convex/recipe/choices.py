@@ -39,6 +39,7 @@ from jaxopt_si.convex.recipe.work import (
     STEPS,
     dense_solve_work,
     free_variables,
+    has_cheaper_chain,
     ranged_work,
     shares_matrices,
     steps_work,
@@ -80,7 +81,7 @@ _METHODS = {
 def recipe_for(program: Program, pattern: Pattern, call: Call) -> Recipe:
     """For a program that is `stored` already."""
     first = proposer(program, pattern, call)
-    storage = Storage.of(program)
+    storage = first.storage if isinstance(first, LeanSteps) else Storage.of(program)
     rescuers = _rescuers(program, pattern, call, first)
     room = _room(program, ranged_work(program, pattern) if isinstance(first, RangedMethod) else steps_work(program))
     rescue_room = _room(program, CAREFUL_SLOWDOWN * steps_work(program))
@@ -235,11 +236,21 @@ def _lean_steps(program: Program, pattern: Pattern) -> LeanSteps:
     target = current_target()
     plan = plan_of(INTERIOR_POINT, program, math.prod(program.batch))
     if program.is_sparse:
-        return LeanSteps(plan, pattern.finite, starts_in_float32=False)
+        storage, plan = _in_blocks_if_cheaper(program, plan)
+        return LeanSteps(plan, pattern.finite, False, storage)
     # An accelerator's own Cholesky is one launch, and its float32 is worth some rescues.
     if not target.chunks_fit_cache:
         plan = plan._replace(lanes=False, widens=False)
-    return LeanSteps(plan, None, starts_in_float32=target.proposes_in_float32 and program.c.dtype == np.float64)
+    return LeanSteps(plan, None, target.proposes_in_float32 and program.c.dtype == np.float64, Storage.DENSE)
+
+
+def _in_blocks_if_cheaper(program: Program, plan: Plan) -> tuple[Storage, Plan]:
+    """For a first attempt on a sparse program. Rescuers keep to the sparse system, which asks less of the values."""
+    if not has_cheaper_chain(program):
+        return Storage.SPARSE, plan
+    import os
+
+    return Storage.BLOCKS, plan._replace(width=int(os.environ.get("LANES", plan.width))) if plan.width > 1 else plan
 
 
 def plan_of(method: Method, program: Program, count: int = FEWEST_MEMBERS) -> Plan:
@@ -288,10 +299,11 @@ def _room(program: Program, work: float) -> int:
 def differentiation(program: Program, count: int, may_reduce: bool, rescue: bool) -> Differentiation:
     """For `count` members, whose program is stored as it is to be factored."""
     plan = plan_of(INTERIOR_POINT, program, count)
+    storage, plan = _in_blocks_if_cheaper(program, plan) if program.is_sparse else (Storage.DENSE, for_even_work(plan))
     rescuer = DerivativeRescuer.KRYLOV if program.is_sparse else DerivativeRescuer.NULL_SPACE
     return Differentiation(
-        storage=Storage.of(program),
-        plan=plan if program.is_sparse else for_even_work(plan),
+        storage=storage,
+        plan=plan,
         may_reduce=may_reduce,
         reduces=may_reduce and rescue and shares_matrices(program) and count >= FEWEST_MEMBERS,
         rescuer=rescuer if rescue else None,

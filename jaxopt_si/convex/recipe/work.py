@@ -4,6 +4,7 @@ import math
 
 from jaxopt_si.convex.analysis.pattern import Pattern
 from jaxopt_si.core.program import Program
+from jaxopt_si.kkt.blocks.chain import chain_of
 from jaxopt_si.kkt.dense import is_wide
 from jaxopt_si.kkt.layout import Layout
 from jaxopt_si.kkt.sparse.ordering import DENSE_TERM
@@ -33,7 +34,18 @@ def _row_work(program: Program) -> float:
 
 
 def sparse_work(program: Program) -> float:
-    return STEPS * (symbolic_of(program).step_work + _row_work(program))
+    """By the sparse system or the block system, whichever takes less."""
+    steps = [own.step_work for own in (symbolic_of(program), chain_of(program)) if own]
+    return STEPS * (min(steps) + _row_work(program))
+
+
+def has_cheaper_chain(program: Program) -> bool:
+    chain = chain_of(program)
+    import os
+
+    if os.environ.get("CHAIN"):
+        return chain is not None and os.environ["CHAIN"] == "1"
+    return chain is not None and chain.step_work < symbolic_of(program).step_work
 
 
 def dense_solve_work(program: Program) -> float:

@@ -34,8 +34,11 @@ class SparseSystem(System):
 
     @staticmethod
     def of(program: Program) -> "SparseSystem":
+        return SparseSystem.laid_out(program, symbolic_of(program))
+
+    @staticmethod
+    def laid_out(program: Program, symbolic: Symbolic) -> "SparseSystem":
         layout = Layout.of(program)
-        symbolic = symbolic_of(program)
         ones = jnp.ones_like(program.c)
         zero = jnp.zeros_like(ones[:1])
         edge = jnp.concatenate([-ones[: layout.lower], ones[: layout.upper]])

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.kernels import own_loop
-from jaxopt_si.execution.lanes import for_all_lanes, joined, rows_at
+from jaxopt_si.execution.lanes import for_all_lanes, joined, rows_at, written
 from jaxopt_si.kkt.sparse.sums import Sums, Terms
 from jaxopt_si.kkt.sparse.tables import CONSTANTS, PIVOT, Step, Table
 
@@ -92,12 +92,6 @@ def _run(table: Table, updated: Callable[..., Array], values: Array, *fixed: Arr
 
     def step(flat: Array, row: tuple[Data, Data]) -> tuple[Array, None]:
         start, indices = row
-        return _written(flat, window(indices, flat.reshape(values.shape), *fixed).ravel(), start), None
+        return written(flat, window(indices, flat.reshape(values.shape), *fixed).ravel(), start), None
 
     return lax.scan(step, values.ravel(), (table.start * np.uint32(values[0].size), rows))[0].reshape(values.shape)
-
-
-@own_loop
-def _written(flat: Array, window: Array, start: Array) -> Array:
-    """Flat and in a loop of its own, as XLA would otherwise copy one number at a time."""
-    return lax.dynamic_update_slice_in_dim(flat, window, start, 0, allow_negative_indices=False)

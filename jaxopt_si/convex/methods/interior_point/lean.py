@@ -20,7 +20,7 @@ from jaxopt_si.execution.batching import Plan
 from jaxopt_si.execution.lanes import choose, dot, inf_norm
 from jaxopt_si.execution.target import current_target, in_precision
 from jaxopt_si.kkt.sparse.finite_bounds import FiniteBounds
-from jaxopt_si.kkt.storage import operators_of
+from jaxopt_si.kkt.storage import Storage, operators_of
 from jaxopt_si.kkt.system import Regularisation
 
 _MOST_STEPS = 40
@@ -40,6 +40,7 @@ class LeanSteps:
     plan: Plan
     finite: FiniteBounds | None
     starts_in_float32: bool
+    storage: Storage
     name: ClassVar[str] = "lean interior-point method"
 
     @property
@@ -54,14 +55,14 @@ class _State(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def lean_solver(finite: FiniteBounds | None, starts_in_float32: bool) -> Callable[[Task], Solution]:
+def lean_solver(method: LeanSteps) -> Callable[[Task], Solution]:
     """One member's verified answer. The steps see only the `finite` bounds, if those are given; the check sees all."""
-    return functools.partial(_solve, finite, starts_in_float32)
+    return functools.partial(_solve, method)
 
 
-def _solve(finite: FiniteBounds | None, starts_in_float32: bool, task: Task) -> Solution:
-    program = task.program
-    problem = prepare_quickly(stack(program, finite))
+def _solve(method: LeanSteps, task: Task) -> Solution:
+    program, finite = task.program, method.finite
+    problem = prepare_quickly(stack(program, finite, method.storage))
     form = problem.form
     limits = tolerances(form.c)
     aim = limits.lean_aim * jnp.minimum(task.stopping.tol, limits.loosest_aim)
@@ -70,7 +71,7 @@ def _solve(finite: FiniteBounds | None, starts_in_float32: bool, task: Task) -> 
     start = cold_start(form)
     state = _State(start._replace(kappa=0 * start.kappa), zero, zero == 0)
 
-    if starts_in_float32:
+    if method.starts_in_float32:
         rough = stopping._replace(tol=jnp.maximum(stopping.tol, _FLOAT32_ACCURACY))
         state = in_precision(_iterated(*in_precision((form, rough, state), jnp.float32)), jnp.float64)
         state = state._replace(is_running=zero == 0)
@@ -85,7 +86,7 @@ def _solve(finite: FiniteBounds | None, starts_in_float32: bool, task: Task) -> 
     if form.system.P is not None:
         diagonal = form.system.diagonal() / (problem.cost * problem.column**2)
         proposal = proposal._replace(x=jnp.where(is_convex(form.system), proposal.x, jnp.nan))
-    matrices = operators_of(program)
+    matrices = operators_of(program, method.storage)
     b = matrices.layout.right_hand_side(program)
     least_scale = limits.least_size * jnp.minimum(problem.column, 1)  # as for a plant that has come to rest
     return verified(matrices, program.c, b, diagonal, task.stopping.tol, proposal, least_scale)
