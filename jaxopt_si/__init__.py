@@ -10,6 +10,9 @@ from jaxopt_si.core.result import Result
 from jaxopt_si.core.sparse import Sparse
 from jaxopt_si.core.status import Status
 from jaxopt_si.formats import Problem, read
+from jaxopt_si.local.api import minimize_local
+from jaxopt_si.local.control_api import solve_ocp
+from jaxopt_si.local.results import ControlResult, LocalResult
 from jaxopt_si.projection.api import Projection, project_cone, project_hull, project_zonotope
 from jaxopt_si.scaling_out import spread, stream, use_all_cores
 from jaxopt_si.scipy_style import linprog
@@ -30,8 +33,10 @@ __version__ = "0.3.0"
 
 __all__ = [
     "Approximation",
+    "ControlResult",
     "Exponential",
     "ForAll",
+    "LocalResult",
     "PenaltyResult",
     "Power",
     "Problem",
@@ -55,6 +60,7 @@ __all__ = [
     "minimize_concave",
     "minimize_dc",
     "minimize_global",
+    "minimize_local",
     "project_cone",
     "project_hull",
     "project_zonotope",
@@ -64,6 +70,7 @@ __all__ = [
     "solve_lp",
     "solve_lsip",
     "solve_mip",
+    "solve_ocp",
     "solve_qp",
     "solve_reverse_convex",
     "solve_sip",

@@ -16,9 +16,7 @@ from jaxopt_si.core.members import flatten
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.batching import batch_shape
-from jaxopt_si.execution.pieces import Interrupted, Pieces, at_hand, in_pieces, with_members
-
-_WORTH_KEEPING = 1.0  # seconds. Sooner than that, Ctrl-C is meant for the loop around the call, and is passed on
+from jaxopt_si.execution.pieces import Interrupted, Pieces, at_hand, in_pieces, is_worth_keeping, with_members
 
 
 def solve_directly(
@@ -48,7 +46,7 @@ class _Attempts:
             return self._run(self._recipe.first, self._recipe.room, task, pattern, range(count))
         except Interrupted as stop:
             self._stop()
-            return _not_reached(stop.results, np.arange(stop.count, count))
+            return stop.completed()._replace(ray=stop.results.ray)
 
     def retry(self, rescuer: Careful, task: Task, wanted: Data, earlier: Solution) -> Solution:
         members = np.flatnonzero(wanted)
@@ -68,7 +66,7 @@ class _Attempts:
         return in_pieces(prepare, Pieces.of(room, method.width), task, members, self._progress)
 
     def _stop(self) -> None:
-        if not self._progress and time.monotonic() - self._started < _WORTH_KEEPING:
+        if not is_worth_keeping(self._started, self._progress):
             raise KeyboardInterrupt from None
         self._is_stopped = True
 
@@ -80,10 +78,3 @@ def _updated(whole: Solution, members: np.ndarray, part: Solution) -> Solution:
 def _interrupted(found: Solution, members: np.ndarray) -> Solution:
     status = np.full(len(members), Status.INTERRUPTED, np.int32)
     return found._replace(status=with_members(found.status, members, status)) if len(members) else found
-
-
-def _not_reached(found: Solution, members: np.ndarray) -> Solution:
-    def blank(leaf: Data) -> np.ndarray:
-        return np.full((len(members), *leaf.shape[1:]), np.nan if leaf.dtype.kind == "f" else 0, leaf.dtype)
-
-    return _interrupted(_updated(found, members, jax.tree.map(blank, found))._replace(ray=found.ray), members)

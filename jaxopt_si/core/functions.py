@@ -96,9 +96,14 @@ class Function:
     def __call__(self, *arguments: Array) -> Array:
         return self.code.run(self.inputs, *arguments)
 
+    def in_own_precision(self, *arguments: Array) -> Array:
+        """For inputs and arguments that may have been widened since it was traced. The value is widened again."""
+        inputs, *own = jax.tree.map(lambda v, like: v.astype(like.dtype), (self.inputs, *arguments), self.code.takes)
+        return self.code.run(inputs, *own).astype(arguments[0].dtype)
 
-def stage(name: str, fn: Callable[..., Any], shapes: tuple[tuple[int, ...], ...], params: Params) -> Function:
-    """Traces `fn`, which takes arrays of `shapes` and then the params, if there are any."""
+
+def stage(name: str, fn: Callable[..., Any], shapes: tuple[Any, ...], params: Params) -> Function:
+    """Traces `fn`, which takes arrays of `shapes` and then the params, if there are any. `int` stands for an index."""
     if not callable(fn):
         raise TypeError(f"{name} is a {type(fn).__name__}; expected a JAX function")
     dtype = working_dtype()
@@ -111,7 +116,7 @@ def stage(name: str, fn: Callable[..., Any], shapes: tuple[tuple[int, ...], ...]
             raise TypeError(f"{name} returned {'None' if value is None else 'a complex value'}; expected real numbers")
         return jnp.asarray(value).astype(dtype)
 
-    arguments = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+    arguments = [jax.ShapeDtypeStruct(*(((), np.int32) if shape is int else (shape, dtype))) for shape in shapes]
     leaves = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in params.leaves]
     try:
         traced = jax.make_jaxpr(flat)(leaves, *arguments)

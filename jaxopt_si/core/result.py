@@ -23,7 +23,8 @@ class Answer:
 
     @property
     def success(self) -> Array:
-        return self.status == int(Status.OPTIMAL)  # a plain number suits strict dtype promotion too
+        # Plain numbers suit strict dtype promotion too.
+        return (self.status == int(Status.OPTIMAL)) | (self.status == int(Status.LOCALLY_OPTIMAL))
 
     def _summary(self) -> dict[str, str]:
         """For a family, counts by status."""
@@ -46,7 +47,7 @@ class Answer:
 
     def _repr_html_(self) -> str:
         rows = self._summary()
-        if rows.get("status") in Status.__members__.keys() - {"OPTIMAL"}:
+        if rows.get("status") in Status.__members__.keys() - {"OPTIMAL", "LOCALLY_OPTIMAL"}:
             rows["advice"] = Status[rows["status"]].advice
         return html_table(type(self).__name__, rows)
 

@@ -18,6 +18,8 @@ class Status(IntEnum):
     INTERRUPTED = 6
     NUMERICAL_ERROR = 7
     INVALID_INPUT = 8
+    LOCALLY_OPTIMAL = 9
+    LOCALLY_INFEASIBLE = 10
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -41,4 +43,6 @@ _ADVICE = {
     Status.INTERRUPTED: "The solve was interrupted and the best point so far is returned: run it again to finish.",
     Status.NUMERICAL_ERROR: "Round-off stopped progress: use float64, rescale the data, or try another `method`.",
     Status.INVALID_INPUT: "Look for NaN, a misplaced infinity, an indefinite `P`, or the wrong convexity.",
+    Status.LOCALLY_OPTIMAL: "No better point lies nearby; use it. Another start may find a lower one.",
+    Status.LOCALLY_INFEASIBLE: "No point nearby meets the constraints: try another start, or relax them.",
 }

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxopt_si.execution.kernels import computed_once, own_loop
 from jaxopt_si.execution.lanes import fold, positions
 from jaxopt_si.execution.target import current_target
+from jaxopt_si.execution.tiles import TiledCholesky, tiled_cholesky
 
 # Accelerators otherwise multiply float32 matrices with ten bits of mantissa.
 _FULL = lax.Precision.HIGHEST
@@ -165,8 +166,10 @@ def _by_elimination(H: Array) -> InverseCholesky:
     return InverseCholesky(unit_inverse * scale[:, None])
 
 
-def inflated_cholesky(H: Array, shift: Array, relative_shift: Array | float) -> Cholesky:
+def inflated_cholesky(H: Array, shift: Array, relative_shift: Array | float) -> Cholesky | TiledCholesky:
     """Factors H + diag(shift). The diagonal also grows by that share of itself, to overcome round-off."""
+    if H.ndim > 2 and len(H) > _LARGEST_WRITTEN_OUT and current_target().arranges_kernels:
+        return tiled_cholesky(H, relative_shift * diagonal(H) + shift)
     return cholesky_for_solves(jnp.where(on_diagonal(H), H * (1 + relative_shift) + shift[None], H))
 
 

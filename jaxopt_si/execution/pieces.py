@@ -6,6 +6,7 @@ never a shape. Where the pieces begin depends on nothing but that room, so the t
 
 import contextlib
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_si.core.monitor import Monitor
+from jaxopt_si.core.status import Status
 from jaxopt_si.core.tracing import is_at_hand
 from jaxopt_si.core.types import Data, PyTree
 from jaxopt_si.execution.target import current_target
@@ -21,6 +23,7 @@ from jaxopt_si.execution.threads import one_blas_thread, side_by_side, thread_co
 
 _ALIGNMENT = 64  # bytes
 _SHORT_WORK = 2**16  # bytes of a piece that is solved sooner than anyone presses Ctrl-C
+_LONG_CALL = 1.0  # seconds
 _NARROWEST = 64  # members on an accelerator, where fewer take as long
 
 Prepare = Callable[[PyTree, Data], Callable[[list[Data]], PyTree]]
@@ -46,6 +49,21 @@ class Interrupted(KeyboardInterrupt):
         super().__init__()
         self.results = results
         self.count = count
+
+    def completed(self) -> PyTree:
+        """The results, with NaN and the `status` INTERRUPTED for the members that were not reached."""
+        rest = np.arange(self.count, len(self.results.status))
+
+        def filled(leaf: Data, value: float) -> Data:
+            return with_members(leaf, rest, np.full((len(rest), *leaf.shape[1:]), value, leaf.dtype))
+
+        found = jax.tree.map(lambda leaf: filled(leaf, np.nan) if leaf.dtype.kind == "f" else leaf, self.results)
+        return found._replace(status=filled(found.status, Status.INTERRUPTED))
+
+
+def is_worth_keeping(started: float, progress: bool) -> bool:
+    """Whether a call that began then should outlive Ctrl-C. If it is short, that was meant for the loop around it."""
+    return progress or time.monotonic() - started >= _LONG_CALL
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -19,8 +19,6 @@ from jaxopt_si.core.program import Program
 from jaxopt_si.execution.lanes import inf_norm, total
 from jaxopt_si.execution.linalg import (
     Cholesky,
-    add_diagonal,
-    cholesky,
     diagonal,
     inflated_cholesky,
     matvec,
@@ -30,6 +28,7 @@ from jaxopt_si.execution.linalg import (
     upper_gram,
     vecmat,
 )
+from jaxopt_si.execution.tiles import TiledCholesky
 from jaxopt_si.kkt.inertia import Inertia, Spectral
 from jaxopt_si.kkt.layout import Layout
 from jaxopt_si.kkt.system import Factorisation, Regularisation, System
@@ -98,7 +97,7 @@ class DenseSystem(System):
 
     def is_definite(self, shift: Array) -> Array:
         assert self.P is not None
-        return cholesky(add_diagonal(self.P, shift)).exists
+        return inflated_cholesky(self.P, shift, 0.0).exists
 
     def factor_matrix(self, regularisation: Regularisation) -> Factorisation:
         dual_diagonal, relative_shift = regularisation.dual, regularisation.relative_shift
@@ -137,13 +136,13 @@ class _Root(NamedTuple):
 class BlockCholesky(NamedTuple):
     """Of the block matrix above. Either of its two parts may be empty."""
 
-    block: Cholesky | _Root | None
+    block: Cholesky | TiledCholesky | _Root | None
     coupling: Array  # K
-    schur: Cholesky | None
+    schur: Cholesky | TiledCholesky | None
 
     @staticmethod
     def of(
-        block: Cholesky | _Root | None,
+        block: Cholesky | TiledCholesky | _Root | None,
         B_transposed: Array,
         C: Array | None,
         shift: Array,

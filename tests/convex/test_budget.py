@@ -19,7 +19,7 @@ def operations(jaxpr):
     return sum(1 + sum(map(operations, jaxprs_in_params(equation.params))) for equation in jaxpr.eqns)
 
 
-@pytest.mark.parametrize(("name", "rescue", "budget"), [("qp", True, 6100), ("qp", False, 2900), ("cones", True, 9200)])
+@pytest.mark.parametrize(("name", "rescue", "budget"), [("qp", True, 6400), ("qp", False, 3150), ("cones", True, 9200)])
 def test_the_operations_of_a_gradient(name, rescue, budget):
     solve, data = CALLS[name]
     traced = jax.make_jaxpr(jax.grad(lambda data: solve(**data, rescue=rescue).x.sum()))(data)

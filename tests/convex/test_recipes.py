@@ -17,12 +17,13 @@ RESCUERS = {"interior-point": "ipm", "dual": "active set", "simplex": "simplex"}
 
 # The storage and the first method, and then the rescuers. On a CPU, and on an accelerator.
 SPARSE_QP = "sparse steps: sparse ipm, ipm, active set"
+BLOCK_QP = "block steps: sparse ipm, ipm, active set"
 SPARSE_LP = "sparse steps: sparse ipm, ipm, simplex"
 SPARSE_CONES = "sparse steps: sparse ipm, ipm"
 TABLE = {
     "mpc_condensed": ("splitting_or_gram: active set, ipm", "splitting: ipm, active set"),
     "mpc_staged": ("splitting_or_gram: ipm, active set", "splitting: ipm, active set"),
-    "mpc_varying": ("gram: ipm, active set", SPARSE_QP),
+    "mpc_varying": (BLOCK_QP, BLOCK_QP),
     "safety_filter": ("gram: active set, ipm", "steps: active set, ipm"),
     "markowitz": ("splitting_or_gram: active set, ipm", "splitting: ipm, active set"),
     "svm": (SPARSE_QP, "steps: ipm"),
@@ -36,9 +37,9 @@ TABLE = {
     "spline": ("gram: active set, ipm", "steps: ipm, active set"),
     "beam": (SPARSE_QP, SPARSE_QP),
     "kernel_classifier": ("steps: ipm, active set", "steps: ipm, active set"),
-    "trend": (SPARSE_QP, SPARSE_QP),
-    "quadrotor": (SPARSE_QP, SPARSE_QP),
-    "descent": (SPARSE_CONES, SPARSE_CONES),
+    "trend": (SPARSE_QP, BLOCK_QP),
+    "quadrotor": (BLOCK_QP, BLOCK_QP),
+    "descent": (SPARSE_CONES, "block steps: sparse ipm, ipm"),
     "power_flow": (SPARSE_QP, "splitting: ipm, active set"),
     "terrain_path": (SPARSE_CONES, SPARSE_CONES),
     "sudoku": (SPARSE_QP, SPARSE_QP),

@@ -102,7 +102,7 @@ def test_values_duals_certificates_and_derivatives(kind, precision, target, monk
         monkeypatch.setattr(storing, "dense_solve_work", lambda program: np.inf)
     given = jax.tree.map(lambda array: array.astype(precision), as_sparse(data))
     with standard_settings():
-        assert analyse(make_program_keeping_sparsity(cones, **given), ConvexOptions()).recipe.storage is Storage.SPARSE
+        assert analyse(make_program_keeping_sparsity(cones, **given), ConvexOptions()).plain.is_sparse
     solve = functools.partial(si.solve_socp, cones=cones) if cones else si.solve_lp
     gradient, result = with_gradient(lambda data: solve(**data), given)
 
@@ -190,7 +190,7 @@ def test_steps_leave_out_the_bounds_that_are_infinite_in_every_member(sides):
     data = {name: {"lower": lower, "upper": upper}[name] for name in sides}
     data |= {"P": np.eye(N), "c": -point, "A_eq": np.eye(N)[:1] - np.eye(N)[1], "b_eq": np.zeros(1)}
     with standard_settings():
-        program = analyse(make_program_keeping_sparsity((), **data), ConvexOptions()).program
+        program = analyse(make_program_keeping_sparsity((), **data), ConvexOptions()).plain
     assert program.is_sparse
     assert len(finite_bounds(program).rows) == (5 if "lower" in sides else 3)
 

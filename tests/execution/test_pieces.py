@@ -14,9 +14,8 @@ import pytest
 import threadpoolctl
 
 import jaxopt_si as si
-from jaxopt_si.convex import direct
 from jaxopt_si.core.monitor import Monitor
-from jaxopt_si.execution import threads
+from jaxopt_si.execution import pieces, threads
 from jaxopt_si.execution.pieces import Pieces, in_pieces
 from scripts.checks import truth
 from scripts.problems import families, integer_workloads
@@ -184,10 +183,10 @@ def test_ctrl_c_keeps_a_long_calls_members_and_ends_a_short_call(ctrl_c, monkeyp
     whole = si.solve_qp(**data, progress=True)
     assert "9000/9000" in capsys.readouterr().err
     monkeypatch.setattr(Monitor, "report", ctrl_c)
-    monkeypatch.setattr(direct, "_WORTH_KEEPING", np.inf)
+    monkeypatch.setattr(pieces, "_LONG_CALL", np.inf)
     with pytest.raises(KeyboardInterrupt):
         si.solve_qp(**data)
-    monkeypatch.setattr(direct, "_WORTH_KEEPING", 0)
+    monkeypatch.setattr(pieces, "_LONG_CALL", 0)
     stopped = jax.tree.map(np.asarray, si.solve_qp(**data))
     done = int(stopped.success.sum())
     assert (

@@ -94,7 +94,8 @@ def test_the_program_does_not_grow_with_the_horizon():
 @pytest.mark.parametrize("kind", ["plain", pytest.param("uneven, with rates and an arrow", marks=pytest.mark.slow)])
 def test_answers_and_gradients_are_those_of_the_dense_system(kind, target, precision, monkeypatch):
     data = chains.with_trouble(chains.random_chain(12, stages=17, **KINDS[kind]))
-    expected = [truth.convex_truth({name: array[k] for name, array in data.items()}) for k in range(12)]
+    each = [{name: array[k] for name, array in data.items() if name != "P" or array[k].any()} for k in range(12)]
+    expected = list(map(truth.convex_truth, each))
     assert {status for status, _ in expected} == {si.Status.OPTIMAL, si.Status.INFEASIBLE, si.Status.UNBOUNDED}
     data = jax.tree.map(lambda array: array.astype(precision), data)
     tol = 1e-6 if precision == "float64" else 2e-3

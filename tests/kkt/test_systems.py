@@ -15,6 +15,7 @@ from jaxopt_si.kkt.system import Regularisation
 
 PATTERNS = {  # and the part of the sparse tables that each is there for
     "small": (np.random.default_rng(0).random((5, 7)) < 0.6, lambda s: True),
+    "medium": (np.ones((20, 37)), lambda s: True),
     "stages": (np.kron(np.eye(12) + np.eye(12, k=-1), np.ones((5, 7))), lambda s: tile(s) > 1),
     "long rows": (np.r_[np.ones((2, 700)), np.eye(40, 700)], lambda s: len(s.times.tree) > 2),
     "fill": (np.random.default_rng(0).random((260, 500)) < 0.03, lambda s: len(s.elimination.dense_nodes)),
@@ -22,6 +23,7 @@ PATTERNS = {  # and the part of the sparse tables that each is there for
 CASES = [
     (Storage.DENSE, "small", True),
     (Storage.DENSE, "stages", False),
+    (Storage.DENSE, "medium", True),
     (Storage.SPARSE, "stages", True),
     (Storage.SPARSE, "long rows", False),
     (Storage.SPARSE, "fill", True),
@@ -79,7 +81,7 @@ def test_products_solves_and_inertia(storage, name, lanes, may_be_indefinite):
         assert (inertia.positive[k], inertia.negative[k]) == (np.sum(eigenvalues > 0), np.sum(eigenvalues < 0))
 
 
-@pytest.mark.parametrize(("storage", "name", "lanes"), [CASES[0], CASES[2]])
+@pytest.mark.parametrize(("storage", "name", "lanes"), [CASES[0], CASES[2], CASES[3]])
 @standard_settings()
 def test_an_indefinite_matrix_is_not_passed_off_as_convex(storage, name, lanes):
     program, _, A = family(storage, name, (-9, -5))
@@ -92,7 +94,7 @@ def test_an_indefinite_matrix_is_not_passed_off_as_convex(storage, name, lanes):
     assert not exists.any() and np.all(positive < A.shape[2])
 
 
-@pytest.mark.parametrize(("storage", "name", "lanes"), [CASES[0], CASES[2]])
+@pytest.mark.parametrize(("storage", "name", "lanes"), [CASES[0], CASES[3]])
 @standard_settings()
 def test_refinement_takes_the_shifts_out(storage, name, lanes):
     program, P, A = family(storage, name, (0.5, 2))

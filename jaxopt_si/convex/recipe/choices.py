@@ -25,6 +25,7 @@ from jaxopt_si.convex.methods.pivoting import ACTIVE_SET, SIMPLEX
 from jaxopt_si.convex.methods.ranged import Pivots, RangedMethod
 from jaxopt_si.convex.recipe.recipe import Call, Careful, DerivativeRescuer, Differentiation, Proposer, Recipe
 from jaxopt_si.convex.recipe.thresholds import (
+    BLOCK_LANES,
     CAREFUL_SLOWDOWN,
     FEWEST_ALONE,
     FEWEST_MEMBERS,
@@ -32,7 +33,9 @@ from jaxopt_si.convex.recipe.thresholds import (
     LARGEST_LAST_TABLEAU,
     LARGEST_PIECE,
     LARGEST_TABLEAU,
+    LARGEST_TILED,
     MOST_GRAM_ROWS,
+    MOST_TILED_ROWS,
 )
 from jaxopt_si.convex.recipe.work import (
     MEMBER_OVERHEAD,
@@ -49,6 +52,7 @@ from jaxopt_si.core.limits import MEMORY_LIMIT, bytes_needed
 from jaxopt_si.core.program import CORE_NDIM, Program
 from jaxopt_si.core.types import ConvexMethod
 from jaxopt_si.execution.batching import (
+    LANE_SIDE,
     Plan,
     for_even_work,
     for_rescue,
@@ -238,19 +242,26 @@ def _lean_steps(program: Program, pattern: Pattern) -> LeanSteps:
     if program.is_sparse:
         storage, plan = _in_blocks_if_cheaper(program, plan)
         return LeanSteps(plan, pattern.finite, False, storage)
+    plan = _in_tiles_if_medium(program, plan, math.prod(program.batch))
     # An accelerator's own Cholesky is one launch, and its float32 is worth some rescues.
     if not target.chunks_fit_cache:
         plan = plan._replace(lanes=False, widens=False)
     return LeanSteps(plan, None, target.proposes_in_float32 and program.c.dtype == np.float64, Storage.DENSE)
 
 
+def _in_tiles_if_medium(program: Program, plan: Plan, count: int) -> Plan:
+    """Such dense matrices are factored sooner across lanes, by `execution/tiles.py`, than one by one."""
+    is_medium = LANE_SIDE < program.variables <= LARGEST_TILED and program.rows <= MOST_TILED_ROWS
+    is_tiled = is_medium and count > 1 and program.P is not None and not program.cones
+    return plan._replace(width=BLOCK_LANES, lanes=True) if is_tiled and current_target().arranges_kernels else plan
+
+
 def _in_blocks_if_cheaper(program: Program, plan: Plan) -> tuple[Storage, Plan]:
     """For a first attempt on a sparse program. Rescuers keep to the sparse system, which asks less of the values."""
     if not has_cheaper_chain(program):
         return Storage.SPARSE, plan
-    import os
-
-    return Storage.BLOCKS, plan._replace(width=int(os.environ.get("LANES", plan.width))) if plan.width > 1 else plan
+    is_narrowed = plan.lanes and current_target().chunks_fit_cache
+    return Storage.BLOCKS, plan._replace(width=BLOCK_LANES) if is_narrowed else plan
 
 
 def plan_of(method: Method, program: Program, count: int = FEWEST_MEMBERS) -> Plan:
@@ -299,7 +310,10 @@ def _room(program: Program, work: float) -> int:
 def differentiation(program: Program, count: int, may_reduce: bool, rescue: bool) -> Differentiation:
     """For `count` members, whose program is stored as it is to be factored."""
     plan = plan_of(INTERIOR_POINT, program, count)
-    storage, plan = _in_blocks_if_cheaper(program, plan) if program.is_sparse else (Storage.DENSE, for_even_work(plan))
+    if program.is_sparse:
+        storage, plan = _in_blocks_if_cheaper(program, plan)
+    else:
+        storage, plan = Storage.DENSE, _in_tiles_if_medium(program, for_even_work(plan), count)
     rescuer = DerivativeRescuer.KRYLOV if program.is_sparse else DerivativeRescuer.NULL_SPACE
     return Differentiation(
         storage=storage,

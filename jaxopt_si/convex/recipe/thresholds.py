@@ -15,6 +15,15 @@ LARGEST_NODE_TABLEAU = 2**19
 LARGEST_LAST_TABLEAU = 2**20
 """Entries for pivoting as a last resort, which then takes about a second for each member."""
 
+BLOCK_LANES = 8
+"""Of a chunk of dense blocks or tiles. They fill a vector register, and twice as many would leave the cache."""
+
+LARGEST_TILED = 160
+"""Variables of a dense QP in lanes. The matrices of a larger one's chunk are too far outside the cache."""
+
+MOST_TILED_ROWS = 32
+"""Rows of the same. With more, forming the normal equations outweighs factoring them, and a library does that best."""
+
 MOST_GRAM_ROWS = 1024
 """A larger Gram matrix leaves the cache, so its rows are computed as they are needed."""
 

@@ -41,10 +41,6 @@ def sparse_work(program: Program) -> float:
 
 def has_cheaper_chain(program: Program) -> bool:
     chain = chain_of(program)
-    import os
-
-    if os.environ.get("CHAIN"):
-        return chain is not None and os.environ["CHAIN"] == "1"
     return chain is not None and chain.step_work < symbolic_of(program).step_work
 
 

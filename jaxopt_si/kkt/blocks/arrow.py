@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_si.execution.lanes import positions, rows_at, rows_or_zero, total
-from jaxopt_si.kkt.blocks.products import inverse_ldl, times, transposed_times
+from jaxopt_si.execution.small_matrices import inverse_ldl, times, transposed_times
 from jaxopt_si.kkt.inertia import Inertia
 
 

@@ -22,6 +22,7 @@ from jaxopt_si.kkt.sparse.tables import narrowest, rank_in_runs
 
 # Costs, counted in indexed multiply-adds.
 _DENSE_TERM = 1 / 8  # across lanes
+_OUT_OF_CACHE = 4  # times as long as these counts say that a recursion takes, measured beside the sparse tables
 _LOOPS_A_STAGE = 40  # of a factorisation and two solves, each as costly to start as a step of a table
 _LAUNCHES_A_LEVEL = 25  # of cyclic reduction, likewise
 
@@ -171,7 +172,7 @@ def _laid_out(symbolic: Symbolic, stages: Stages, absent: int, has_states: bool)
         gram,
         of_gram,
         of_P,
-        step_work=work * (1 + len(arrow) / 4),
+        step_work=work * (1 + len(arrow) / 4) * (_OUT_OF_CACHE if has_states else 1),
     )
 
 

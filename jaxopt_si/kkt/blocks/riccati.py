@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxopt_si.execution.kernels import own_loop
 from jaxopt_si.execution.lanes import positions
 from jaxopt_si.execution.linalg import transpose
-from jaxopt_si.kkt.blocks.products import (
+from jaxopt_si.execution.small_matrices import (
     added,
     inverse_ldl,
     over_stages,

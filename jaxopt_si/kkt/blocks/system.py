@@ -18,10 +18,10 @@ from jaxopt_si.core.program import Program
 from jaxopt_si.execution.kernels import computed_once, own_loop
 from jaxopt_si.execution.lanes import for_all_lanes, rows_at, rows_or_zero
 from jaxopt_si.execution.linalg import add_diagonal
+from jaxopt_si.execution.small_matrices import added
 from jaxopt_si.execution.target import current_target
 from jaxopt_si.kkt.blocks.arrow import Arrow, arrow
 from jaxopt_si.kkt.blocks.chain import Blocks, Chain, chain_of
-from jaxopt_si.kkt.blocks.products import added
 from jaxopt_si.kkt.blocks.reduction import CyclicReduction, cyclic_reduction
 from jaxopt_si.kkt.blocks.riccati import Riccati, Stagewise, ends_before, riccati
 from jaxopt_si.kkt.inertia import Inertia

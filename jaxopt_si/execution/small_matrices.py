@@ -1,4 +1,4 @@
-"""Products of a stage's small matrices, with or without lanes.
+"""Products of small matrices, with or without lanes.
 
 Each is a sum written out, which XLA makes one vectorised loop. It has that loop to itself, or else XLA would fuse one
 product into the next, and compute the first again for every row of the second.
@@ -16,7 +16,6 @@ from jax import Array, lax
 from jaxopt_si.core.types import PyTree
 from jaxopt_si.execution.kernels import computed_once, own_loop
 from jaxopt_si.execution.lanes import positions, written
-from jaxopt_si.execution.linalg import diagonal
 
 
 def added(terms: Iterable[Array]) -> Array:
@@ -72,4 +71,6 @@ def inverse_ldl(H: Array) -> tuple[Array, Array]:
         return jnp.where(row > j, jnp.where(column == j, -multiplier, M - multiplier * pivot_row), M)
 
     M = lax.fori_loop(jnp.int32(0), jnp.int32(len(H) - 1), eliminate, H) if len(H) > 1 else H
-    return computed_once(jnp.where(row > column, M, row == column), 1 / diagonal(M))
+    return computed_once(
+        jnp.where(row > column, M, row == column), 1 / M.reshape(len(M) ** 2, *M.shape[2:])[:: len(M) + 1]
+    )

@@ -1,0 +1,1 @@
+"""Local optima of smooth nonlinear programs and optimal control problems."""
