@@ -20,7 +20,7 @@ from jaxopt_si.execution.lanes import choose, inf_norm
 from jaxopt_si.execution.widening import narrowed, widened, with_float64
 from jaxopt_si.local.matrices import Matrices
 from jaxopt_si.local.method import Solution
-from jaxopt_si.local.models import Model
+from jaxopt_si.local.models import Model, expansion
 from jaxopt_si.local.verify import Stiffness
 
 _PASSES = 4  # each gains about half the digits
@@ -51,7 +51,7 @@ def moving_parts(model: Model, solution: Solution) -> Moving:
     values = Moving(point.x, point.z, point.y, solution.objective)
     is_solved = solution.status == Status.LOCALLY_OPTIMAL
     fixed = lax.stop_gradient(model)
-    at = fixed.expand(point.x, jnp.ones_like(solution.objective), point.y)
+    at = expansion(fixed, point.x, jnp.ones_like(solution.objective), point.y)
     stiffness = Stiffness.of(at.matrices, point.x, jnp.minimum(solution.unit, 1))
     at_bound, is_active = stiffness.active(point, model.is_equality)
     at_bound |= (fixed.lower == fixed.upper) & jnp.stack([point.z[0] >= point.z[1], point.z[0] < point.z[1]])

@@ -24,7 +24,7 @@ from jaxopt_si.execution.pieces import Interrupted, Pieces, at_hand, in_pieces, 
 from jaxopt_si.execution.target import current_target
 from jaxopt_si.local.derivatives import Moving, moving_parts
 from jaxopt_si.local.method import Solution, solve_member
-from jaxopt_si.local.models import Model
+from jaxopt_si.local.models import ControlModel, Model
 from jaxopt_si.local.state import Start, Task
 
 _MOST_ITERATIONS = 500
@@ -50,14 +50,13 @@ def solve_family(
 
 
 def _plan(model: Model) -> Plan:
-    """On a CPU the members go one by one, so that each takes only the phases that it needs."""
-    side, entries = model.sizes
-    plan = (
-        Plan(1, lanes=False) if current_target().chunks_fit_cache else plan_for_any_function(side, entries // side, 8)
-    )
-    import os
+    """The user's functions are vectorised across members, or on a CPU across a controller's stages.
 
-    return plan._replace(widens=True, width=int(os.environ.get("LANES", plan.width)))
+    Such a member is alone, and takes only the phases that it needs.
+    """
+    side, entries = model.sizes
+    plan = plan_for_any_function(side, entries // side - side, 8)._replace(merges=True, widens=True)
+    return plan._replace(width=1) if isinstance(model, ControlModel) and current_target().chunks_fit_cache else plan
 
 
 def _pieces(model: Model) -> Pieces:

@@ -22,6 +22,7 @@ _MOST_CORRECTIONS = 3
 _KAPPA_SIGMA = 1e10
 _KAPPA_RESTORED = 0.5
 _ROUND_OFF = 10  # in units of eps: of a step that changes nothing, and of phi
+_CRAWL, _MOST_CRAWLS = 0.2, 30  # the length of such a step, and how many of them call for restoration
 _SHORTEST = 1e-12
 _DAMPINGS = 1e-4, 1e3, 1e8  # the shift after a failed search: its first value, its growth, and its last
 
@@ -90,9 +91,15 @@ def _taken(task: Task, state: State, point: Point, f: Array, c: Array) -> State:
         c=c,
         is_kicked=jnp.bool_(False),
         least_shift=jnp.where(is_whole, 0, state.least_shift),
+        crawls=jnp.where(state.search.length < _CRAWL, state.crawls + 1, 0),
     )
-    restoring = state._replace(point=point._replace(y=restoring_multipliers(task, state, c)))
-    return choose(state.is_restoring, _resumed_if_restored(task, restoring, f), state)
+    with_multipliers = state._replace(point=point._replace(y=restoring_multipliers(task, state, c)))
+    # Where the rows can hardly be met, the filter takes ever shorter steps for hundreds of iterations.
+    is_crawling = (state.crawls >= _MOST_CRAWLS) & (
+        inf_norm(violation(c, task.model.is_equality) / state.units.rows) > task.tol**0.5
+    )
+    going_on = choose(is_crawling, restoring(task, state), state)
+    return choose(state.is_restoring, _resumed_if_restored(task, with_multipliers, f), going_on)
 
 
 def _resumed_if_restored(task: Task, state: State, f: Array) -> State:
@@ -105,7 +112,7 @@ def _resumed_if_restored(task: Task, state: State, f: Array) -> State:
     z = jnp.where(Bounds.of(task.model).is_present, jnp.minimum(barrier / point.distance, largest_multiplier), 0)
     y = jnp.where(is_equality, 0, jnp.minimum(barrier / slack, largest_multiplier / rows))
     resumed = state._replace(
-        point=point._replace(z=z, slack=slack, y=y), barrier=barrier, is_restoring=jnp.bool_(False)
+        point=point._replace(z=z, slack=slack, y=y), barrier=barrier, crawls=jnp.int32(0), is_restoring=jnp.bool_(False)
     )
     is_far_better = worst <= _KAPPA_RESTORED**4 * first
     is_restored = is_far_better | (

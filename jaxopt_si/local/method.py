@@ -23,13 +23,14 @@ from jaxopt_si.core.status import Status
 from jaxopt_si.execution.lanes import choose, inf_norm, largest
 from jaxopt_si.execution.target import current_target
 from jaxopt_si.local.line_search import backtracked, tried
-from jaxopt_si.local.models import Expansion
+from jaxopt_si.local.models import Expansion, expansion
 from jaxopt_si.local.newton import ended, factored, objective_unit
 from jaxopt_si.local.state import FIRST_BARRIER, Bounds, Phase, State, Task, centred, empty_filter, first_state
 from jaxopt_si.local.verify import Errors, Point, errors, is_finite, stationarity, violation
 
 _KAPPA_EPSILON, _KAPPA_MU, _THETA_MU = 10, 0.2, 1.5
 _LARGEST_MULTIPLIER = 100  # s_max
+_RISE, _HIGHEST_BARRIER = 3, 1e5  # of the barrier after a short step
 _MOST_FALLS = 3  # of the barrier at one point
 _DIVERGED = 1e20
 _RESTORED_TOL = 1e-6  # of the stationarity of a violation, which need only tell that it stays
@@ -64,7 +65,7 @@ def solve_member(task: Task) -> Solution:
 def _expanded(task: Task, state: State) -> State:
     model, bounds = task.model, Bounds.of(task.model)
     weight = jnp.where(state.is_restoring, 0, jnp.ones_like(task.tol))
-    at = model.expand(state.point.x, weight, state.point.y)
+    at = expansion(model, state.point.x, weight, state.point.y)
     is_first = state.iterations == 0
     earlier = state
     state = choose(is_first, centred(task, state, at), state)._replace(at=at, c=at.c, shift=state.least_shift)
@@ -120,7 +121,10 @@ def _with_lower_barrier(task: Task, state: State, weight: Array, aim: Array, is_
         barrier = jnp.where(
             jnp.maximum(error, off_centre) <= _KAPPA_EPSILON * barrier / unit, jnp.minimum(lower, barrier), barrier
         )
-    forgets = (barrier < state.barrier) & ~state.is_restoring
+    # Short steps show that the point is wedged among its bounds. A higher barrier draws it away from them.
+    is_wedged = (state.crawls > 0) & ~state.is_restoring & counts.any()
+    barrier = jnp.where(is_wedged, jnp.minimum(_RISE * state.barrier, _HIGHEST_BARRIER * unit), barrier)
+    forgets = (barrier != state.barrier) & ~state.is_restoring
     return state._replace(barrier=barrier, filter=jnp.where(forgets, empty_filter(barrier), state.filter))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_si.core.functions import Function
+from jaxopt_si.execution.storing import with_costly_values_stored
 from jaxopt_si.local.matrices import DenseMatrices, Matrices, StageMatrices
 
 Values = tuple[Array, Array]
@@ -161,3 +162,9 @@ class ControlModel(NamedTuple):
 
 
 Model = DenseModel | ControlModel
+
+
+@jax.jit(inline=True)  # so that it is traced once
+def expansion(model: Model, x: Array, weight: Array, y: Array) -> Expansion:
+    """It cannot be differentiated."""
+    return with_costly_values_stored(type(model).expand, model, x, weight, y)

@@ -23,6 +23,7 @@ _TO_BOUNDARY = 0.99  # tau_min
 _FIRST_SHIFT = 1e-4  # delta_w^0
 _SHIFT_FACTORS = 100, 8, 1 / 3  # the first growth, later ones, and the fall from one iteration to the next
 LARGEST_SHIFT = 1e30
+_YIELD = 1e-6  # the most that a row may give way, in its unit, for a change of its multiplier by all that it is
 _MOST_KICKS = 4
 _KICK = 1e-2  # of each variable's unit
 _BARRIER_AFTER_KICK = 1e-5
@@ -74,6 +75,7 @@ def factored(task: Task, state: State) -> State:
     )
 
     held, rigid = stiffness.holding(bounds.is_fixed, np.ones(len(is_equality), bool))
+    rigid = jnp.maximum(rigid, jnp.abs(point.y) / (_YIELD * state.units.rows))
     diagonal = jnp.sum(point.z / point.distance, axis=0) + shift + held
     weight = jnp.where(is_equality, rigid, jnp.minimum(point.y / point.slack, rigid))
     tested = stiffness.curvature_test(point, is_equality, bounds.is_fixed)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxopt_si.core.status import RUNNING
 from jaxopt_si.execution.lanes import inf_norm
-from jaxopt_si.local.models import Expansion, Model
+from jaxopt_si.local.models import Expansion, Model, expansion
 from jaxopt_si.local.verify import Errors, Point, Units, magnitudes, variable_unit
 
 # The names and values are Waechter and Biegler's (2006), sections 3.6 and 3.8.
@@ -89,6 +89,7 @@ class State(NamedTuple):
     search: Search
     is_restoring: Array
     resumes: Array  # (2,): the barrier, and the theta below which restoration may end
+    crawls: Array  # short steps in a row
     kicks: Array
     is_kicked: Array  # whether the next step is a push off a saddle
 
@@ -106,7 +107,7 @@ def first_state(task: Task) -> State:
     point = Point(x, distance, jnp.where(is_warm & bounds.is_present, start.z, 0), jnp.zeros_like(y), y)
 
     zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
-    at = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(model.expand, x, zero, y))
+    at = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(expansion, model, x, zero, y))
     return State(
         phase=jnp.int32(Phase.EXPAND),
         status=jnp.int32(RUNNING),
@@ -126,6 +127,7 @@ def first_state(task: Task) -> State:
         search=Search(point, zero, zero, zero, point, zero, point, zero, none, y, zero),
         is_restoring=no,
         resumes=jnp.zeros(2, x.dtype),
+        crawls=none,
         kicks=none,
         is_kicked=no,
     )

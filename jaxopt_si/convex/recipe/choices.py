@@ -28,6 +28,7 @@ from jaxopt_si.convex.recipe.thresholds import (
     BLOCK_LANES,
     CAREFUL_SLOWDOWN,
     FEWEST_ALONE,
+    FEWEST_COLD,
     FEWEST_MEMBERS,
     FEWEST_SPLIT,
     LARGEST_LAST_TABLEAU,
@@ -161,8 +162,9 @@ def _is_lean(program: Program, call: Call) -> bool:
     if not _may_be_rescued(call) or call.is_stepwise:
         return False
     # Only the careful methods use a warm start. Sharing or sparsity saves more than one would.
-    forgoes_start = call.method == "auto" and (shares_matrices(program) or program.is_sparse)
-    is_family = math.prod(program.batch) >= FEWEST_MEMBERS
+    count = math.prod(program.batch)
+    forgoes_start = call.method == "auto" and count >= FEWEST_COLD and (shares_matrices(program) or program.is_sparse)
+    is_family = count >= FEWEST_MEMBERS
     return not call.rescue or (is_family and _has_inequalities(program) and (forgoes_start or not call.is_warm))
 
 

@@ -3,6 +3,9 @@
 FEWEST_MEMBERS = 2
 """Of a family. Any higher number would make the number of members a reason to compile again."""
 
+FEWEST_COLD = 8
+"""Members whose shared work saves more than their warm starts would."""
+
 NOT_WORTH_ANALYSING = 2e7
 """The work of a lone dense solve that takes about 10 ms, which is less than the analysis of a pattern does."""
 
