@@ -26,11 +26,21 @@ from jaxopt_si.local.line_search import backtracked, tried
 from jaxopt_si.local.models import Expansion, expansion
 from jaxopt_si.local.newton import ended, factored, objective_unit
 from jaxopt_si.local.state import FIRST_BARRIER, Bounds, Phase, State, Task, centred, empty_filter, first_state
-from jaxopt_si.local.verify import Errors, Point, errors, is_finite, stationarity, violation
+from jaxopt_si.local.verify import (
+    Errors,
+    Point,
+    errors,
+    is_finite,
+    objective_floor,
+    stationarity,
+    variable_unit,
+    violation,
+)
 
 _KAPPA_EPSILON, _KAPPA_MU, _THETA_MU = 10, 0.2, 1.5
 _LARGEST_MULTIPLIER = 100  # s_max
 _RISE, _HIGHEST_BARRIER = 3, 1e5  # of the barrier after a short step
+_MOST_SPARE = 10
 _MOST_FALLS = 3  # of the barrier at one point
 _DIVERGED = 1e20
 _RESTORED_TOL = 1e-6  # of the stationarity of a violation, which need only tell that it stays
@@ -74,15 +84,23 @@ def _expanded(task: Task, state: State) -> State:
     worst = inf_norm(violation(at.c, model.is_equality) / state.units.rows)
     units = state.units._replace(objective=jnp.where(state.is_restoring, worst, state.units.objective))
     found = errors(at, weight, state.point, model.is_equality, bounds.is_fixed, units)
-    # With float32 data the gap still falls as far, so that the derivatives can tell which constraints are active.
+    # In float32 the method aims beyond `tol`, so that units matter less and derivatives can tell what is active.
+    # Noise may not let the residuals get there. The steps then vanish, or else it gives up after a few.
     aim = task.tol * of_arithmetic(weight).optimal / tolerances(weight).optimal
-    is_solved = (found.primal <= task.tol) & (found.dual <= task.tol)
+    residual = jnp.maximum(found.primal, found.dual)
+    state = state._replace(passed=jnp.where(residual <= task.tol, state.passed + 1, 0))
+    is_still = ~is_first & (inf_norm(state.search.step.x / variable_unit(state.point.x)) <= task.tol / _KAPPA_EPSILON)
+    is_solved = (residual <= aim) | ((residual <= task.tol) & is_still) | (state.passed > _MOST_SPARE)
     is_stuck = (jnp.maximum(found.dual, found.gap) <= jnp.maximum(task.tol, _RESTORED_TOL)) & (found.primal > task.tol)
     is_stationary = jnp.where(state.is_restoring, is_stuck, is_solved & (found.gap <= aim))
     # The first Hessian lacks the first multipliers, so it must not be tested.
     is_stationary &= ~is_first | (task.start.barrier > 0) | model.is_equality.all()
     state = _with_lower_barrier(
-        task, state._replace(errors=found), weight, aim * jnp.minimum(units.objective, 1), is_solved
+        task,
+        state._replace(errors=found),
+        weight,
+        aim * objective_floor(at, state.point, units.objective),
+        residual <= task.tol,
     )
 
     state = state._replace(phase=jnp.where(is_stationary, jnp.int32(Phase.TEST_CURVATURE), jnp.int32(Phase.FACTOR)))

@@ -90,6 +90,7 @@ class State(NamedTuple):
     is_restoring: Array
     resumes: Array  # (2,): the barrier, and the theta below which restoration may end
     crawls: Array  # short steps in a row
+    passed: Array  # iterations in a row that have met `tol`
     kicks: Array
     is_kicked: Array  # whether the next step is a push off a saddle
 
@@ -128,6 +129,7 @@ def first_state(task: Task) -> State:
         is_restoring=no,
         resumes=jnp.zeros(2, x.dtype),
         crawls=none,
+        passed=none,
         kicks=none,
         is_kicked=no,
     )

@@ -18,6 +18,7 @@ from jaxopt_si.local.models import Expansion
 
 _ROUND_OFF = 4  # in units of eps: the fraction of its terms by which a computed value may be off
 _WEAKLY_ACTIVE = 1e-2  # of the curvature: a barrier that is at least so stiff belongs to an active constraint
+_SPARE_DIGITS = 1e-8  # an eps below which there is room to ask for more
 _FLAT = 2 / 5  # of the digits: curvature below that fraction of a variable's own counts as none
 _STIFF = 0.47  # of the arithmetic's digits: how far an active row's weight exceeds the curvature
 
@@ -59,6 +60,14 @@ def violation(c: Array, is_equality: np.ndarray) -> Array:
     return jnp.where(is_equality, c, jnp.maximum(c, 0))
 
 
+def objective_floor(at: Expansion, point: Point, unit: Array) -> Array:
+    """What counts as one in the objective. It is less where the terms at this point are, as far as the digits allow."""
+    size, sizes = jnp.abs(point.x), magnitudes(at.matrices)
+    terms = largest(size * (jnp.abs(at.gradient) + sizes.curvature(size)))
+    most = jnp.minimum(unit, 1)
+    return jnp.clip(terms, most * min(tolerances(size).data_eps / _SPARE_DIGITS, 1) ** 0.5, most)
+
+
 def errors(
     at: Expansion, weight: Array, point: Point, is_equality: np.ndarray, is_fixed: Array, units: Units
 ) -> Errors:
@@ -69,7 +78,7 @@ def errors(
     """
     x, noise = point.x, _ROUND_OFF * tolerances(point.x).data_eps
     sizes = magnitudes(at.matrices)
-    floor = jnp.minimum(units.objective, 1)
+    floor = objective_floor(at, point, units.objective)
 
     row_floor = jnp.minimum(jnp.maximum(units.rows, sizes.times(variable_unit(x))), 1)
     row_noise = noise * sizes.times(jnp.abs(x))

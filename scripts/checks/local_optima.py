@@ -49,3 +49,25 @@ def faults_of(given, found, tol=1e-6):
         ),
     }
     return [name for name, is_so in holds.items() if not is_so]
+
+
+def is_least_violation(given, found, tol=1e-6):
+    """Whether some row is broken, and the duals weigh the broken rows into one that no small move can lower."""
+
+    def weighted(x):
+        rows = [fn(x) for name in ("inequalities", "equalities") for fn in given.get(name, ())]
+        return jnp.hstack(
+            [
+                jnp.ravel(dual * row)
+                for dual, row in zip((*found.dual_inequalities, *found.dual_equalities), rows, strict=True)
+            ]
+        )
+
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        x = jnp.asarray(np.asarray(found.x, float))
+        values, slopes = np.asarray(weighted(x)), np.asarray(jax.jacfwd(weighted)(x))
+    x = np.asarray(x)
+    move = (
+        np.clip(x - slopes.sum(axis=0) / abs(slopes).max(), given.get("lower", -np.inf), given.get("upper", np.inf)) - x
+    )
+    return values.max() > 0 and values.min() >= -tol * values.max() and abs(move).max() <= tol**0.5
