@@ -1,7 +1,10 @@
 """Batched, differentiable optimisation in JAX."""
 
 from jaxopt_si import _jax_version  # noqa: F401
+from jaxopt_si.conflicts.api import find_conflict
+from jaxopt_si.conflicts.result import Conflict
 from jaxopt_si.convex.api import solve_conic, solve_lp, solve_qp, solve_socp
+from jaxopt_si.convex.closest import ClosestResult
 from jaxopt_si.convex.degenerate.dimacs import dimacs_errors
 from jaxopt_si.convex.degenerate.penalty import PenaltyResult
 from jaxopt_si.convex.lp_newton.path import lp_newton_path
@@ -33,6 +36,8 @@ __version__ = "0.3.0"
 
 __all__ = [
     "Approximation",
+    "ClosestResult",
+    "Conflict",
     "ControlResult",
     "Exponential",
     "ForAll",
@@ -54,6 +59,7 @@ __all__ = [
     "__version__",
     "design_fir",
     "dimacs_errors",
+    "find_conflict",
     "linprog",
     "lp_newton_path",
     "minimax",

@@ -24,7 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return run_demo(arguments.batch)
         options = {name: getattr(arguments, name) for name in ("time_limit", "method", "tol")}
         given = {name: value for name, value in options.items() if value is not None}
-        return solve_files(arguments.files, given, as_json=arguments.json, relax=arguments.relax)
+        return solve_files(
+            arguments.files, given, as_json=arguments.json, relax=arguments.relax, explains=arguments.explain
+        )
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 1
@@ -40,6 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("files", nargs="+", metavar="FILE")
     solve.add_argument("--json", action="store_true", help="print one JSON object a line, with the solution")
     solve.add_argument("--relax", action="store_true", help="treat integer variables as continuous")
+    solve.add_argument("--explain", action="store_true", help="list the constraints that conflict, if any do")
     solve.add_argument("--time-limit", type=_seconds, metavar="S", help="seconds for each file")
     solve.add_argument("--method", choices=_METHODS, metavar="M", help=f"one of {', '.join(_METHODS)}")
     solve.add_argument(

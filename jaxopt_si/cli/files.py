@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from jaxopt_si.conflicts.api import find_conflict
+from jaxopt_si.conflicts.result import Conflict, printable
 from jaxopt_si.core.status import PROVED, Status
 from jaxopt_si.formats import Problem, read
 from jaxopt_si.solving import cause_of_failure, solve
@@ -17,7 +19,7 @@ _UNPROVED = 1
 _BAD = 2
 
 
-def solve_files(paths: Sequence[str], options: dict[str, Any], as_json: bool, relax: bool) -> int:
+def solve_files(paths: Sequence[str], options: dict[str, Any], as_json: bool, relax: bool, explains: bool) -> int:
     width = max(len(_printable(path)) for path in ["file", *paths])
     if not as_json:
         print(f"{'file':{width}}  {'status':15}  {'objective':>18}  {'iterations':>10}  {'seconds':>7}")
@@ -27,19 +29,24 @@ def solve_files(paths: Sequence[str], options: dict[str, Any], as_json: bool, re
         if interrupted:
             print(f"{_printable(path)}: not started, after the interruption", file=sys.stderr)
             continue
-        record = _record(path, options, relax)
+        record = _record(path, options, relax, explains)
         print(json.dumps(record) if as_json else _table_row(record, width), flush=True)
+        if "conflict" in record and not as_json:
+            print(*map(_printable, record["conflict"]["text"].splitlines()), sep="\n", flush=True)
         status = Status[record["status"].upper()]
         worst = max(worst, _PROVED if status in PROVED else _BAD if status == Status.INVALID_INPUT else _UNPROVED)
         interrupted = status == Status.INTERRUPTED
     return worst
 
 
-def _record(path: str, options: dict[str, Any], relax: bool) -> dict[str, Any]:
+def _record(path: str, options: dict[str, Any], relax: bool, explains: bool) -> dict[str, Any]:
     started = time.perf_counter()
     try:
         problem = _read_aloud(path)
-        result = solve(problem.relaxation() if relax else problem, progress=sys.stderr.isatty(), **options)
+        problem = problem.relaxation() if relax else problem
+        result = solve(problem, progress=sys.stderr.isatty(), **options)
+        is_explained = explains and result.status == Status.INFEASIBLE
+        conflict = find_conflict(problem, time_limit=options.get("time_limit")) if is_explained else None
     except (OSError, ValueError) as error:
         cause = (error.strerror if isinstance(error, OSError) else None) or str(error)
         print(_printable(f"error: {cause}" if path in cause else f"error: {path}: {cause}"), file=sys.stderr)
@@ -54,9 +61,19 @@ def _record(path: str, options: dict[str, Any], relax: bool) -> dict[str, Any]:
         "objective": _finite(result.objective),
         **({"error": cause} if status == Status.INVALID_INPUT else {}),
         **({"bound": _finite(result.bound)} if hasattr(result, "bound") else {}),
+        **({"conflict": _described(conflict)} if conflict else {}),
         "iterations": int(result.iterations),
         "seconds": round(time.perf_counter() - started, 3),
         "x": dict(zip(problem.variables, map(_finite, result.x), strict=True)),
+    }
+
+
+def _described(conflict: Conflict) -> dict[str, Any]:
+    return {
+        "constraints": [{"kind": kind, "name": name} for kind, name in conflict.constraints()],
+        "is_irreducible": bool(conflict.is_irreducible),
+        "is_due_to_integers": bool(conflict.is_due_to_integers),
+        "text": repr(conflict),
     }
 
 
@@ -74,10 +91,9 @@ def _finite(value: Any) -> float | None:
 
 
 def _printable(text: str) -> str:
-    """Names come from files. They must not steer the terminal, and its encoding may not have their letters."""
+    """The terminal's encoding may not have a name's letters."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    harmless = "".join(letter if letter.isprintable() else "?" for letter in text)
-    return harmless.encode(encoding, "replace").decode(encoding)
+    return printable(text).encode(encoding, "replace").decode(encoding)
 
 
 def _table_row(record: dict[str, Any], width: int) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import get_args
 
 from jaxopt_si.convex.analysis.triangles import check_both_triangles
+from jaxopt_si.convex.closest import as_asked
 from jaxopt_si.convex.degenerate.lift import solve_lifted
 from jaxopt_si.convex.degenerate.penalty import solve_penalised
 from jaxopt_si.convex.degenerate.reduction import solve_reduced, solve_with_faces_in_reserve
@@ -17,7 +18,7 @@ from jaxopt_si.core.cone_types import ConeLike, SecondOrder, are_second_order
 from jaxopt_si.core.inputs import as_scalar, check_choice, is_rounded, make_program_keeping_sparsity
 from jaxopt_si.core.program import Program
 from jaxopt_si.core.result import Result
-from jaxopt_si.core.types import ArrayLike, ConvexMethod, Degeneracy
+from jaxopt_si.core.types import ArrayLike, ConvexMethod, Degeneracy, IfInfeasible
 from jaxopt_si.kkt.storage import as_dense
 
 
@@ -41,6 +42,7 @@ def solve_lp(
     progress: bool = False,
     verbose: bool = False,
     rescue: bool = True,
+    if_infeasible: IfInfeasible = "certify",
 ) -> Result:
     """Minimises c'x subject to A_ub x <= b_ub, A_eq x == b_eq and lower <= x <= upper.
 
@@ -64,6 +66,8 @@ def solve_lp(
         verbose: Whether to print each step of one problem; or a family's structure, method and rescues.
         rescue: With False, only the fast method and the check are compiled. A member that does not pass is then
             INACCURATE or NUMERICAL_ERROR, even if it has no optimum.
+        if_infeasible: With "closest", an INFEASIBLE member's x and objective are those for the nearest right sides that
+            are feasible. The result is then a `ClosestResult`, which tells how far they moved.
 
     Returns:
         A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
@@ -86,7 +90,9 @@ def solve_lp(
         upper=upper,
     )
     rounded = is_rounded(A_ub, b_ub, b_lb, A_eq, b_eq, lower, upper)
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded)
+    options = ConvexOptions(
+        method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded, if_infeasible
+    )
     return _solve(solve_program, program, options)
 
 
@@ -111,6 +117,7 @@ def solve_qp(
     progress: bool = False,
     verbose: bool = False,
     rescue: bool = True,
+    if_infeasible: IfInfeasible = "certify",
 ) -> Result:
     """Minimises x'Px/2 + c'x subject to A_ub x <= b_ub, A_eq x == b_eq and lower <= x <= upper.
 
@@ -135,6 +142,8 @@ def solve_qp(
         verbose: Whether to print each step of one problem; or a family's structure, method and rescues.
         rescue: With False, only the fast method and the check are compiled. A member that does not pass is then
             INACCURATE or NUMERICAL_ERROR, even if it has no optimum.
+        if_infeasible: With "closest", an INFEASIBLE member's x and objective are those for the nearest right sides that
+            are feasible. The result is then a `ClosestResult`, which tells how far they moved.
 
     Returns:
         A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
@@ -158,7 +167,9 @@ def solve_qp(
         upper=upper,
     )
     rounded = is_rounded(A_ub, b_ub, b_lb, A_eq, b_eq, lower, upper)
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded)
+    options = ConvexOptions(
+        method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded, if_infeasible
+    )
     return _solve(solve_program, program, options)
 
 
@@ -188,6 +199,7 @@ def solve_socp(
     progress: bool = False,
     verbose: bool = False,
     rescue: bool = True,
+    if_infeasible: IfInfeasible = "certify",
 ) -> Result:
     """Minimises x'Px/2 + c'x with h - Gx in second-order cones, beside the constraints of `solve_lp`.
 
@@ -218,6 +230,8 @@ def solve_socp(
         verbose: Whether to print each step of one problem; or a family's structure, method and rescues.
         rescue: With False, only the fast method and the check are compiled. A member that does not pass is then
             INACCURATE or NUMERICAL_ERROR, even if it has no optimum.
+        if_infeasible: With "closest", an INFEASIBLE member's x and objective are those for the nearest right sides that
+            are feasible. The result is then a `ClosestResult`, which tells how far they moved.
 
     Returns:
         A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
@@ -247,9 +261,13 @@ def solve_socp(
     )
     if not are_second_order(program.cones):
         raise TypeError("solve_socp takes second-order cones only; use solve_conic for the others")
+    if if_infeasible == "closest" and degeneracy != "none":
+        raise ValueError(f"degeneracy is {degeneracy!r} beside if_infeasible='closest'; expected 'none'")
     solve = _remedy(degeneracy, penalty, program)
     rounded = is_rounded(A_ub, b_ub, b_lb, A_eq, b_eq, lower, upper, G, h)
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded)
+    options = ConvexOptions(
+        method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded, if_infeasible
+    )
     return _solve(solve, program, options)
 
 
@@ -277,6 +295,7 @@ def solve_conic(
     progress: bool = False,
     verbose: bool = False,
     rescue: bool = True,
+    if_infeasible: IfInfeasible = "certify",
 ) -> Result:
     """Minimises x'Px/2 + c'x with h - Gx in a product of cones, beside the constraints of `solve_lp`.
 
@@ -304,6 +323,8 @@ def solve_conic(
         verbose: Whether to print each step of one problem; or a family's structure, method and rescues.
         rescue: With False, only the fast method and the check are compiled. A member that does not pass is then
             INACCURATE or NUMERICAL_ERROR, even if it has no optimum.
+        if_infeasible: With "closest", an INFEASIBLE member's x and objective are those for the nearest right sides that
+            are feasible. The result is then a `ClosestResult`, which tells how far they moved.
 
     Returns:
         A `Result` with the family's batch axes in front. Trouble in a member's values never raises, but is its status:
@@ -332,7 +353,9 @@ def solve_conic(
         upper=upper,
     )
     rounded = is_rounded(A_ub, b_ub, b_lb, A_eq, b_eq, lower, upper, G, h)
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded)
+    options = ConvexOptions(
+        method, tol, max_iter, warm_start, smoothing, progress, verbose, rescue, rounded, if_infeasible
+    )
     return _solve(solve_with_faces_in_reserve, program, options)
 
 
@@ -340,7 +363,7 @@ def _solve(solve: Callable[[Program, ConvexOptions], Result], program: Program, 
     check_both_triangles(program.P)
     if options.verbose:
         print_sizes(program)
-    return solve(program, options)
+    return as_asked(solve, program, options)
 
 
 def _remedy(degeneracy: Degeneracy, penalty: ArrayLike, program: Program) -> Callable[[Program, ConvexOptions], Result]:

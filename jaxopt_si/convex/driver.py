@@ -2,6 +2,8 @@
 
 import collections
 
+import jax.numpy as jnp
+
 from jaxopt_si.convex.analysis.pattern import Pattern
 from jaxopt_si.convex.analysis.sides import in_own_rows, with_plain_rows
 from jaxopt_si.convex.attempts import proposed, redone, rescue
@@ -11,7 +13,7 @@ from jaxopt_si.convex.derivatives.linear_solve import Factored
 from jaxopt_si.convex.direct import solve_directly
 from jaxopt_si.convex.methods.method import Method
 from jaxopt_si.convex.methods.stepwise import solve_stepwise
-from jaxopt_si.convex.options import ConvexOptions, make_task
+from jaxopt_si.convex.options import ConvexOptions, make_task, make_warm_start
 from jaxopt_si.convex.recipe.analyse import Analysis, analyse
 from jaxopt_si.convex.recipe.inner import recipe_for_rounds
 from jaxopt_si.convex.recipe.recipe import Careful, Recipe
@@ -29,6 +31,8 @@ from jaxopt_si.execution.eager import Derivative
 from jaxopt_si.execution.pieces import at_hand, on_device
 from jaxopt_si.execution.widening import data_in_float32
 
+_PINNED = 1e4  # a curved cone that touches the other rows holds x only in the limit of a large multiplier
+
 
 def solve_program(given: Program, options: ConvexOptions, monitor: Monitor | None = None) -> Result:
     """With a `monitor`, a lone problem goes step by step, so that a time limit or Ctrl-C keeps its best point."""
@@ -36,6 +40,8 @@ def solve_program(given: Program, options: ConvexOptions, monitor: Monitor | Non
         smoothing = as_scalar("smoothing", options.smoothing, may_be_zero=True)
         analysis = recipe, program, plain, _, factored = analyse(given, options, is_monitored=monitor is not None)
         solution = _solution(analysis, options, monitor)
+        if options.tight is not None and recipe.differentiation:
+            solution = _with_tight_rows(plain, solution, options.tight)
         if not (recipe.differentiation and factored):
             result = as_result(plain, solution)
         elif recipe.call.is_direct:
@@ -77,6 +83,17 @@ def _solution(analysis: Analysis, options: ConvexOptions, monitor: Monitor | Non
     if options.verbose:
         print_outcome(solution.status, None if recipe.call.is_stepwise else rescued)
     return solution
+
+
+def _with_tight_rows(program: Program, solution: Solution, tight: Result) -> Solution:
+    """Their multipliers become about as large as the objective's gradient, or the largest of the others."""
+    start = make_warm_start(program, tight)
+    assert start is not None
+    z = jnp.nan_to_num(start.z)
+    own, others, costs = (jnp.abs(v).max(axis=-1, keepdims=True, initial=0) for v in (z, solution.z, program.c))
+    size = jnp.maximum(others, costs)
+    size = jnp.where(size > 0, size, 1) * (_PINNED if program.cones else 1)
+    return solution._replace(z=solution.z + jnp.where(own > 0, size / own, 0) * z)
 
 
 def _whole(recipe: Recipe, pattern: Pattern, rescued: collections.Counter[str], task: Task) -> Solution:

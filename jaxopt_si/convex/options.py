@@ -31,6 +31,8 @@ class ConvexOptions(NamedTuple):
     verbose: bool = False
     rescue: bool = True
     is_rounded: bool = False  # whether the constraints came in less than the working precision
+    if_infeasible: str = "certify"
+    tight: Result | None = None  # its duals combine rows that must hold with equality; see `closest.py`
     rows_may_grow: bool = True  # from one call to the next; a layer's cannot
     stays_dense: bool = False  # for problems with no interior, which need the dense system's decoupling
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_si.core.program import CORE_NDIM, Program
+from jaxopt_si.core.program import Program
 from jaxopt_si.core.tracing import is_staging
 
 
@@ -30,7 +30,7 @@ def summed_to(array: Any, batch: tuple[int, ...], core_ndim: int) -> Any:
 
 
 def flatten_program(program: Program, batch: tuple[int, ...]) -> Program:
-    return program.updated(**{name: flatten(a, CORE_NDIM[name], batch) for name, a in program.arrays().items()})
+    return jax.tree.map(lambda leaf: flatten(leaf, leaf.ndim - len(batch), batch), program.with_rank(len(batch)))
 
 
 def flatten_leaves(tree: Any, batch: tuple[int, ...]) -> Any:

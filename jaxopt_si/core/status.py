@@ -36,7 +36,10 @@ PROVED = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 _ADVICE = {
     Status.OPTIMAL: "The returned point meets the tolerance; use it.",
     Status.INACCURATE: "The point is close but misses the tolerance: read its residuals, use float64, or raise `tol`.",
-    Status.INFEASIBLE: "No point meets the constraints: relax those that have nonzero duals, which conflict.",
+    Status.INFEASIBLE: (
+        "No point meets the constraints: `find_conflict` tells which ones conflict, and `if_infeasible='closest'` "
+        "gives the closest point."
+    ),
     Status.UNBOUNDED: "The objective falls without end along `ray`: add the missing bound (variables start free).",
     Status.ITERATION_LIMIT: "The limit on steps was reached and the best point so far is returned: raise the limit.",
     Status.TIME_LIMIT: "Time ran out and the best point so far is returned: raise `time_limit`.",

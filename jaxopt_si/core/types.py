@@ -24,6 +24,7 @@ PyTree: TypeAlias = Any
 """Arrays in any nesting of tuples, lists and dicts."""
 
 ConvexMethod: TypeAlias = Literal["auto", "interior_point", "affine_scaling", "active_set", "lp_newton"]
+IfInfeasible: TypeAlias = Literal["certify", "closest"]
 Degeneracy: TypeAlias = Literal["none", "penalty", "lift", "reduce"]
 CuttingMethod: TypeAlias = Literal["auto", "relaxed", "inexact"]
 InnerMethod: TypeAlias = Literal["interior_point", "affine_scaling"]

@@ -13,7 +13,7 @@ from jaxopt_si.convex.driver import solve_with_derivative
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.core.inputs import make_program_keeping_sparsity
 from jaxopt_si.core.program import CORE_NDIM
-from jaxopt_si.core.status import PROVED
+from jaxopt_si.core.status import PROVED, Status
 from jaxopt_si.core.types import Data
 from jaxopt_si.cvxpy.linear_maps import Term, pulled_back
 from jaxopt_si.cvxpy.model import Model
@@ -39,6 +39,8 @@ def both_passes(model: Model, options: ConvexOptions, moving: tuple[int, ...], v
     entered = [name for name in names if any(model.sources[k][0] in moving for k in maps.get(name, ()))]
     result, derivative = solve_with_derivative(program, options, tuple(map(names.index, entered)))
     if model.cones and not np.isin(result.status, PROVED).all():  # facial reduction may yet solve them
+        return None
+    if options.if_infeasible == "closest" and (result.status == Status.INFEASIBLE).any():
         return None
 
     def pull_back(cotangents: list[Data]) -> list[Data]:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, get_args
 
 import cvxpy as cp
 
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.core.calls import public_call
+from jaxopt_si.core.inputs import check_choice
 from jaxopt_si.core.result import Result
-from jaxopt_si.core.types import ArrayLike, ConvexMethod
+from jaxopt_si.core.types import ArrayLike, ConvexMethod, IfInfeasible
 from jaxopt_si.cvxpy.model import make_model
 
 
@@ -27,6 +28,7 @@ def layer(
     warm_start: Result | None = None,
     smoothing: ArrayLike = 0.0,
     rescue: bool = True,
+    if_infeasible: IfInfeasible = "certify",
 ) -> Callable[..., Any]:
     """Turns a parametrised CVXPY problem into a JAX function, which works under `jit`, `vmap` and `grad`.
 
@@ -37,6 +39,7 @@ def layer(
         constraints: Those whose dual values it is to return after them: a pair for a `cp.SOC`, and else one array.
         gp: Whether the problem is a geometric program. Its duals are those of the problem in logarithms.
         method, tol, max_iter, warm_start, smoothing, rescue: As in `solve_qp`. A problem with integers ignores them.
+        if_infeasible: Likewise. What may move are the linear rows into which CVXPY rewrites the problem.
 
     Returns:
         A function from the parameters' values, which may have leading batch axes, to a tuple of the variables' values.
@@ -49,7 +52,10 @@ def layer(
         >>> nearest([1, -2])[0].tolist()
         [1.0, 0.0]
     """
-    options = ConvexOptions(method, tol, max_iter, warm_start, smoothing, rescue=rescue, rows_may_grow=False)
+    options = ConvexOptions(
+        method, tol, max_iter, warm_start, smoothing, rescue=rescue, if_infeasible=if_infeasible, rows_may_grow=False
+    )
+    check_choice("if_infeasible", if_infeasible, get_args(IfInfeasible))
     model = make_model(problem, parameters, variables, constraints, gp)
 
     @public_call

@@ -18,6 +18,7 @@ from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.utilities.scopes import quad_form_dpp_scope
 from jax import Array
 
+from jaxopt_si.convex.closest import as_asked
 from jaxopt_si.convex.degenerate.reduction import solve_with_faces_in_reserve
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.core.cone_types import ConeType
@@ -57,7 +58,9 @@ class Model:
                 found = solve_mip(**arrays, integrality=self.integrality, cones=self.cones)
                 outputs, status = self._extract(found.x, None), found.status
             else:
-                result = solve_with_faces_in_reserve(make_program_keeping_sparsity(self.cones, **arrays), options)
+                result = as_asked(
+                    solve_with_faces_in_reserve, make_program_keeping_sparsity(self.cones, **arrays), options
+                )
                 duals = result.dual_eq, result.dual_lower, result.dual_upper, result.dual_ub, result.dual_cone
                 outputs, status = self._extract(result.x, duals), result.status
         if not is_traced(outputs) and working_dtype() != np.float64:

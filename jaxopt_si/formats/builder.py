@@ -32,6 +32,7 @@ class Row:
     entries: dict[int, float] = field(default_factory=dict)
     lower: float = -math.inf
     upper: float = math.inf
+    name: str = ""
 
     def add(self, column: int, value: float) -> None:
         self.entries[column] = self.entries.get(column, 0.0) + value
@@ -117,6 +118,8 @@ class Builder:
             h=np.array([row.constant for row in in_cones], float),
             cones=tuple(cone for cone, _ in self.cones),
             integrality=np.array([v.integer for v in variables]),
+            inequalities=tuple(_side_name(row, sign) for row, sign, _ in sided),
+            equalities=tuple(row.name for row in equal),
         )
 
     def _curvature(self, sense: float) -> sparse.csr_array | None:
@@ -125,6 +128,11 @@ class Builder:
         i, j, values = map(np.array, zip(*self.quadratic, strict=True))
         half = sparse.csr_array((sense * values / 2, (i, j)), shape=(len(self.variables),) * 2)
         return half + half.T
+
+
+def _side_name(row: Row, sign: float) -> str:
+    has_both = row.name and math.isfinite(row.lower) and math.isfinite(row.upper)
+    return f"{row.name}, {'upper' if sign > 0 else 'lower'} side" if has_both else row.name
 
 
 def _matrix(rows: list[Row], signs: list[float], n: int) -> sparse.csr_array:

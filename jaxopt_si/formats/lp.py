@@ -100,7 +100,7 @@ class _LpReader:
         self.model.maximize = self.section == "maximize"
         opens_rows = self.tokens[0].section == "constraints" and len(self.tokens[0].text.split()) > 1
         if not opens_rows:
-            self._skip_label()
+            self._label()
         self._expression(self.model.objective)
 
     def _kind(self, ahead: int = 0) -> str:
@@ -123,10 +123,11 @@ class _LpReader:
     def _accept(self, kind: str) -> bool:
         return self._kind() == kind and bool(self._take(kind, kind))
 
-    def _skip_label(self) -> None:
-        if self._kind() in ("name", "number") and self._kind(1) == ":":
-            self.tokens.pop()
-            self.tokens.pop()
+    def _label(self) -> str:
+        if self._kind() not in ("name", "number") or self._kind(1) != ":":
+            return ""
+        label, _ = self.tokens.pop(), self.tokens.pop()
+        return label.text
 
     def _sign(self) -> float:
         sign = 1.0
@@ -227,8 +228,7 @@ class _LpReader:
                 variable.upper = min(variable.upper, 1.0)
 
     def _row(self) -> None:
-        self._skip_label()
-        row = Affine()
+        row = Affine(name=self._label())
         leading = self._leading_limit()
         self._expression(row)
         self._limits(leading, row, row.constant)

@@ -168,7 +168,7 @@ class _MpsReader:
             self.objective_name = name
             self.rows[name] = self.model.objective
         else:
-            self.rows[name] = Row()
+            self.rows[name] = Row(name=name)
             self.model.add_row(self.rows[name])
         self.kinds[name] = kind
 

@@ -56,6 +56,8 @@ class Problem:
     h: np.ndarray
     cones: tuple[ConeType, ...]
     integrality: np.ndarray
+    inequalities: tuple[str, ...] = ()  # the names of the rows of A_ub, as far as the file has any
+    equalities: tuple[str, ...] = ()
 
     @staticmethod
     def of(**arrays: Any) -> "Problem":

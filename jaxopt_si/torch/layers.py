@@ -5,17 +5,17 @@ from __future__ import annotations
 import functools
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import torch
 
 from jaxopt_si.convex.options import ConvexOptions
 from jaxopt_si.convex.tolerances import tolerances
-from jaxopt_si.core.inputs import as_scalar, check_count
+from jaxopt_si.core.inputs import as_scalar, check_choice, check_count
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.core.status import Status
-from jaxopt_si.core.types import Data
+from jaxopt_si.core.types import Data, IfInfeasible
 from jaxopt_si.torch.functions import applied
 from jaxopt_si.torch.staging import Flat, run_as_it_is
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from jaxopt_si.cvxpy.model import Model
 
 _SETTINGS = {"eps": "tol", "max_iters": "max_iter"} | {
-    name: name for name in ("tol", "max_iter", "rescue", "smoothing")
+    name: name for name in ("tol", "max_iter", "rescue", "smoothing", "if_infeasible")
 }
 # Of the default `tol`. Other solvers are often given an `eps` that cannot be met, to mean "as well as you can".
 _MOST_TIGHTENING = 100
@@ -46,6 +46,7 @@ class CvxpyLayer(torch.nn.Module):
         solver_args: `eps` or `tol`, `max_iters` or `max_iter`, `rescue` and `smoothing`, as in `solve_qp`. An `eps`
             below 1e-10, or 1e-4 for constraints in float32, counts as that.
             Other solvers' settings are ignored, with one warning.
+        if_infeasible: With "closest", an infeasible member gets its closest point, as in `layer`, and raises nothing.
 
     Example:
         >>> import cvxpy as cp
@@ -65,6 +66,8 @@ class CvxpyLayer(torch.nn.Module):
         verbose: bool = False,
         canon_backend: str | None = None,
         solver_args: dict[str, Any] | None = None,
+        *,
+        if_infeasible: IfInfeasible = "certify",
     ) -> None:
         from jaxopt_si.cvxpy.model import make_model  # `as_torch` needs no CVXPY
 
@@ -74,7 +77,7 @@ class CvxpyLayer(torch.nn.Module):
                 raise ValueError(f"{name} is a {type(given).__name__}; expected a list or tuple")
         self._model = make_model(problem, parameters, variables, (), gp, verbose=verbose, canon_backend=canon_backend)
         self._has_warned = False
-        self._settings = self._understood(solver_args)
+        self._settings = self._understood({"if_infeasible": if_infeasible} | (solver_args or {}))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         """A checkpoint from cvxpylayers has buffers here that only restate the problem."""
@@ -127,7 +130,7 @@ class CvxpyLayer(torch.nn.Module):
             outputs, status = tuple(output[first] for output in outputs), status[first]
         if return_status:
             return outputs, status
-        _report(status, outputs)
+        _report(status, outputs, _HAS_POINT + (Status.INFEASIBLE,) * (options.if_infeasible == "closest"))
         return outputs
 
     def _batch(self, tensors: list[torch.Tensor]) -> tuple[tuple[bool, ...], int]:
@@ -151,6 +154,7 @@ class CvxpyLayer(torch.nn.Module):
             self._has_warned = True
             warnings.warn(f"jaxopt-si ignores these settings of other solvers: {', '.join(ignored)}", stacklevel=3)
         settings = {_SETTINGS[name]: value for name, value in given.items() if name in _SETTINGS}
+        check_choice("if_infeasible", settings.get("if_infeasible", "certify"), get_args(IfInfeasible))
         if "tol" in settings:
             as_scalar("eps", settings["tol"])
             settings["tol"] = float(settings["tol"])
@@ -173,7 +177,7 @@ def _run(model: Model, options: ConvexOptions, fn: Flat, moving: tuple[int, ...]
     return both_passes(model, options, moving, values) or run_as_it_is(fn, moving, values)
 
 
-def _report(statuses: torch.Tensor, outputs: tuple[torch.Tensor, ...]) -> None:
+def _report(statuses: torch.Tensor, outputs: tuple[torch.Tensor, ...], has_point: tuple[Status, ...]) -> None:
     """Under `torch.func.vmap`, the members are numbered over all its axes."""
     from cvxpy import SolverError
 
@@ -189,6 +193,7 @@ def _report(statuses: torch.Tensor, outputs: tuple[torch.Tensor, ...]) -> None:
 
     for member in unproved:
         is_finite = all(output.reshape(status.size, -1)[member].isfinite().all() for output in outputs)
-        if status.flat[member] not in _HAS_POINT or not is_finite:
+        if status.flat[member] not in has_point or not is_finite:
             raise SolverError(f"{described(member)} To get the other members, pass return_status=True.")
-    warnings.warn(described(unproved[0]), stacklevel=2)
+    if rough := [member for member in unproved if status.flat[member] != Status.INFEASIBLE]:
+        warnings.warn(described(rough[0]), stacklevel=2)
