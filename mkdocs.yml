@@ -40,12 +40,14 @@ nav:
       - convex.md
       - sparse.md
       - cones.md
+      - local.md
       - semi-infinite.md
       - global.md
       - concave.md
       - integers.md
   - Tasks:
       - derivatives.md
+      - infeasible.md
       - methods.md
       - degenerate.md
       - files.md

@@ -14,6 +14,7 @@ import numpy as np
 from jaxopt_si.conflicts.circuits import circuit
 from jaxopt_si.conflicts.constraints import KINDS, Constraints
 from jaxopt_si.conflicts.deletion import filtered
+from jaxopt_si.conflicts.lone_rows import against_bounds
 from jaxopt_si.conflicts.result import Conflict
 from jaxopt_si.convex.driver import solve_program
 from jaxopt_si.convex.options import ConvexOptions
@@ -113,7 +114,13 @@ def _conflict(program: Program, is_rounded: bool, monitor: Monitor) -> Conflict:
     batch = program.batch
     constraints = Constraints.of(flatten_program(concrete(program, _NOT_TRACEABLE), batch))
     with monitor.active("members", math.prod(batch)), np.errstate(all="ignore"):
-        marks, status, is_irreducible = _search(constraints.balanced(), math.prod(batch), is_rounded, monitor)
+        marks = against_bounds(constraints, math.prod(batch), _eps(is_rounded))
+        is_irreducible = marks.any(axis=1)
+        status = np.where(is_irreducible, Status.INFEASIBLE, Status.OPTIMAL).astype(np.int32)
+        left = np.flatnonzero(~is_irreducible)
+        if len(left) and marks.size:
+            own = constraints.of_members(left).balanced()
+            marks[left], status[left], is_irreducible[left] = _search(own, len(left), is_rounded, monitor)
     sizes = {"lb": program.b_ub.shape[-1], "lower": program.variables, "upper": program.variables}
     masks = dict(zip(KINDS, np.split(marks, np.cumsum(constraints.counts)[:-1], axis=1), strict=True))
     masks |= {kind: np.zeros((len(marks), size), bool) for kind, size in sizes.items() if not masks[kind].shape[1]}
@@ -125,21 +132,22 @@ def _conflict(program: Program, is_rounded: bool, monitor: Monitor) -> Conflict:
     return Conflict(**jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), fields))
 
 
+def _eps(is_rounded: bool) -> float:
+    return float(np.finfo(np.float32 if is_rounded else np.float64).eps)
+
+
 def _search(constraints: Constraints, count: int, is_rounded: bool, monitor: Monitor) -> tuple[np.ndarray, ...]:
     """The elastic program's certificate is sparse. Only a member for which that proves nothing is solved as it is."""
     solve = functools.partial(solve_program, options=ConvexOptions(is_rounded=is_rounded, rows_may_grow=False))
-    eps = float(np.finfo(np.float32 if is_rounded else np.float64).eps)
     marks = np.zeros((count, sum(constraints.counts)), bool)
     status, is_irreducible = np.full(count, Status.INFEASIBLE, np.int32), np.zeros(count, bool)
-    if not marks.size:
-        return marks, np.full_like(status, Status.OPTIMAL), is_irreducible
     is_equality = np.arange(constraints.linear) >= constraints.inequalities
 
     def mark_circuit(k: int, y: np.ndarray) -> None:
         member = constraints.of_members(np.array([k]))
         if np.isfinite(y).all() and np.isfinite(member.A.values).all():
             linear = slice(constraints.linear)
-            rows = circuit(member.matrix()[linear], member.b[0, linear], is_equality, y[linear], eps)
+            rows = circuit(member.matrix()[linear], member.b[0, linear], is_equality, y[linear], _eps(is_rounded))
             if rows is not None:
                 marks[k, rows] = is_irreducible[k] = True
 

@@ -8,7 +8,7 @@ the rest are independent, and so can even hold as equations. Moves within that p
 import numpy as np
 from scipy import linalg, sparse
 
-_ROUND_OFF = 100  # in units of eps
+ROUND_OFF = 100  # in units of eps
 _NOISE = (1e-9, 1e-12, 1e-6, 0)  # fractions of the largest multiplier below which one may be zero, tried in turn
 _MOST_ENTRIES = 2**24  # of the rows with multipliers, as a dense matrix
 _MOST_ROUNDS = 6
@@ -39,7 +39,7 @@ def _irreducible(A: np.ndarray, b: np.ndarray, is_equality: np.ndarray, y: np.nd
         terms = A[rows].T * y
         terms = terms[terms.any(axis=1)]
         terms /= abs(terms).sum(axis=1, keepdims=True)
-        basis = _null_space(terms, _ROUND_OFF * eps)
+        basis = _null_space(terms, ROUND_OFF * eps)
         factor = basis @ basis.sum(axis=0)
         gains = b[rows] * y
         is_vertex = basis.shape[1] == 1
@@ -49,8 +49,8 @@ def _irreducible(A: np.ndarray, b: np.ndarray, is_equality: np.ndarray, y: np.nd
         if not is_kept.any():
             return None
         if is_vertex and is_kept.all():
-            holds = np.all(abs(terms @ factor) <= _ROUND_OFF * eps * (abs(terms) @ abs(factor)))
-            return rows if holds and gains @ factor < -_ROUND_OFF * eps * (abs(gains) @ abs(factor)) else None
+            holds = np.all(abs(terms @ factor) <= ROUND_OFF * eps * (abs(terms) @ abs(factor)))
+            return rows if holds and gains @ factor < -ROUND_OFF * eps * (abs(gains) @ abs(factor)) else None
         rows, y = rows[is_kept], (y * factor)[is_kept]
     return None
 

@@ -55,7 +55,7 @@ class Conflict:
             return [f"Conflict({', '.join([f'batch={self.status.shape}', *counts])})"]
         if self.is_due_to_integers:
             return ["Only the integers are at fault: the constraints can all hold, but not at whole numbers."]
-        status = Status(self.status)
+        status = Status(int(self.status))
         if status is not Status.INFEASIBLE:
             return ["No constraints conflict." if status is Status.OPTIMAL else f"{status.name}: {status.advice}"]
         words = {"lower": "the lower bound of ", "upper": "the upper bound of "}

@@ -11,7 +11,8 @@ import os
 from pathlib import Path
 
 SUITES = sorted(
-    {path.stem for path in Path(__file__).parent.glob("[a-z]*.py")} - {"on_device", "peers", "rivals", "timing"}
+    {path.stem for path in Path(__file__).parent.glob("[a-z]*.py")}
+    - {"local_rivals", "on_device", "peers", "rivals", "timing"}
 )
 
 

@@ -1,4 +1,4 @@
-"""The small, sparse and integer families against every peer that applies, and the README's figure."""
+"""The small, medium, sparse and integer families against every peer that applies, and the README's figure."""
 
 import functools
 from pathlib import Path
@@ -9,9 +9,10 @@ import jaxopt_si as si
 from scripts.benchmarks import rivals
 from scripts.benchmarks.timing import Entry, race
 from scripts.benchmarks.workloads import against_peers, peers_on
-from scripts.problems import integer_workloads, sparse_workloads, workloads
+from scripts.problems import integer_workloads, medium_workloads, sparse_workloads, workloads
 
-GROUPS = {"small": workloads.WORKLOADS, "sparse": sparse_workloads.WORKLOADS, "integer": integer_workloads.WORKLOADS}
+GROUPS = {"small": workloads.WORKLOADS, "medium": medium_workloads.WORKLOADS, "sparse": sparse_workloads.WORKLOADS}
+GROUPS |= {"integer": integer_workloads.WORKLOADS}
 RATIOS = {group: {} for group in GROUPS}
 _NAMES = {"piqp_dense": "dense PIQP", "piqp_sparse": "sparse PIQP", "piqp_multistage": "staged PIQP", "ecos": "ECOS"}
 _NAMES |= {"daqp": "DAQP", "daqp_binary": "DAQP", "highs": "HiGHS", "highs_integer": "HiGHS", "scip_integer": "SCIP"}
@@ -43,7 +44,7 @@ def summary(scale):
 def draw(ratios):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7, 6.5), layout="constrained")
+    figure = Figure(figsize=(7, 7.8), layout="constrained")
     axes = figure.subplots(len(ratios), sharex=True, height_ratios=[len(found) + 0.5 for found in ratios.values()])
     for ax, (group, found) in zip(axes, ratios.items(), strict=True):
         names = sorted(found, key=found.get)
@@ -54,7 +55,7 @@ def draw(ratios):
         ax.axvline(1, color="0.2", linewidth=1)
         ax.set_title(f"{group} families", loc="left", fontsize=10)
         ax.spines[["top", "right"]].set_visible(False)
-    ax.set(xscale="log", xlim=(0.3, 250), xlabel="our speed as a ratio to the fastest peer's, on one CPU core")
+    ax.set(xscale="log", xlim=(0.25, 250), xlabel="our speed as a ratio to the fastest peer's, on one CPU core")
     ax.set_xticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
     figure.savefig(Path(__file__).parents[2] / "docs" / "speed.png", dpi=110)
 
@@ -64,4 +65,4 @@ CASES = {
     for group, families in GROUPS.items()
     for make in families
 }
-CASES["small, sparse and integer: all of those"] = summary
+CASES["small, medium, sparse and integer: all of those"] = summary

@@ -1,9 +1,10 @@
 """Counts what our compiled programs would ask of an NVIDIA GPU, beside qpax's. Nothing runs: these are not times.
 
-pip install "jax[cuda12]" qpax && python -m scripts.checks.gpu_census [CASE...]
+pip install "jax[cuda12]" qpax casadi && python -m scripts.checks.gpu_census [CASE...]
 """
 
 import contextlib
+import functools
 import sys
 from unittest import mock
 
@@ -16,8 +17,9 @@ import numpy as np
 import jaxopt_si as si
 from jaxopt_si.execution.batching import plan_for_any_function
 from jaxopt_si.semi_infinite.fits import proposals
+from scripts.benchmarks import local_rivals
 from scripts.benchmarks.sparse import with_sparse_matrices
-from scripts.problems import families, sparse_workloads, workloads
+from scripts.problems import families, local_workloads, sparse_workloads, workloads
 
 
 def by_qpax(data):
@@ -34,9 +36,19 @@ def control():
     return (lambda own: si.solve_qp(**data | own).x), {name: data[name] for name in ("c", "b_ub")}
 
 
-def sparse(make):
-    data = with_sparse_matrices(make(256))
+def sparse(make, members=256):
+    data = with_sparse_matrices(make(members))
     return (lambda b_eq: si.solve_qp(**data | {"b_eq": b_eq}).x), data["b_eq"]
+
+
+def arms():
+    family = local_workloads.reach(4096)
+    return (lambda params: local_rivals.ours(family._replace(params=params))().x), family.params
+
+
+def controller():
+    family = local_workloads.cart_pole(256)
+    return (lambda state: local_rivals.ours(family._replace(initial_state=state))().x), family.initial_state
 
 
 def gradient():
@@ -69,7 +81,10 @@ CASES = {
         families.socp(4096, 12, 4, 3),
     ),
     "mpc_condensed": control,
-    "quadrotor": lambda: sparse(sparse_workloads.quadrotor),
+    "quadrotor, 30 stages": lambda: sparse(functools.partial(sparse_workloads.quadrotor, steps=30)),
+    "quadrotor, 250 stages": lambda: sparse(functools.partial(sparse_workloads.quadrotor, steps=250), 8),
+    "solve_ocp": controller,
+    "minimize_local": arms,
     "power_flow": lambda: sparse(sparse_workloads.power_flow),
     "gradient of QP 40x120": gradient,
     "project_cone 10x30": lambda: (lambda G: si.project_cone(G, np.ones(10)).x, np.ones((4096, 10, 30))),

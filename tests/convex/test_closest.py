@@ -10,6 +10,7 @@ from scipy import linalg
 
 import jaxopt_si as si
 from jaxopt_si import Status
+from jaxopt_si.core.settings import standard_settings
 from scripts.checks import plain, truth
 from tests.project.pages import ROOT
 
@@ -107,6 +108,7 @@ def test_rows_that_pin_x_move_it_although_the_objective_is_at_rest():
 
 @pytest.mark.slow
 def test_the_example_learns_its_way_to_feasible_problems(capsys):
-    runpy.run_path(str(ROOT / "scripts" / "examples" / "learn_constraints.py"))
+    with standard_settings():
+        runpy.run_path(str(ROOT / "scripts" / "examples" / "learn_constraints.py"))
     first, last = capsys.readouterr().out.splitlines()
     assert int(first.split("INFEASIBLE=")[1].rstrip(")")) > 100 and "OPTIMAL=128" in last and "[0.1 0.3 0.2]" in last

@@ -100,9 +100,9 @@ def _laid_out(symbolic: Symbolic, stages: Stages, absent: int, has_states: bool)
     inputs, links, states = stages.sizes
     size, first_link = inputs + states, inputs - links
     inside, given = np.flatnonzero(level >= 0), np.flatnonzero(stages.given_by >= 0)
-    variable = np.full((stages.count, size), n)
+    variable = np.full((stages.length, size), n)
     variable[level[inside], place[inside]] = inside
-    dynamics = np.full((stages.count, states), m)
+    dynamics = np.full((stages.length, states), m)
     dynamics[level[given], place[given] - inputs] = stages.given_by[given]
     dynamics_slot = _inverse(dynamics, m)
 
@@ -112,7 +112,7 @@ def _laid_out(symbolic: Symbolic, stages: Stages, absent: int, has_states: bool)
     stage, state = np.divmod(dynamics_slot[A.row[is_dense]], max(states, 1))
     is_own = (level[column] == stage) & (place[column] >= inputs)
     in_w = np.where(level[column] == stage, place[column], inputs + place[column] - first_link)
-    shape = (stages.count, states, inputs + links + states)
+    shape = (stages.length, states, inputs + links + states)
     at = np.where(is_own, stage * states + state, dynamics.size + (stage * states + state) * shape[2] + in_w)
     row, column, source = (part[~is_dense] for part in A)
     spare = -(len(row) + dynamics.size) % max(
@@ -132,7 +132,7 @@ def _laid_out(symbolic: Symbolic, stages: Stages, absent: int, has_states: bool)
     def blocks(i: np.ndarray, j: np.ndarray, index: np.ndarray, zero: int) -> Blocks | None:
         """For a symmetric matrix with entries in the places (i, j), or in their mirror images."""
         i, j, index = np.r_[i, j], np.r_[j, i], np.r_[index, index]
-        within, backward = (np.full((stages.count, size, width), zero) for width in (size, links + states))
+        within, backward = (np.full((stages.length, size, width), zero) for width in (size, links + states))
         k = (level[i] == level[j]) & (level[j] >= 0)
         within[level[i[k]], place[i[k]], place[j[k]]] = index[k]
         k = (level[i] == level[j] + 1) & (level[j] >= 0)
@@ -153,7 +153,7 @@ def _laid_out(symbolic: Symbolic, stages: Stages, absent: int, has_states: bool)
     # A step has two products of its own, and each of its two solves has two more for the folded rows.
     scattered = (symbolic.times.work + symbolic.adjoint.work) * (3 if gram else 1) * bool(len(entry))
     gathered = sum(part.size for own in (of_gram, of_P) for part in own or () if part is not None) + 8 * variable.size
-    starts = _LOOPS_A_STAGE * stages.count if has_states else _LAUNCHES_A_LEVEL * np.log2(stages.count)
+    starts = _LOOPS_A_STAGE * stages.length if has_states else _LAUNCHES_A_LEVEL * np.log2(stages.length)
     arrow = np.r_[np.flatnonzero(level < 0), n + stages.arrow_rows]
     work = scattered + sum(own.work for own in (gram, symbolic.curvature) if own) + gathered / 2
     work += _DENSE_TERM * (stages.products + 2 * len(dense.row)) + step_cost * starts

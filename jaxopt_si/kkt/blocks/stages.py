@@ -40,7 +40,7 @@ class Stages(NamedTuple):
         return int(np.bincount(self.level[mask & (self.level >= 0)]).max(initial=0))
 
     @property
-    def count(self) -> int:
+    def length(self) -> int:
         return int(self.level.max()) + 1
 
     @property
@@ -55,7 +55,7 @@ class Stages(NamedTuple):
         u, links, x = self.sizes
         s = links + x
         factoring = (u + x) * x * (u + s) + x * (u + s) ** 2 + u**3 + u * s * (u + s)
-        return self.count * (factoring + 4 * (u + x) * (u + s) + 4 * x * (u + s))
+        return self.length * (factoring + 4 * (u + x) * (u + s) + 4 * x * (u + s))
 
 
 def stages_of(links: Links, has_states: bool) -> Stages | None:
