@@ -95,7 +95,7 @@ def _no_costs(given: dict[str, Any]) -> np.ndarray:
 
 
 def _in_problem(problem: Problem, monitor: Monitor) -> Conflict:
-    arrays = stored_arrays(problem) | {"P": None, "c": 0 * np.ones(len(problem.c))}
+    arrays: dict[str, Any] = stored_arrays(problem) | {"P": None, "c": np.zeros(len(problem.c))}
     names = {
         "ub": problem.inequalities,
         "eq": problem.equalities,
@@ -115,7 +115,7 @@ def _conflict(program: Program, is_rounded: bool, monitor: Monitor) -> Conflict:
     constraints = Constraints.of(flatten_program(concrete(program, _NOT_TRACEABLE), batch))
     with monitor.active("members", math.prod(batch)), np.errstate(all="ignore"):
         marks = against_bounds(constraints, math.prod(batch), _eps(is_rounded))
-        is_irreducible = marks.any(axis=1)
+        is_irreducible = np.count_nonzero(marks, axis=1) > 0
         status = np.where(is_irreducible, Status.INFEASIBLE, Status.OPTIMAL).astype(np.int32)
         left = np.flatnonzero(~is_irreducible)
         if len(left) and marks.size:
@@ -163,7 +163,7 @@ def _search(constraints: Constraints, count: int, is_rounded: bool, monitor: Mon
 
     found = solve(constraints.of_members(left).feasibility())
     status[left] = found.status
-    for k, y in zip(left, constraints.multipliers(found), strict=True):
+    for k, y in zip(left.tolist(), constraints.multipliers(found), strict=True):
         if status[k] == Status.INFEASIBLE and not monitor.stop:
             mark_circuit(k, y)
         if status[k] == Status.INFEASIBLE and not is_irreducible[k]:

@@ -124,7 +124,8 @@ def compiled(static: int = 0, name: str = "a step of its solver") -> Callable[[C
 
 def are_values_here(leaves: list[Any]) -> bool:
     """Whether nothing is being traced, and no array lies anywhere but on the default device."""
-    if is_staging() or jax.config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:
+    is_disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    if is_staging() or is_disabled or not jax.sharding.get_abstract_mesh().empty:
         return False
     here = {default_device()}
     arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]

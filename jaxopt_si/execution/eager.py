@@ -49,15 +49,15 @@ class Derivative:
 
 def with_derivative(values: Sequence[Data], arguments: Sequence[Data], derivative: Derivative) -> list[Data]:
     """The `values` that the function has at the `arguments`, as functions of those."""
-    values = jax.device_put(list(values))
+    placed = jax.device_put(list(values))
 
     @jax.custom_jvp
     def known(*_: Data) -> list[Data]:
-        return values
+        return placed
 
     @known.defjvp
     def _(at: tuple, along: tuple) -> tuple[list[Data], list[Data]]:
-        shapes = tuple(map(jax.typeof, values))
+        shapes = tuple(map(jax.typeof, placed))
         return known(*at), _push_p.bind(*at, *along, derivative=derivative, count=len(at), shapes=shapes)
 
     return known(*arguments)

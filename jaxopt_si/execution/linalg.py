@@ -166,11 +166,16 @@ def _by_elimination(H: Array) -> InverseCholesky:
     return InverseCholesky(unit_inverse * scale[:, None])
 
 
-def inflated_cholesky(H: Array, shift: Array, relative_shift: Array | float) -> Cholesky | TiledCholesky:
+def inflated_cholesky(H: Array, shift: Array, relative_shift: Array | float) -> Cholesky:
     """Factors H + diag(shift). The diagonal also grows by that share of itself, to overcome round-off."""
+    return cholesky_for_solves(jnp.where(on_diagonal(H), H * (1 + relative_shift) + shift[None], H))
+
+
+def fastest_cholesky(H: Array, shift: Array, relative_shift: Array | float) -> Cholesky | TiledCholesky:
+    """As `inflated_cholesky`, for a caller that only solves with it."""
     if H.ndim > 2 and len(H) > _LARGEST_WRITTEN_OUT and current_target().arranges_kernels:
         return tiled_cholesky(H, relative_shift * diagonal(H) + shift)
-    return cholesky_for_solves(jnp.where(on_diagonal(H), H * (1 + relative_shift) + shift[None], H))
+    return inflated_cholesky(H, shift, relative_shift)
 
 
 class Matrix(NamedTuple):

@@ -90,8 +90,8 @@ def _loaded(folder: Path, key: str) -> tuple[Any, Any] | None:
     _start_lapack()
     device = default_device()
     try:
-        serialised, results = pickle.loads(content)
-        return serialize_executable.deserialize_and_load(*serialised, device.client, [device]), results
+        (code, takes, gives), results = pickle.loads(content)
+        return serialize_executable.deserialize_and_load(code, takes, gives, device.client, [device]), results
     except Exception as error:  # whatever it is, compiling gives the answer
         _log.info("A kept program did not load: %s", error)
         return None

@@ -20,7 +20,7 @@ from jaxopt_si.execution.lanes import inf_norm, total
 from jaxopt_si.execution.linalg import (
     Cholesky,
     diagonal,
-    inflated_cholesky,
+    fastest_cholesky,
     matvec,
     on_diagonal,
     transpose,
@@ -97,7 +97,7 @@ class DenseSystem(System):
 
     def is_definite(self, shift: Array) -> Array:
         assert self.P is not None
-        return inflated_cholesky(self.P, shift, 0.0).exists
+        return fastest_cholesky(self.P, shift, 0.0).exists
 
     def factor_matrix(self, regularisation: Regularisation) -> Factorisation:
         dual_diagonal, relative_shift = regularisation.dual, regularisation.relative_shift
@@ -112,7 +112,7 @@ class DenseSystem(System):
         # Equalities enter H too, at unit weight: that changes no solution, and makes H definite.
         root = jnp.concatenate([lax.rsqrt(dual_diagonal[:eliminated]), jnp.ones_like(dual_diagonal[eliminated:])])
         gram = upper_gram(self.rows * root[None])
-        block = inflated_cholesky(gram if self.P is None else gram + self.P, shift, relative_shift)
+        block = fastest_cholesky(gram if self.P is None else gram + self.P, shift, relative_shift)
         kept = BlockCholesky.of(block, self.rows[:, eliminated:], None, dual_diagonal[eliminated:], relative_shift)
         return _NormalEquations(self, root**2, kept)
 
@@ -153,7 +153,7 @@ class BlockCholesky(NamedTuple):
             return BlockCholesky(block, B_transposed, None)
         coupling = B_transposed if block is None else block.forward(B_transposed)
         S = upper_gram(transposed_copy(coupling))
-        return BlockCholesky(block, coupling, inflated_cholesky(S if C is None else S + C, shift, relative_shift))
+        return BlockCholesky(block, coupling, fastest_cholesky(S if C is None else S + C, shift, relative_shift))
 
     @property
     def inertia(self) -> Inertia:

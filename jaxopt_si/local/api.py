@@ -84,7 +84,7 @@ def minimize_local(
     n = x0.shape[-1]
     sides = {"lower": -np.inf if lower is None else lower, "upper": np.inf if upper is None else upper}
     try:
-        program = at_hand(make_program(c=x0, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, **sides))
+        program = at_hand(make_program((), c=x0, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, **sides))
     except ValueError as error:  # the start has stood in for the costs
         raise ValueError(str(error).replace(" c has ", " x0 has ")) from None
     own = make_params(params, batched)
@@ -106,6 +106,7 @@ def minimize_local(
     program = flatten_program(program, batch)
     groups = tuple(map(function, below)), tuple(map(function, equal))
     rows = program.A_ub, program.b_ub, groups[0], program.A_eq, program.b_eq, groups[1]
+    assert program.lower is not None and program.upper is not None
     model = DenseModel(program.lower, program.upper, function("f"), *rows)
     if len(model.is_equality) > _MOST_ROWS:
         raise ValueError(f"there are {len(model.is_equality):,} rows; the limit of minimize_local is {_MOST_ROWS:,}")
@@ -121,8 +122,14 @@ def minimize_local(
     dual_ub, y = y[:, : program.b_ub.shape[-1]], y[:, program.b_ub.shape[-1] :]
     dual_inequalities, y = by_function(y, model.inequalities)
     dual_eq, y = y[:, : program.b_eq.shape[-1]], y[:, program.b_eq.shape[-1] :]
-    duals_by_name = {"dual_inequalities": dual_inequalities, "dual_equalities": by_function(y, model.equalities)[0]}
-    return with_batch(LocalResult(**common_fields(solution), dual_ub=dual_ub, dual_eq=dual_eq, **duals_by_name), batch)
+    result = LocalResult(
+        **common_fields(solution),
+        dual_ub=dual_ub,
+        dual_eq=dual_eq,
+        dual_inequalities=dual_inequalities,
+        dual_equalities=by_function(y, model.equalities)[0],
+    )
+    return with_batch(result, batch)
 
 
 def _parts(given: Quadratic, n: int) -> tuple[Any, ...]:

@@ -40,7 +40,7 @@ def each_staged(
     return tuple(staged(own, fn, shapes, params, batch) for own, fn in by_name(name, functions).items())
 
 
-def batch_of_start(earlier: Any, kind: type) -> tuple[int, ...]:
+def batch_of_start(earlier: LocalResult | None, kind: type) -> tuple[int, ...]:
     if earlier is not None and type(earlier) is not kind:
         raise TypeError(f"warm_start is a {type(earlier).__name__}; expected the {kind.__name__} of an earlier solve")
     return () if earlier is None else earlier.status.shape
@@ -56,8 +56,8 @@ def make_start(
     count, n = math.prod(batch), x.shape[-1]
     if earlier is None:
         library = library_for(x)
-        z, y, barrier = (np.zeros((count, *core), x.dtype) for core in ((2, n), (rows,), ()))
-        return Start(library.broadcast_to(x, (count, n)), z, y, barrier)
+        cold: list[Data] = [np.zeros((count, *core), x.dtype) for core in ((2, n), (rows,), ())]
+        return Start(library.broadcast_to(x, (count, n)), *cold)
     earlier, multipliers = at_hand((earlier, multipliers))
     assert earlier is not None
     library = library_for(x, earlier, multipliers)

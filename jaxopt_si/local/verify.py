@@ -119,7 +119,7 @@ class Stiffness(NamedTuple):
         bounds = point.z > least * self.variables * point.distance
         return bounds, is_equality | (point.y > least * self.rows * point.slack)
 
-    def holding(self, is_held: Array, is_active: Array) -> tuple[Array, Array]:
+    def holding(self, is_held: Array, is_active: Array | np.ndarray) -> tuple[Array, Array]:
         """The diagonal and the weights that keep those variables and rows in place."""
         diagonal = jnp.where(is_held, self.variables / tolerances(self.rows).eps ** 2, 0)
         return diagonal, jnp.where(is_active, self.of_active_rows, 0)

@@ -121,8 +121,8 @@ class CvxpyLayer(torch.nn.Module):
         default = tolerances(np.zeros(0, np.float32 if is_rounded else np.float64))
         # Rounded constraints may be at odds, so they cannot be held to less. The steps aim as far as in float64 anyway.
         least_tol = default.optimal / (1 if is_rounded else _MOST_TIGHTENING)
-        tol = max(settings.get("tol", default.optimal), least_tol)
-        options = ConvexOptions(**settings | {"tol": tol}, is_rounded=is_rounded, rows_may_grow=False)
+        settings["tol"] = max(settings.get("tol", default.optimal), least_tol)
+        options = ConvexOptions(**settings, is_rounded=is_rounded, rows_may_grow=False)
         solve = functools.partial(_solve, self._model, options)
         outputs, status = applied(solve, tensors, True, functools.partial(_run, self._model, options))
         if is_doubled:

@@ -29,9 +29,8 @@ def one_family(make, scale):
     RATIOS["controllers" if isinstance(family, Control) else "dense"].append(ratio)
     is_as_good = np.asarray(found.objective) <= reference + 1e-6 * np.maximum(1, abs(reference))
     print(f"  {found}; {is_as_good.mean():.1%} as low as Ipopt, in {np.mean(found.iterations):.1f} iterations")
-    print(
-        f"  us a member: ours {1e6 * own / count:,.0f}, Fatrop {1e6 * theirs / count:,.0f}, Ipopt {1e6 * ipopt / count:,.0f}"
-    )
+    times = {"ours": own, "Fatrop": theirs, "Ipopt": ipopt}
+    print("  us a member: " + ", ".join(f"{name} {1e6 * seconds / count:,.0f}" for name, seconds in times.items()))
     print(f"  {ratio:.2f}x; compiling: ours {cold - own:.0f} s, Fatrop's model {compiling:.0f} s", flush=True)
 
 

@@ -62,7 +62,7 @@ def derivative_of(
     leaves = jax.tree.leaves(program)
     smoothing = without_derivatives(smoothing)
     question = _Question(recipe.differentiation, bool(smoothing > 0), moving)
-    is_stored_alike = jax.tree.structure(factored) == jax.tree.structure(program)
+    is_stored_alike = len({jax.tree.structure(factored), jax.tree.structure(program)}) == 1
     solved = _Solved(program, None if is_stored_alike else at_hand(factored), at_hand(solution), smoothing)
     aligned = _aligned(solved, len(batch))
     shapes = [jax.tree.leaves(aligned.program)[k].shape for k in moving]
