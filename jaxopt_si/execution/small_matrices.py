@@ -60,10 +60,10 @@ def transposed_times(A: Array, v: Array) -> Array:
 
 def inverse_ldl(H: Array) -> tuple[Array, Array]:
     """For H = L D L', the inverses of the unit lower triangle L and of the pivots D. It does not pivot."""
-    row, column = positions(H, 0), positions(H, 1)
 
     @own_loop
     def eliminate(j: Array, M: Array) -> Array:
+        row, column = positions(M, 0), positions(M, 1)  # made within the loop, or it would not be vectorised
         # Finished rows hold the inverse of L up to their pivots, in the place that elimination has emptied.
         pivot_row = lax.dynamic_index_in_dim(M, j, 0, allow_negative_indices=False)
         (reciprocal,) = computed_once(1 / lax.dynamic_index_in_dim(pivot_row, j, 1, allow_negative_indices=False))
@@ -71,6 +71,7 @@ def inverse_ldl(H: Array) -> tuple[Array, Array]:
         return jnp.where(row > j, jnp.where(column == j, -multiplier, M - multiplier * pivot_row), M)
 
     M = lax.fori_loop(jnp.int32(0), jnp.int32(len(H) - 1), eliminate, H) if len(H) > 1 else H
+    row, column = positions(H, 0), positions(H, 1)
     return computed_once(
         jnp.where(row > column, M, row == column), 1 / M.reshape(len(M) ** 2, *M.shape[2:])[:: len(M) + 1]
     )

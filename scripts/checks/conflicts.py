@@ -53,9 +53,15 @@ def only(data, masks):
 
 
 def highs_says(data, masks):
-    model = as_highs(only(data, masks))
-    model.run()
-    return model.modelStatusToString(model.getModelStatus())
+    """The first verdict of its methods. Its default gives none on some ill-conditioned sets."""
+    for options in {}, {"presolve": "off"}, {"solver": "ipm"}:
+        model = as_highs(only(data, masks))
+        for option in options.items():
+            model.setOptionValue(*option)
+        model.run()
+        if (verdict := model.modelStatusToString(model.getModelStatus())) != "Unknown":
+            break
+    return verdict
 
 
 def faults_of(data, masks):
