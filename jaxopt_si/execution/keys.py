@@ -69,6 +69,15 @@ def key_of(*parts: Any) -> str | None:
         return None
 
 
+def self_named(value: Any) -> Iterator[Any]:
+    """The parts that have a `lasting_key`, of a value that has a key. Equal keys have theirs in the same order."""
+    if hasattr(value, "lasting_key") and not isinstance(value, type):
+        yield value
+    elif not isinstance(value, (*_PLAIN, np.ndarray)):
+        for part in _contents(value):
+            yield from self_named(part)
+
+
 def _digest(value: Any) -> bytes:
     digest = hashlib.sha256(f"{type(value).__module__}.{type(value).__qualname__}:".encode())
     if isinstance(value, _PLAIN) or (isinstance(value, tuple) and all(type(v) in (int, bool) for v in value)):

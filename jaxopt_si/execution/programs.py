@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import io
 import logging
 import pickle
 import sys
@@ -49,7 +50,7 @@ def obtained(
     is_float64 = jax.config.values["jax_enable_x64"]
     folder = store.safe_folder()
     key = folder and keys.key_of(*identity)
-    if folder and key and (loaded := _loaded(folder, key)):
+    if folder and key and (loaded := _loaded(folder, key, identity)):
         return Executable(*loaded, is_float64)
 
     structures = []
@@ -64,7 +65,7 @@ def obtained(
         run, is_fresh = awaited(in_background(functools.partial(_compile, lowered)))  # so that Ctrl-C is heard
     executable = Executable(run, structures[0], is_float64)
     if folder and key and is_fresh:
-        _keep(folder, key, executable)
+        _keep(folder, key, identity, executable)
     return executable
 
 
@@ -83,14 +84,36 @@ def _compile(lowered: Any) -> tuple[Any, bool]:
         jax.monitoring.unregister_event_listener(listen)
 
 
-def _loaded(folder: Path, key: str) -> tuple[Any, Any] | None:
+class _Writer(pickle.Pickler):
+    """The results' structure may hold a user's function. It is stored as its place in the program's identity."""
+
+    def __init__(self, file: io.BytesIO, identity: tuple) -> None:
+        super().__init__(file)
+        self._parts = list(keys.self_named(identity))
+
+    def persistent_id(self, value: Any) -> int | None:
+        return self._parts.index(value) if hasattr(value, "lasting_key") and not isinstance(value, type) else None
+
+
+class _Reader(pickle.Unpickler):
+    """It puts this process's own functions in those places."""
+
+    def __init__(self, content: bytes, identity: tuple) -> None:
+        super().__init__(io.BytesIO(content))
+        self._identity = identity
+
+    def persistent_load(self, place: int) -> Any:
+        return list(keys.self_named(self._identity))[place]
+
+
+def _loaded(folder: Path, key: str, identity: tuple) -> tuple[Any, Any] | None:
     content = store.read(folder, key)
     if content is None:
         return None
     _start_lapack()
     device = default_device()
     try:
-        (code, takes, gives), results = pickle.loads(content)
+        (code, takes, gives), results = _Reader(content, identity).load()
         return serialize_executable.deserialize_and_load(code, takes, gives, device.client, [device]), results
     except Exception as error:  # whatever it is, compiling gives the answer
         _log.info("A kept program did not load: %s", error)
@@ -103,16 +126,17 @@ def _start_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
 
 
-def _keep(folder: Path, key: str, executable: Executable) -> None:
+def _keep(folder: Path, key: str, identity: tuple, executable: Executable) -> None:
     if any(len(sharding.device_set) > 1 for sharding in executable.run.output_shardings):
         return
+    content = io.BytesIO()
     try:
-        content = pickle.dumps((serialize_executable.serialize(executable.run), executable.results))
+        _Writer(content, identity).dump((serialize_executable.serialize(executable.run), executable.results))
     except Exception as error:  # each back end has errors of its own
         _log.info("A compiled program was not kept: %s", error)
         return
     if keys.is_source_unchanged():
-        store.write(folder, key, content)
+        store.write(folder, key, content.getvalue())
 
 
 @contextlib.contextmanager

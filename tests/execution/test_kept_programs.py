@@ -19,7 +19,7 @@ from jax.experimental.compilation_cache import compilation_cache
 import jaxopt_si as si
 from jaxopt_si import cli
 from jaxopt_si.core.functions import make_params, stage
-from jaxopt_si.execution import compiling, keys, programs, store
+from jaxopt_si.execution import compiling, keys, pieces, programs, store
 from jaxopt_si.execution.target import CPU, targeting
 from jaxopt_si.kkt.layout import Layout
 from jaxopt_si.semi_infinite.cutting import rounds
@@ -211,6 +211,17 @@ def test_a_change_to_a_users_function_is_not_served_old_code(folder):
 
     assert least(lambda t: -(t**2)) == pytest.approx(-4) and store.entries(folder)
     assert least(lambda t: -(t**4)) == pytest.approx(-16)
+
+
+def test_a_users_function_comes_out_of_a_kept_program_as_this_process_has_it(folder, compilations):
+    passed_on = compiling.compiled()(pieces.on_device)["quick"]
+    programs._start_lapack()
+    for is_kept in False, True:
+        jax.clear_caches()
+        function, before = stage("f", lambda x: x**3, ((),), make_params(None, False)), len(compilations)
+        returned, _ = passed_on((function, np.ones(1)))
+        assert (len(compilations) == before) == is_kept
+        assert returned.code is function.code and jax.grad(returned)(2.0) == 12
 
 
 def test_what_a_fingerprint_cannot_see_is_not_kept():
