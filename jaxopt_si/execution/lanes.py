@@ -45,7 +45,7 @@ def fold(*factors: Array, axis: int, start: float = 0, combine: Callable = _add)
     length = factors[0].shape[axis]
     step = _LONGEST_PLAIN if factors[0].ndim == 1 else _LONGEST_UNROLLED
     if length > _MOST_PIECES * step:
-        return _fold_in_stages(functools.reduce(mul, factors), axis=axis, start=start, combine=combine)
+        return _fold_in_stages(factors, axis=axis, start=start, combine=combine)
 
     def reduced(first: int) -> Array:
         piece = functools.reduce(mul, [lax.slice_in_dim(v, first, min(first + step, length), 1, axis) for v in factors])
@@ -54,11 +54,13 @@ def fold(*factors: Array, axis: int, start: float = 0, combine: Callable = _add)
     return functools.reduce(combine, map(reduced, range(0, max(length, 1), step)))
 
 
-def _fold_in_stages(v: Array, axis: int, **how: Any) -> Array:
-    count = v.shape[axis] // _LONGEST_UNROLLED
-    slabs, rest = jnp.split(v, [count * _LONGEST_UNROLLED], axis)
-    slabs = slabs.reshape(*v.shape[:axis], _LONGEST_UNROLLED, count, *v.shape[axis + 1 :])
-    return fold(jnp.concatenate([fold(slabs, axis=axis, **how), rest], axis), axis=axis, **how)
+def _fold_in_stages(factors: tuple[Array, ...], axis: int, **how: Any) -> Array:
+    """The first stage is stored. XLA would otherwise join the two into one long reduction."""
+    count = factors[0].shape[axis] // _LONGEST_UNROLLED
+    slabs, rests = zip(*(jnp.split(v, [count * _LONGEST_UNROLLED], axis) for v in factors), strict=True)
+    slabs = [v.reshape(*v.shape[:axis], _LONGEST_UNROLLED, count, *v.shape[axis + 1 :]) for v in slabs]
+    first = lax.optimization_barrier(fold(*slabs, axis=axis, **how))
+    return fold(jnp.concatenate([first, functools.reduce(mul, rests)], axis), axis=axis, **how)
 
 
 @functools.cache
