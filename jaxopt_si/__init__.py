@@ -32,7 +32,7 @@ from jaxopt_si.semi_infinite.fitting import Approximation, minimax
 from jaxopt_si.semi_infinite.result import SemiInfiniteResult
 from jaxopt_si.solving import solve
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Approximation",

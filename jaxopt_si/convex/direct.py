@@ -16,7 +16,15 @@ from jaxopt_si.core.members import flatten
 from jaxopt_si.core.status import Status
 from jaxopt_si.core.types import Data
 from jaxopt_si.execution.batching import batch_shape
-from jaxopt_si.execution.pieces import Interrupted, Pieces, at_hand, in_pieces, is_worth_keeping, with_members
+from jaxopt_si.execution.pieces import (
+    Interrupted,
+    Pieces,
+    at_hand,
+    in_pieces,
+    in_whole_pieces,
+    is_worth_keeping,
+    with_members,
+)
 
 
 def solve_directly(
@@ -42,28 +50,34 @@ class _Attempts:
 
     def first(self, task: Task, pattern: Pattern, count: int) -> Solution:
         assert self._recipe.first is not None
+        pieces = Pieces.of(self._recipe.room, self._recipe.first.width)
         try:
-            return self._run(self._recipe.first, self._recipe.room, task, pattern, range(count))
+            return self._run(self._recipe.first, pieces, task, pattern, range(count))
         except Interrupted as stop:
             self._stop()
             return stop.completed()._replace(ray=stop.results.ray)
 
     def retry(self, rescuer: Careful, task: Task, wanted: Data, earlier: Solution) -> Solution:
         members = np.flatnonzero(wanted)
+        count, pieces = len(members), Pieces.of(self._recipe.rescue_room, rescuer.width)
+        if len(wanted) > 1:
+            members = in_whole_pieces(members, pieces)
         found, done = earlier, 0
         try:
             if not self._is_stopped:
-                self._rescued[rescuer.name] += len(members)
-                found, done = self._run(rescuer, self._recipe.rescue_room, task, Pattern(), members), len(members)
+                self._rescued[rescuer.name] += count
+                found, done = self._run(rescuer, pieces, task, Pattern(), members), len(members)
         except KeyboardInterrupt as stop:
             self._stop()
             if isinstance(stop, Interrupted):
                 found, done = stop.results, stop.count
         return _interrupted(_updated(earlier, members[:done], found), members[done:])
 
-    def _run(self, method: Proposer, room: int, task: Task, pattern: Pattern, members: np.ndarray | range) -> Solution:
+    def _run(
+        self, method: Proposer, pieces: Pieces, task: Task, pattern: Pattern, members: np.ndarray | range
+    ) -> Solution:
         prepare = functools.partial(on_piece, method, self._recipe.effort, pattern)
-        return in_pieces(prepare, Pieces.of(room, method.width), task, members, self._progress)
+        return in_pieces(prepare, pieces, task, members, self._progress)
 
     def _stop(self) -> None:
         if not is_worth_keeping(self._started, self._progress):

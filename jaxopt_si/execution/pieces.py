@@ -133,6 +133,13 @@ def in_pieces(
             return _collected(solved, count, room, Monitor(progress=progress))
 
 
+def in_whole_pieces(members: np.ndarray, pieces: Pieces) -> np.ndarray:
+    """On an accelerator, the last one is repeated to fill the room. Picking them then compiles for few lengths."""
+    if current_target().host_is_near:
+        return members
+    return np.pad(members, (0, -len(members) % _room_for(len(members), pieces)), mode="edge")
+
+
 def _room_for(count: int, pieces: Pieces) -> int:
     """An accelerator works on all the room at once, so it has a few sizes."""
     if current_target().chunks_fit_cache:

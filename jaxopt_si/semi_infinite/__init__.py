@@ -1,1 +1,1 @@
-"""Linear semi-infinite programs, by cutting planes."""
+"""Convex semi-infinite programs, minimax fits and filters, by cutting planes and Remez's exchange."""

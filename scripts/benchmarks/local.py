@@ -7,7 +7,7 @@ import numpy as np
 
 from scripts.benchmarks import local_rivals
 from scripts.benchmarks.timing import timed
-from scripts.problems.local_workloads import WORKLOADS, Control
+from scripts.problems.local_workloads import WORKLOADS, Control, solver_for
 
 RATIOS = {"dense": [], "controllers": []}
 
@@ -18,7 +18,7 @@ def one_family(make, scale):
     """
     count = int(WORKLOADS[make] * scale)
     family = make(count)
-    ours = local_rivals.ours(family)
+    ours = solver_for(family)
     cold, found = timed(ours)
     ipopt, reference = timed(local_rivals.peer("ipopt", family, compiled=False))
     started = time.perf_counter()

@@ -1,98 +1,102 @@
-"""Times the users' families on whatever GPU is present, beside qpax there and beside this machine's CPU.
+"""A trial of whatever GPU is present: first its answers against this machine's CPU, and then its speed.
 
-python -m scripts.benchmarks.on_device [--scale F] [--float32] [--only NAME...]
+python -m scripts.benchmarks.on_device [--seconds S] [--only NAME...] [--sizes N...] [--float32] [--out STEM]
 
-It prints a table in Markdown, which you are welcome to send us. Without a GPU, the CPU stands in for it.
+It needs only the package. PyTorch, qpax and Moreau take part if they are installed. Without a GPU, the CPU runs a GPU's
+code. Each job is a process that is ended when its time is up, so no failure ends the trial.
 """
 
 import argparse
 import importlib.util
 import json
 import os
-import platform
 import subprocess
 import sys
-import warnings
+import tempfile
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
-import numpy as np
+import joblib
 
-from scripts.benchmarks import rivals
-from scripts.benchmarks.timing import timed
-from scripts.benchmarks.workloads import arrays_of, solver_for
-from scripts.problems.workloads import WORKLOADS
+from scripts.trial.cases import CASES, THROUGH_PYTORCH, TIMED
+from scripts.trial.report import Report
 
-MAKERS = {make.__name__: make for make in WORKLOADS}
-
-
-def best_of_three(run, count):
-    """Microseconds a member, the seconds that compiling took, and the answer."""
-    first, answer = timed(run)
-    best = min(timed(run)[0] for _ in range(3))
-    return 1e6 * best / count, first - best, answer
+WORKER = [sys.executable, "-m", "scripts.trial.jobs"]
+_CHECKED_MEMBERS = 32
+_CHECKS_SHARE = 0.6  # of the budget
+_MOST_AT_ONCE = 8  # checks; each takes some of the device's memory
+_LEAST_TURN = 45  # seconds; a timing that has less seldom gets past compiling
 
 
-def by_qpax(data, dtype):
-    """It takes dense QPs with inequalities, and no cones."""
-    if "cones" in data or not importlib.util.find_spec("qpax"):
-        return None
-    import qpax
-
-    each, own = rivals.members(data)
-    A, b, equalities, _ = (np.array(part) for part in zip(*map(rivals.as_conic, each), strict=True))
-    e, are_shared = equalities[0], not own & {"P", "A_ub", "A_eq"}
-    P, A = (each[0]["P"], A[0]) if are_shared else (np.array([one["P"] for one in each]), A)
-    arrays = jax.device_put([v.astype(dtype) for v in (P, np.array([one["c"] for one in each]), A, b)])
-    tol, axis = 1e-8 if dtype == np.float64 else 1e-4, None if are_shared else 0
-    solve = jax.jit(
-        jax.vmap(
-            lambda P, c, A, b: qpax.solve_qp(P, c, A[:e], b[:e], A[e:], b[e:], solver_tol=tol)[0], (axis, 0, axis, 0)
-        )
-    )
-    return lambda: solve(*arrays)
+class Job(NamedTuple):
+    kind: str
+    case: str
+    precision: str
+    sizes: list[int]
 
 
-def measure(name, scale, dtype, with_qpax):
-    count = max(8, int(WORKLOADS[MAKERS[name]] * scale))
-    data = MAKERS[name](count)
-    arrays = jax.device_put({key: np.asarray(value, dtype) for key, value in arrays_of(data).items()})
-    time, compiling, result = best_of_three(lambda: solver_for(data)(**arrays), count)
-    row = {"members": count, "time": time, "compiling": compiling, "solved": float(np.mean(result.success))}
-    if with_qpax and (run := by_qpax(data, dtype)):
-        time, _, x = best_of_three(run, count)
-        error = abs(rivals.objectives(data, x) - result.objective) / np.maximum(1, abs(result.objective))
-        row["qpax"] = f"{time:,.1f} ({np.mean(error < (1e-6 if dtype == np.float64 else 1e-3)):.0%} agree)"
-    return row
+def run(job: Job, deadline: float, report: Report, environment: dict[str, str]) -> None:
+    head = {"kind": job.kind, "case": job.case, "precision": job.precision}
+    if time.monotonic() >= deadline:
+        report.add(head | {"outcome": "not reached"})
+        return
+    command = [*WORKER, job.kind, job.case, job.precision, *map(str, job.sizes)]
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "errors": "replace"}
+    last_words = ""
+    with subprocess.Popen(command, cwd=Path(__file__).parents[2], env=environment, **streams) as process:
+        timer = threading.Timer(deadline - time.monotonic(), process.kill)
+        timer.start()
+        try:
+            for line in process.stdout:
+                if line.startswith('{"members"'):
+                    report.add(head | json.loads(line))
+                elif line.strip():
+                    last_words = line.strip()[:200]
+            process.wait()
+        finally:
+            timer.cancel()
+            process.kill()
+    if process.returncode:
+        is_late = time.monotonic() >= deadline
+        report.add(head | {"outcome": "out of time" if is_late else f"FAILED ({process.returncode}): {last_words}"})
 
 
-def main(argv=None):
-    argv = sys.argv[1:] if argv is None else argv
+def trial(checks: list[Job], timings: list[Job], seconds: float, report: Report) -> None:
+    """Checks run side by side, as they mostly compile. Timings have the machine to themselves."""
+    started = time.monotonic()
+    with tempfile.TemporaryDirectory() as programs:
+        environment = os.environ | {"JAXOPT_SI_CACHE_DIR": programs, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+        pool = ThreadPoolExecutor(min(joblib.cpu_count(), _MOST_AT_ONCE))
+        try:
+            list(pool.map(lambda job: run(job, started + _CHECKS_SHARE * seconds, report, environment), checks))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        for done, job in enumerate(timings):
+            left = started + seconds - time.monotonic()
+            turn = min(max(left / (len(timings) - done), _LEAST_TURN), left)
+            run(job, time.monotonic() + turn, report, environment)
+
+
+def main(argv: list[str] | None = None) -> list[dict]:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--scale", type=float, default=4, help="factor on batch sizes")
-    parser.add_argument("--float32", action="store_true")
-    parser.add_argument("--only", nargs="+", choices=MAKERS, default=list(MAKERS), metavar="NAME")
-    parser.add_argument("--json", action="store_true", help="print our own times alone, as JSON")
+    parser.add_argument("--seconds", type=float, default=470, help="the budget")
+    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES), metavar="NAME", help=", ".join(CASES))
+    parser.add_argument("--sizes", nargs="+", type=int, default=[64, 1024, 16384], help="members in the timings")
+    parser.add_argument("--float32", action="store_true", help="for the timings; the checks are in both precisions")
+    parser.add_argument("--out", type=Path, default=Path("on_device"), help="writes STEM.md and STEM.json")
     arguments = parser.parse_args(argv)
-    dtype = np.float32 if arguments.float32 else np.float64
-    with jax.enable_x64(not arguments.float32), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        here = {name: measure(name, arguments.scale, dtype, not arguments.json) for name in arguments.only}
-    if arguments.json:
-        return print(json.dumps(here))
-    command = [sys.executable, "-m", "scripts.benchmarks.on_device", *argv, "--json"]
-    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
-    on_cpu = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[2], env=environment))
-
-    device = jax.devices()[0].device_kind
-    print(f"JAX {jax.__version__}, {dtype.__name__}, on {device} and {platform.machine()}. Microseconds a member.\n")
-    print(f"| Family | Members | Ours on {device} | Compiling, s | Solved | qpax on {device} | Ours on the CPU |")
-    print("|---" * 7 + "|")
-    for name, row in here.items():
-        ours = f"{row['time']:,.1f} | {row['compiling']:.1f} | {row['solved']:.1%}"
-        print(f"| {name} | {row['members']:,} | {ours} | {row.get('qpax', '-')} | {on_cpu[name]['time']:,.1f} |")
-    return {name: row | {"on the CPU": on_cpu[name]["time"]} for name, row in here.items()}
+    names = [name for name in arguments.only if name != THROUGH_PYTORCH or importlib.util.find_spec("torch")]
+    checks = [Job("check", name, own, [_CHECKED_MEMBERS]) for own in ("float32", "float64") for name in names]
+    precision = "float32" if arguments.float32 else "float64"
+    timings = [Job("speed", name, precision, arguments.sizes) for name in names if name in TIMED]
+    report = Report(arguments.out, f"JAX {jax.__version__}, with {joblib.cpu_count()} CPU cores.")
+    trial(checks, timings, arguments.seconds, report)
+    return report.rows
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(any(row["outcome"].startswith(("FAILED", "DISAGREES")) for row in main()))

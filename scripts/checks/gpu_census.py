@@ -1,6 +1,6 @@
 """Counts what our compiled programs would ask of an NVIDIA GPU, beside qpax's. Nothing runs: these are not times.
 
-pip install "jax[cuda12]" qpax casadi && python -m scripts.checks.gpu_census [CASE...]
+pip install "jax[cuda12]" qpax && python -m scripts.checks.gpu_census [CASE...]
 """
 
 import contextlib
@@ -17,7 +17,6 @@ import numpy as np
 import jaxopt_si as si
 from jaxopt_si.execution.batching import plan_for_any_function
 from jaxopt_si.semi_infinite.fits import proposals
-from scripts.benchmarks import local_rivals
 from scripts.benchmarks.sparse import with_sparse_matrices
 from scripts.problems import families, local_workloads, sparse_workloads, workloads
 
@@ -43,12 +42,12 @@ def sparse(make, members=256):
 
 def arms():
     family = local_workloads.reach(4096)
-    return (lambda params: local_rivals.ours(family._replace(params=params))().x), family.params
+    return (lambda params: local_workloads.solver_for(family)(params=params).x), family.params
 
 
 def controller():
     family = local_workloads.cart_pole(256)
-    return (lambda state: local_rivals.ours(family._replace(initial_state=state))().x), family.initial_state
+    return (lambda state: local_workloads.solver_for(family)(initial_state=state).x), family.initial_state
 
 
 def gradient():

@@ -107,7 +107,7 @@ def test_xla_takes_our_options(effort):
 
 def test_every_status_has_advice():
     assert si.Status(jnp.int32(2)) is si.Status(np.array(2)) is si.Status.INFEASIBLE
-    assert len({status.advice for status in si.Status}) == len(si.Status) == 9
+    assert len({status.advice for status in si.Status}) == len(si.Status) == 11
 
 
 def lsip(c):

@@ -8,7 +8,12 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 UNOPTIMISED = "from jaxopt_si.execution.compiling import _CPU_OPTIONS as options; options['full'] = options['quick']"
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
+
+
+def blocks_of(page):
+    return re.findall(r"```(python|text)\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 def assert_prints_what_it_says(page, folder, environment, first_line=""):
@@ -16,7 +21,7 @@ def assert_prints_what_it_says(page, folder, environment, first_line=""):
 
     The comment after a `print` is its output, and a block of `text` is the output of the code before it.
     """
-    blocks = re.findall(r"```(python|text)\n(.*?)```", page.read_text(), re.DOTALL)
+    blocks = blocks_of(page)
     code = "\n".join([first_line, *(block for kind, block in blocks if kind == "python")])
     environment = environment | {"MPLBACKEND": "agg"}
     ran = subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True, env=environment)

@@ -67,7 +67,7 @@ def users_of(*names):
 def test_who_asks_about_hardware():
     """Asking takes one of JAX's queries, or the name of a back end or of a target to compare with."""
     queries = "default_backend", "get_backend", "platform_dependent", "platform", "device_kind", "memory_stats"
-    assert users_of(*queries) == {"execution/target.py"}
+    assert users_of(*queries) == {"execution/target.py", "execution/keys.py"}  # a key names the host's processor
     assert users_of("CPU", "ACCELERATOR", "accelerator") == {"execution/target.py"}
     assert {name.split("/")[0] for name in users_of("runs_on_cpu", "has_float64")} == {"execution"}
     names = users_of("cpu", "gpu", "tpu", "cuda", "rocm", "mps", "metal")
@@ -76,7 +76,8 @@ def test_who_asks_about_hardware():
 
 def test_who_knows_the_storage():
     classes = users_of("DenseSystem", "SparseSystem")
-    assert {name for name in classes if not name.startswith("kkt/")} == {"convex/methods/ranged.py"}  # dense only
+    dense_only = {"convex/methods/ranged.py", "local/matrices.py"}
+    assert {name for name in classes if not name.startswith("kkt/")} == dense_only
     askers = {
         name
         for name, tree in TREES.items()

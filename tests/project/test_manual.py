@@ -10,11 +10,9 @@ import sys
 import pytest
 
 import jaxopt_si as si
-from tests.project.pages import ROOT, TUTORIAL, UNOPTIMISED, assert_prints_what_it_says
+from tests.project.pages import PAGES, ROOT, TUTORIAL, UNOPTIMISED, assert_prints_what_it_says
 
 pytestmark = pytest.mark.slow
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
-PAGES.remove(TUTORIAL)  # the installed copies run it
 
 
 def test_the_site_builds_without_a_warning_and_its_reference_has_every_export_and_field(tmp_path):
@@ -52,8 +50,9 @@ def test_a_typed_program_passes_mypy_and_a_misspelt_keyword_does_not(tmp_path):
     assert '"maxiter"' in errors[0][1] and "boxes" in errors[1][1]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if page != TUTORIAL], ids=lambda page: page.name)
 def test_examples_print_what_they_say(page, tmp_path):
+    """The installed copies run the tutorial."""
     if "import torch" in page.read_text():
         pytest.importorskip("torch")
     assert_prints_what_it_says(page, tmp_path, os.environ, UNOPTIMISED)

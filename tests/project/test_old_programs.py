@@ -1,5 +1,6 @@
-"""Programs that were written against earlier releases still run. Release 1 is 0.1.0, and 2 is 0.2.0."""
+"""Programs that were written against earlier releases still run. Release k is 0.k.0."""
 
+import importlib.util
 import inspect
 import json
 import os
@@ -7,15 +8,19 @@ import pkgutil
 
 import pytest
 
-from tests.project.pages import ROOT, UNOPTIMISED, assert_prints_what_it_says
+from tests.project.pages import PAGES, ROOT, UNOPTIMISED, assert_prints_what_it_says, blocks_of
 
 STORED = ROOT / "tests" / "stored"
+# Each page is stored under the last release that had it. One that today's manual still has is run there.
+CHANGED = [page for page in sorted(STORED.glob("programs_*/*.md")) if blocks_of(page) not in map(blocks_of, PAGES)]
 
 
-@pytest.mark.parametrize("release", [1, 2])
+@pytest.mark.parametrize("release", [1, 2, 3])
 def test_every_name_takes_the_arguments_that_it_took(release):
     """In the stored lists, a star marks a keyword, two mark further keywords, and dots mark further positions."""
     for name, arguments in json.loads((STORED / f"signatures_{release}.json").read_text()).items():
+        if ".torch." in name and not importlib.util.find_spec("torch"):
+            continue
         export = pkgutil.resolve_name(name)
         if arguments is None:
             continue
@@ -26,8 +31,8 @@ def test_every_name_takes_the_arguments_that_it_took(release):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", sorted(STORED.glob("programs_*/*.md")), ids=lambda page: f"{page.parent.name}/{page.stem}"
-)
+@pytest.mark.parametrize("page", CHANGED, ids=lambda page: f"{page.parent.name}/{page.stem}")
 def test_the_examples_of_their_manuals_print_the_same(page, tmp_path):
+    if "import torch" in page.read_text():
+        pytest.importorskip("torch")
     assert_prints_what_it_says(page, tmp_path, os.environ, UNOPTIMISED)
