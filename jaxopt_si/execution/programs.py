@@ -32,11 +32,19 @@ class Executable:
 
     run: Any  # from leaves to leaves
     results: Any  # their structure
-    is_float64: bool
+
+    @functools.cached_property
+    def _dtypes(self) -> list[np.dtype]:
+        return [argument.dtype for argument in jax.tree.leaves(self.run.args_info)]
 
     def __call__(self, leaves: Sequence[Data]) -> PyTree:
-        with jax.enable_x64(self.is_float64):  # or else JAX would narrow NumPy's arrays
-            return jax.tree.unflatten(self.results, self.run(*leaves))
+        """Without float64, JAX would narrow NumPy's arrays, and so the constants of a program that came from disk."""
+        typed = [
+            leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
+            for leaf, dtype in zip(leaves, self._dtypes, strict=True)
+        ]
+        with jax.enable_x64(True):
+            return jax.tree.unflatten(self.results, self.run(*typed))
 
 
 def obtained(
@@ -47,11 +55,10 @@ def obtained(
     name: str,
 ) -> Executable:
     """`fn` for such `leaves`. Its `identity` holds all that it computes, and the `name` is for people."""
-    is_float64 = jax.config.values["jax_enable_x64"]
     folder = store.safe_folder()
     key = folder and keys.key_of(*identity)
     if folder and key and (loaded := _loaded(folder, key, identity)):
-        return Executable(*loaded, is_float64)
+        return Executable(*loaded)
 
     structures = []
 
@@ -63,7 +70,7 @@ def obtained(
     with _announced(name, folder if key else None):
         lowered = jax.jit(flat, compiler_options=options()).lower(*leaves)
         run, is_fresh = awaited(in_background(functools.partial(_compile, lowered)))  # so that Ctrl-C is heard
-    executable = Executable(run, structures[0], is_float64)
+    executable = Executable(run, structures[0])
     if folder and key and is_fresh:
         _keep(folder, key, identity, executable)
     return executable
@@ -114,7 +121,8 @@ def _loaded(folder: Path, key: str, identity: tuple) -> tuple[Any, Any] | None:
     device = default_device()
     try:
         (code, takes, gives), results = _Reader(content, identity).load()
-        return serialize_executable.deserialize_and_load(code, takes, gives, device.client, [device]), results
+        with jax.enable_x64(True):  # for its constants
+            return serialize_executable.deserialize_and_load(code, takes, gives, device.client, [device]), results
     except Exception as error:  # whatever it is, compiling gives the answer
         _log.info("A kept program did not load: %s", error)
         return None

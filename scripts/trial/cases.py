@@ -12,7 +12,7 @@ import jaxopt_si as si
 from scripts.benchmarks import rivals
 from scripts.benchmarks.sparse import with_sparse_matrices
 from scripts.benchmarks.workloads import solver_for
-from scripts.problems import integer_workloads, local_workloads, sparse_workloads, workloads
+from scripts.problems import local_workloads, sparse_workloads, workloads
 
 DISTINCT = 128  # members of a sparse family, which is made dense at first; a larger one repeats them
 
@@ -42,6 +42,16 @@ def local(make: Callable, name: str, count: int) -> Family:
     return Family(lambda own: solve(**{name: own}), getattr(family, name))
 
 
+def transport(count: int) -> Family:
+    """There is a derivative only along margins whose sums stay equal, so each is divided by its own."""
+    data = workloads.transport(count)
+
+    def solve(margins: Any) -> si.Result:
+        return si.solve_lp(**data | {"b_eq": (margins / margins.sum(axis=2, keepdims=True)).reshape(count, -1)})
+
+    return Family(solve, data["b_eq"].reshape(count, 2, -1))
+
+
 def fit(count: int) -> Family:
     """The parabola above an exponential that has the least area, by cutting planes."""
     above = si.ForAll(lambda x, t, rate: x[0] + x[1] * t + x[2] * t**2 - jnp.exp(rate * t), 0, 1)
@@ -50,8 +60,10 @@ def fit(count: int) -> Family:
 
 
 def knapsack(count: int) -> Family:
-    data = integer_workloads.knapsack(count)
-    return Family(lambda c: si.solve_mip(**data | {"c": c}), data["c"])
+    """Of few items, so that a CPU that stands in gets through a GPU's wide waves."""
+    rng = np.random.default_rng(0)
+    weights, values = rng.uniform(3, 8, (2, 10)), rng.gamma(4, 1, (count, 10))
+    return Family(lambda c: si.solve_mip(c, np.ones(10), weights, [25, 25], lower=0, upper=1), -values)
 
 
 TIMED = {
@@ -62,9 +74,8 @@ TIMED = {
     "foot_forces": functools.partial(convex, workloads.foot_forces, "c"),
     "power_flow": functools.partial(sparse, sparse_workloads.power_flow, "b_eq"),
     "cart_pole": functools.partial(local, local_workloads.cart_pole, "initial_state"),
-    "transport": functools.partial(convex, workloads.transport, "c"),
 }
 THROUGH_PYTORCH = "torch_layer"
-CASES = TIMED | {"fit": fit, "knapsack": knapsack, THROUGH_PYTORCH: TIMED["markowitz"]}
+CASES = TIMED | {"transport": transport, "fit": fit, "knapsack": knapsack, THROUGH_PYTORCH: TIMED["markowitz"]}
 # Those that qpax and Moreau can be given, by the functions that make their arrays.
 FOR_PEERS = {name: case.args[0] for name, case in TIMED.items() if case.func is not local}

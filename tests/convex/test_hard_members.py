@@ -8,6 +8,7 @@ from scipy.optimize import lsq_linear
 
 import jaxopt_si as si
 from jaxopt_si import Status
+from jaxopt_si.execution.target import ACCELERATOR, targeting
 from scripts.checks import float32, kkt
 from scripts.problems import workloads
 from tests.helpers import assert_certified, member
@@ -89,6 +90,14 @@ def test_a_stiff_spring_is_convex_in_float32():
 def test_families_and_their_gradients_in_float32(make):
     share, error = float32.compared(make(50))
     assert share >= 0.98 and error.max() < 1e-3
+
+
+@pytest.mark.slow
+def test_an_accelerator_finds_the_face_of_float32_data():
+    """Some feet are lifted, with multipliers that float32 cannot tell from zero."""
+    with targeting(ACCELERATOR):
+        share, error = float32.compared(workloads.foot_forces(32))
+    assert share == 1 and error.max() < 1e-3
 
 
 def dispatch(cost, demand):

@@ -34,7 +34,7 @@ TABLE = {
     "collision": ("tableau: simplex, ipm", "steps: simplex, ipm"),
     "foot_forces": ("steps: ipm", "steps: ipm"),
     "landing": (SPARSE_CONES, "steps: ipm"),
-    "spline": ("gram: active set, ipm", "steps: ipm, active set"),
+    "spline": (SPARSE_QP, "steps: ipm, active set"),
     "beam": (SPARSE_QP, SPARSE_QP),
     "kernel_classifier": ("steps: ipm, active set", "steps: ipm, active set"),
     "trend": (SPARSE_QP, BLOCK_QP),

@@ -23,7 +23,7 @@ from jaxopt_si.execution import compiling, keys, pieces, programs, store
 from jaxopt_si.execution.target import CPU, targeting
 from jaxopt_si.kkt.layout import Layout
 from jaxopt_si.semi_infinite.cutting import rounds
-from scripts.problems import families
+from scripts.problems import families, workloads
 from tests.project.pages import ROOT
 
 SPLIT = compiling.compiled(static=1)(Layout.split_duals)["quick"]
@@ -58,6 +58,18 @@ def as_a_new_process():
 
 def python(code, **options):
     return subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True, **options)
+
+
+def test_a_program_for_float32_keeps_its_constants_in_float64(folder, compilations):
+    """The basis of this LP is found with an identity matrix that is too large to be part of the code."""
+    data = jax.tree.map(np.float32, workloads.transport(8))
+    with jax.enable_x64(False):
+        first = si.solve_lp(**data, rescue=False)
+        jax.clear_caches()
+        compilations.clear()
+        second = si.solve_lp(**data, rescue=False)
+    assert len(compilations) <= 1  # the one that links LAPACK
+    assert np.array_equal(first.x, second.x) and np.all(second.success)
 
 
 @pytest.mark.quick

@@ -154,6 +154,32 @@ def test_a_member_without_an_answer_is_named():
     np.testing.assert_allclose(totals.grad, [1, 0], atol=1e-9)
 
 
+def test_a_layer_trains_through_a_member_without_an_answer():
+    """Two rows that want different sums meet halfway."""
+    x, totals = cp.Variable(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.sum(x) >= totals[0], cp.sum(x) <= totals[1]])
+    given = tensor([[1.0, 2.0], [3.0, 1.0]])
+    (found,) = CvxpyLayer(problem, [totals], [x], if_infeasible="closest")(given)
+    found.sum().backward()
+    np.testing.assert_allclose(found.detach(), [[0.5, 0.5], [1, 1]], atol=1e-7)
+    np.testing.assert_allclose(given.grad, [[1, 0], [0.5, 0.5]], atol=1e-6)
+
+
+def test_a_local_minimum_and_a_controller():
+    """The root of exp(x) = p is log p. One step of x + u, with the cost u^2 + (x + u)^2, has u = -x / 2."""
+
+    def both(p):
+        least = si.minimize_local(lambda x, p: (jnp.exp(x) - p * x).sum(), np.zeros(1), params=p, batched=True)
+        plan = si.solve_ocp(
+            lambda x, u, k: x + u, lambda x, u, k: u @ u, p, np.zeros((1, 1)), terminal_cost=lambda x: x @ x
+        )
+        return least.x + plan.controls[:, 0]
+
+    p = tensor([[2.0], [5.0]])
+    as_torch(both)(p).sum().backward()
+    np.testing.assert_allclose(p.grad, [[1 / 2 - 1 / 2], [1 / 5 - 1 / 2]], atol=1e-7)
+
+
 def test_entropy_and_its_dual_are_softmax_and_log_sum_exp():
     p, scores = cp.Variable(3), cp.Parameter(3)
     total = cp.sum(p) == 1

@@ -17,14 +17,14 @@ if case == "markowitz":
     print("the device is lost", file=sys.stderr, flush=True)
     os._exit(3)
 print(json.dumps({"members": 1, "outcome": "agrees"}), flush=True)
-time.sleep(600 * (case == "transport"))
+time.sleep(600 * (case == "cart_pole"))
 """
 
 
 def test_neither_a_crash_nor_a_hang_ends_the_trial_or_loses_a_row(monkeypatch, tmp_path):
     monkeypatch.setattr(on_device, "WORKER", [sys.executable, "-c", _UNRULY])
     monkeypatch.setattr(on_device.joblib, "cpu_count", lambda: 1)
-    rows = on_device.main(["--only", "markowitz", "reach", "transport", "--seconds", "4", "--out", f"{tmp_path}/t"])
+    rows = on_device.main(["--only", "markowitz", "reach", "cart_pole", "--seconds", "4", "--out", f"{tmp_path}/t"])
     lap = ["FAILED (3): the device is lost", "agrees", "agrees", "out of time"]
     assert [row["outcome"] for row in rows] == [*lap, *["not reached"] * 3, *lap]
     assert json.loads((tmp_path / "t.json").read_text())["rows"] == rows

@@ -14,8 +14,6 @@ when a member needs it, and goes on to the last resorts.
 import math
 from typing import get_args
 
-import numpy as np
-
 from jaxopt_si.convex.analysis.pattern import Pattern
 from jaxopt_si.convex.methods.interior_point.careful import AFFINE_SCALING, INTERIOR_POINT
 from jaxopt_si.convex.methods.interior_point.lean import LeanSteps
@@ -233,9 +231,8 @@ def _ranged_method(program: Program, pattern: Pattern) -> RangedMethod:
     is_alone = not is_shared and n * (n + program.rows) >= FEWEST_ALONE
     width = 1 if is_alone else width_for_shared_work(n + program.rows + own_entries)
 
-    # A Gram matrix squares the condition number. Among many, float32 would fail on some, even where it is faster.
-    widens = (program.P is not None and not is_shared) or not target.proposes_in_float32
-    return RangedMethod(pivots, stores_gram, width, widens)
+    # A Gram matrix squares the condition number, and float32 cannot tell which rows with small multipliers are active.
+    return RangedMethod(pivots, stores_gram, width, widens=True)
 
 
 def _lean_steps(program: Program, pattern: Pattern) -> LeanSteps:
@@ -245,10 +242,10 @@ def _lean_steps(program: Program, pattern: Pattern) -> LeanSteps:
         storage, plan = _in_blocks_if_cheaper(program, plan)
         return LeanSteps(plan, pattern.finite, False, storage)
     plan = _in_tiles_if_medium(program, plan, math.prod(program.batch))
-    # An accelerator's own Cholesky is one launch, and its float32 is worth some rescues.
+    # An accelerator's own Cholesky is one launch.
     if not target.chunks_fit_cache:
-        plan = plan._replace(lanes=False, widens=False)
-    return LeanSteps(plan, None, target.proposes_in_float32 and program.c.dtype == np.float64, Storage.DENSE)
+        plan = plan._replace(lanes=False)
+    return LeanSteps(plan, None, target.proposes_in_float32, Storage.DENSE)
 
 
 def _in_tiles_if_medium(program: Program, plan: Plan, count: int) -> Plan:

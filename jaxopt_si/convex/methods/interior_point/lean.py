@@ -71,7 +71,7 @@ def _solve(method: LeanSteps, task: Task) -> Solution:
     start = cold_start(form)
     state = _State(start._replace(kappa=0 * start.kappa), zero, zero == 0)
 
-    if method.starts_in_float32:
+    if method.starts_in_float32 and form.c.dtype == jnp.float64:
         rough = stopping._replace(tol=jnp.maximum(stopping.tol, _FLOAT32_ACCURACY))
         state = in_precision(_iterated(*in_precision((form, rough, state), jnp.float32)), jnp.float64)
         state = state._replace(is_running=zero == 0)
