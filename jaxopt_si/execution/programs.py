@@ -1,6 +1,7 @@
 """A compiled program for arguments of known shapes: from this process's memory, from the disk, or from the compiler."""
 
 import contextlib
+import copyreg
 import functools
 import io
 import logging
@@ -134,8 +135,22 @@ def _start_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
 
 
+@functools.cache
+def _do_types_survive_pickling() -> bool:
+    """Otherwise a loaded program's results would match no array of this process, in a `scan` or a backward pass."""
+    example = jax.typeof(np.float32(0))
+    # JAX 0.12.2 compares its default layout by identity, but pickles a copy. A name stands for the object itself.
+    if repr(layout := getattr(example, "layout", None)) == "AutoLayout":
+        copyreg.pickle(type(layout), repr)
+    try:
+        return bool(pickle.loads(pickle.dumps(example)) == example)
+    except pickle.PicklingError:
+        return False
+
+
 def _keep(folder: Path, key: str, identity: tuple, executable: Executable) -> None:
-    if any(len(sharding.device_set) > 1 for sharding in executable.run.output_shardings):
+    is_spread = any(len(sharding.device_set) > 1 for sharding in executable.run.output_shardings)
+    if is_spread or not _do_types_survive_pickling():
         return
     content = io.BytesIO()
     try:

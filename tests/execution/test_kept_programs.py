@@ -60,6 +60,14 @@ def python(code, **options):
     return subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True, **options)
 
 
+@pytest.mark.quick
+def test_a_loaded_programs_results_have_the_types_of_fresh_ones(folder):
+    fresh = SPLIT(LAYOUT, np.arange(3.0))["dual_ub"]
+    jax.clear_caches()
+    assert any(folder.iterdir())
+    assert jax.typeof(SPLIT(LAYOUT, np.arange(3.0))["dual_ub"]) == jax.typeof(fresh)
+
+
 def test_a_program_for_float32_keeps_its_constants_in_float64(folder, compilations):
     """The basis of this LP is found with an identity matrix that is too large to be part of the code."""
     data = jax.tree.map(np.float32, workloads.transport(8))
