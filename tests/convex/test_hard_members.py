@@ -100,6 +100,24 @@ def test_an_accelerator_finds_the_face_of_float32_data():
     assert share == 1 and error.max() < 1e-3
 
 
+@pytest.mark.parametrize("members", [slice(None), 3], ids=["lean", "careful"])
+def test_margins_that_rounding_has_put_at_odds_keep_their_vertex_and_its_gradient(members):
+    data, weights = workloads.transport(80), np.cos(np.arange(144))
+
+    def loss(margins, **options):
+        b = margins / margins.sum(axis=-1, keepdims=True)
+        result = si.solve_lp(**data | {"b_eq": b.reshape(*b.shape[:-2], 24)}, **options)
+        return (result.x * weights.astype(b.dtype).reshape(*[1] * (b.ndim - 2), -1)).sum(), result.success
+
+    margins = data["b_eq"].reshape(-1, 2, 12)
+    by_simplex = jax.grad(loss, has_aux=True)(margins)[0][members]
+    data = jax.tree.map(np.float32, data)
+    with jax.enable_x64(False):
+        found, success = jax.grad(loss, has_aux=True)(np.float32(margins[members]), method="interior_point")
+    assert np.all(success)
+    np.testing.assert_allclose(found, by_simplex, atol=1e-3)
+
+
 def dispatch(cost, demand):
     """Each plant gives up to one unit, and the last any amount."""
     upper = np.array([1, 1, 1, 1, np.inf], demand.dtype)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxopt_si.convex.analysis.reconciling import reconciled
 from jaxopt_si.convex.analysis.scaling import ScaledProblem, prepare
 from jaxopt_si.convex.methods.method import Method
 from jaxopt_si.convex.task import METHOD_DEFAULT, Solution, Stopping, Task, WarmStart
@@ -18,6 +19,8 @@ from jaxopt_si.execution.loops import Loop
 def begin(method: Method, task: Task) -> tuple[ScaledProblem, Any]:
     """The equilibrated problem, and the method's first state."""
     problem = prepare(task.program, method.scaling)
+    if not method.pivots:
+        problem = problem._replace(form=reconciled(problem.form))
     guess = task.guess
     if guess is not None:
         guess = WarmStart(guess.x / problem.column, problem.present * problem.own_multipliers(guess.z))

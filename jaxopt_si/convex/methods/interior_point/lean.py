@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_si.convex.analysis.form import StandardForm, stack
+from jaxopt_si.convex.analysis.reconciling import may_be_at_odds, reconciled_at
 from jaxopt_si.convex.analysis.scaling import prepare_quickly
 from jaxopt_si.convex.analysis.screening import is_convex
 from jaxopt_si.convex.methods.interior_point.newton import Iterate, cold_start, corrector, linearise, step_length
@@ -52,6 +53,7 @@ class _State(NamedTuple):
     at: Iterate
     steps: Array
     is_running: Array
+    last_z: Array | None  # kept where equalities may be at odds
 
 
 @functools.lru_cache(maxsize=32)
@@ -69,7 +71,7 @@ def _solve(method: LeanSteps, task: Task) -> Solution:
     stopping = Stopping(aim, task.stopping.at_most(_MOST_STEPS))
     zero = jnp.zeros_like(stopping.max_iter)
     start = cold_start(form)
-    state = _State(start._replace(kappa=0 * start.kappa), zero, zero == 0)
+    state = _State(start._replace(kappa=0 * start.kappa), zero, zero == 0, start.z if may_be_at_odds(form) else None)
 
     if method.starts_in_float32 and form.c.dtype == jnp.float64:
         rough = stopping._replace(tol=jnp.maximum(stopping.tol, _FLOAT32_ACCURACY))
@@ -77,7 +79,10 @@ def _solve(method: LeanSteps, task: Task) -> Solution:
         state = state._replace(is_running=zero == 0)
     state = _iterated(form, stopping, state)
 
-    x, z = polished(form, state.at.x, state.at.z)
+    x, _, z, _ = state.at
+    if state.last_z is not None:
+        form, z = reconciled_at(form, x, z, state.last_z)
+    x, z = polished(form, x, z)
     # So far out, a point may be feasible only because the data was rounded. The careful method looks into that.
     x = jnp.where(inf_norm(x) * tolerances(x).data_eps < _LARGEST_ROUNDING, x, jnp.nan)
     on_all_rows = (lambda v: v) if finite is None else finite.among_all
@@ -137,4 +142,5 @@ def _step(form: StandardForm, stopping: Stopping, state: _State) -> _State:
     residual = (1 - jnp.minimum(primal, dual)) * inf_norm(jnp.concatenate([stationarity, s - slack]))
     has_converged = (gap <= stopping.tol * objective) & (residual <= stopping.tol)
     moves = state.is_running & (gap < _DIVERGED * (form.cone.degree + 1)) & (state.steps < stopping.max_iter)
-    return _State(choose(moves, moved, state.at), state.steps + moves, moves & ~has_converged)
+    last_z = None if state.last_z is None else choose(moves, z, state.last_z)
+    return _State(choose(moves, moved, state.at), state.steps + moves, moves & ~has_converged, last_z)
