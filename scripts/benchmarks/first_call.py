@@ -12,6 +12,9 @@ from scripts.problems import families, nonlinear, sparse_workloads
 large = sparse_workloads.quadrotor(64)
 d = jax.device_put(families.qp(1024, 12, 36))
 jax.block_until_ready(jax.jit(lambda v: jax.numpy.linalg.cholesky(v))(np.eye(2)))  # starts XLA and LAPACK
+tall = families.qp(1024, 12, 76)
+def with_rows(k):
+    return tall | dict(A_ub=tall["A_ub"][:, :k], b_ub=tall["b_ub"][:, :k])
 def by_qpax(P, c, A, b):
     return qpax.solve_qp_primal(P, c, np.zeros((0, 12)), np.zeros(0), A, b)
 def theirs(d):
@@ -29,6 +32,7 @@ CALLS = {  # and what each is compared with
     "jit": ("jax.jit(ours)(d)", "qpax, jit"),
     "jit(grad)": ("jax.jit(jax.grad(ours))(d)", "qpax, jit(grad)"),
     "jit(grad), no rescue": ("jax.jit(jax.grad(lambda d: ours(d, False)))(d)", "qpax, jit(grad)"),
+    "40 calls that add a row": ("[si.solve_qp(**with_rows(k)).x for k in range(36, 76)]", "direct"),
     "quadrotor, direct": ("si.solve_qp(**large)", "direct"),
     "minimize_global, camel": ('nonlinear.CASES["camel"].solve()', "direct"),
     "minimize_global, arm": ('nonlinear.CASES["arm"].solve()', "direct"),

@@ -7,7 +7,7 @@ import numpy as np
 
 from scripts.benchmarks import local_rivals
 from scripts.benchmarks.timing import timed
-from scripts.problems.local_workloads import WORKLOADS, Control, solver_for
+from scripts.problems.local_workloads import WORKLOADS, Control, cart_pole, solver_for
 
 RATIOS = {"dense": [], "controllers": []}
 
@@ -34,6 +34,18 @@ def one_family(make, scale):
     print(f"  {ratio:.2f}x; compiling: ours {cold - own:.0f} s, Fatrop's model {compiling:.0f} s", flush=True)
 
 
+def ten_times(scale):
+    family = cart_pole(int(32 * scale))
+    each = []
+    for steps in 40, 400:
+        solve = solver_for(family._replace(controls=np.zeros((steps, 1))))
+        cold, found = timed(solve)
+        warm = min(timed(solve)[0] for _ in range(3))
+        each.append(warm / np.sum(found.iterations))
+        print(f"  {steps} stages: {found}, {1e6 * each[-1]:,.0f} us an iteration, compiling {cold - warm:.0f} s")
+    print(f"  {each[1] / each[0]:.1f} times the time")
+
+
 def summary(scale):
     for group, ratios in RATIOS.items():
         if ratios:
@@ -42,3 +54,4 @@ def summary(scale):
 
 CASES = {f"local: {make.__name__}": functools.partial(one_family, make) for make in WORKLOADS}
 CASES["local: all of those"] = summary
+CASES["local: ten times the horizon"] = ten_times

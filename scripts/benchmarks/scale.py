@@ -1,4 +1,4 @@
-"""Large batches, memory, cores and start-up. Each case that measures a whole process starts its own."""
+"""Large batches, memory and start-up. Each case that measures a whole process starts its own."""
 
 import os
 import subprocess
@@ -92,18 +92,6 @@ def families_in_python(scale):
     in_new_process("""print(" ", si.solve_mip(**families.portfolios(256)), peak())""")
 
 
-def cores(scale):
-    for count in 1, 2:
-        in_new_process(
-            f"""
-            si.use_all_cores()
-            family = si.spread(lambda d: d, families.lp(20_000, 10, 30))
-            best = min(timed(lambda: si.solve_lp(**family))[0] for _ in range(8))
-            print(f"  {count} core(s): {{best / 20_000 * 1e6:.1f}} us a member")""",
-            cores=count,
-        )
-
-
 def slow_members(scale):
     """1% of a chunk of 2,048 gets a tolerance that it cannot reach, and so takes several times the steps."""
     program = make_program(**families.lp(2048, 10, 30)).with_rank(1)
@@ -183,7 +171,6 @@ CASES = {
         streaming,
         long_search,
         families_in_python,
-        cores,
         slow_members,
         start_up,
         arithmetic,

@@ -1,4 +1,4 @@
-"""The sparse families under `jit`, with gradients, and at ten times their size."""
+"""The sparse families under `jit`, with gradients, and at ten times their size; and further problems in stages."""
 
 import functools
 import pickle
@@ -11,7 +11,8 @@ import numpy as np
 import jaxopt_si as si
 from scripts.benchmarks import rivals
 from scripts.benchmarks.timing import Entry, race
-from scripts.benchmarks.workloads import arrays_of, solver_for
+from scripts.benchmarks.workloads import against_peers, arrays_of, solver_for
+from scripts.problems import chains
 from scripts.problems.sparse_workloads import WORKLOADS, power_flow, quadrotor, top_k
 
 SIZES = {quadrotor: 25, power_flow: 300, top_k: 500}
@@ -71,5 +72,20 @@ def ten_times(make, scale):
     print(f"  {found[1] / found[0]:.1f} times the time")
 
 
+def in_another_order(scale):
+    ordered = quadrotor(int(WORKLOADS[quadrotor] * scale))
+    orders = {"as given": ordered, "shuffled": chains.shuffled(ordered)}
+    race([Entry(name, lambda data=data: si.solve_qp(**data).objective) for name, data in orders.items()], repeats=8)
+
+
+def another_chain(make, scale):
+    against_peers(make(int(64 * scale)))
+
+
 CASES = {f"sparse under jit: {make.__name__}": functools.partial(under_transformations, make) for make in WORKLOADS}
 CASES |= {f"ten times: {make.__name__}": functools.partial(ten_times, make) for make in SIZES}
+CASES["chains: the quadrotor in another order"] = in_another_order
+CASES |= {
+    f"chains: {make.__name__}": functools.partial(another_chain, make)
+    for make in (chains.walker, chains.lane_keeping, chains.deblurring)
+}

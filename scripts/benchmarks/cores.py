@@ -1,0 +1,47 @@
+"""Direct calls on all the cores of `--cores`, against one thread and against Moreau, which takes them all too."""
+
+import functools
+import os
+from unittest import mock
+
+import numpy as np
+
+from scripts.benchmarks import rivals
+from scripts.benchmarks.timing import Entry, race
+from scripts.benchmarks.workloads import arrays_of, solver_for
+from scripts.problems import medium_workloads, sparse_workloads, workloads
+
+# Each takes over 0.1 s on one core.
+FAMILIES = {
+    workloads.mpc_condensed: 16384,
+    workloads.markowitz: 8192,
+    workloads.transport: 8192,
+    workloads.foot_forces: 8192,
+    medium_workloads.trend: 512,
+    sparse_workloads.quadrotor: 256,
+    sparse_workloads.power_flow: 256,
+}
+RATIOS: list[tuple[float, float]] = []
+
+
+def one_family(make, scale):
+    data = make(int(FAMILIES[make] * scale))
+    solve = functools.partial(solver_for(data), **arrays_of(data))
+
+    def on_one_thread():
+        with mock.patch.dict(os.environ, JAXOPT_SI_THREADS="1"):
+            return solve().objective
+
+    moreau = Entry("moreau", rivals.moreau(data), score=functools.partial(rivals.objectives, data))
+    times = race([Entry("ours", lambda: solve().objective), Entry("ours, one thread", on_one_thread), moreau])
+    RATIOS.append((times["ours, one thread"] / times["ours"], times["moreau"] / times["ours"]))
+    print("  {:.2f}x one thread, {:.2f}x Moreau".format(*RATIOS[-1]))
+
+
+def summary(scale):
+    if RATIOS:
+        print("  geometric mean: {:.2f}x one thread, {:.2f}x Moreau".format(*np.exp(np.log(RATIOS).mean(axis=0))))
+
+
+CASES = {f"all cores: {make.__name__}": functools.partial(one_family, make) for make in FAMILIES}
+CASES["all cores: all of those"] = summary
