@@ -1,25 +1,28 @@
-"""Users' functions as data: traced once a call, so that their closures and `params` are ordinary arguments.
+"""Users' functions as data: traced, so that their closures and `params` are ordinary arguments.
 
 Compiled programs are found again by what a function computes, not by its identity. A new lambda with the same body
-compiles nothing, and a function whose global variable has changed is never served stale.
+compiles nothing, and a function whose global variable has changed is never served stale. Tracing is skipped only
+where `closures` shows that nothing has changed.
 """
 
 import functools
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.extend.backend
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxopt_si.core.closures import snapshot
 from jaxopt_si.core.extrema import with_steady_extrema
 from jaxopt_si.core.fingerprint import fingerprint, is_self_contained
 from jaxopt_si.core.inputs import as_real, without_wrapping, working_dtype
-from jaxopt_si.core.tracing import NEEDS_VALUES
+from jaxopt_si.core.tracing import NEEDS_VALUES, is_staging
 
 
 class Params(NamedTuple):
@@ -106,6 +109,27 @@ def stage(name: str, fn: Callable[..., Any], shapes: tuple[Any, ...], params: Pa
     """Traces `fn`, which takes arrays of `shapes` and then the params, if there are any. `int` stands for an index."""
     if not callable(fn):
         raise TypeError(f"{name} is a {type(fn).__name__}; expected a JAX function")
+    structure = params.structure
+    containers = None if structure is None else [jax.tree.unflatten(structure, [0] * len(params.leaves))]
+    types = tuple((leaf.shape[1:], leaf.dtype) for leaf in params.leaves)
+    seen = snapshot((fn, containers))
+    kept = [] if seen is None or is_staging() else _slot(seen, shapes, types, working_dtype())
+    if not kept:
+        kept.append(_traced(name, fn, shapes, params))
+    code, consts = kept[0]
+    return Function(code, consts + params.leaves)
+
+
+@functools.lru_cache(maxsize=32)
+def _slot(*key: Hashable) -> list[tuple[_Code, list[Any]]]:
+    return []
+
+
+jax.extend.backend.register_backend_cache(_slot, "functions of jaxopt-si")  # so that `jax.clear_caches` frees them
+
+
+def _traced(name: str, fn: Callable[..., Any], shapes: tuple[Any, ...], params: Params) -> tuple[_Code, list[Any]]:
+    """Its code, and copies of the arrays that it closes over, with a first axis."""
     dtype = working_dtype()
 
     def flat(leaves: list[Array], *arguments: Array) -> Array:
@@ -136,7 +160,7 @@ def stage(name: str, fn: Callable[..., Any], shapes: tuple[Any, ...], params: Pa
     consts = [const if isinstance(const, jax.Array) else np.array(const) for const in traced.consts]
     inputs = [jax.ShapeDtypeStruct(const.shape, const.dtype) for const in consts] + leaves
     code = _Code(fingerprint(jaxpr), traced.out_avals[0].shape, run, (inputs, *arguments), is_self_contained(jaxpr))
-    return Function(code, [const[None] for const in consts] + params.leaves)
+    return code, [const[None] for const in consts]
 
 
 def derived(fn: Function, label: str, compute: Callable[..., Array], shape: tuple[int, ...], *data: Any) -> Function:

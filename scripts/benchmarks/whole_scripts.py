@@ -62,7 +62,7 @@ def one_family(make, scale):
     warm = min(cold["warm"], second["warm"])
     runs = cold_run - cold["more"], second_run - second["more"]
     gain = each[peer] - warm / count
-    even = [(run - warm - their_start) / gain if gain > 0 else np.inf for run in runs]
+    even = [max(run - warm - their_start, 0) / gain if gain > 0 else np.inf for run in runs]
     shares = [(cost - warm) / (cold["first"] - warm) for cost in (second["first"], cold["fewer"] + warm / 4)]
     FOUND[make.__name__] = cold["first"], *shares, *runs, *even
     print(

@@ -39,8 +39,8 @@ FEWEST_ALONE = 256
 DEFINITE = 1e-8
 """The least eigenvalue of a node's P, as a fraction of its largest, with which pivoting keeps half the digits."""
 
-LARGEST_PIECE = 2**17
-"""Entries of a piece's results. Even a few members pay for clearing them all, which then takes a tenth of a
+LARGEST_PIECE = 2**18
+"""Entries of a piece's results. Even a few members pay for clearing them all, which then takes a fifth of a
 millisecond.
 """
 

@@ -14,7 +14,7 @@ STEPS = 12  # of the interior-point method, polishing included, nearly whatever 
 _STREAMED_TERM = 1 / 2  # a multiply-add in a product with a vector, which reads its operand from memory
 _PRODUCTS_A_STEP = 8  # with A or a triangular factor
 _ROW_WORK = 30  # scaling, step lengths and updates, for each row in each step
-_ELIMINATION_OVERHEAD = 150_000  # of a member's own equalities: some twenty calls of LAPACK and BLAS, and their copies
+_ELIMINATION_OVERHEAD = 150_000  # of a QP's own equalities: some twenty calls of LAPACK and BLAS, and their copies
 MEMBER_OVERHEAD = 8000  # what even the smallest member takes
 SECONDS_A_TERM = 5e-10  # on one core
 
@@ -70,7 +70,7 @@ def ranged_work(program: Program, pattern: Pattern, fraction: float = 1 / 2) -> 
     if shares_matrices(program):  # the products of a whole chunk are then matrix products
         return _STREAMED_TERM * pivoting + DENSE_TERM * products
     reduction = n * e**2 + n * free * (n + rows)
-    library = DENSE_TERM * reduction + _ELIMINATION_OVERHEAD * bool(e)
+    library = DENSE_TERM * reduction + _ELIMINATION_OVERHEAD * bool(e and program.P is not None)
     return _STREAMED_TERM * (pivoting + 2 * pivots * ranges * free + products) + library
 
 
