@@ -47,6 +47,11 @@ def _script(code, *arguments, **variables):
     return time.perf_counter() - started, json.loads(printed or "{}")
 
 
+@functools.cache
+def _start(package):
+    return min(_script(_THEIRS.format(package))[0] for _ in range(2))
+
+
 def one_family(make, scale):
     count = int(FAMILIES[make] * scale)
     data = make(count)
@@ -55,21 +60,25 @@ def one_family(make, scale):
         path.write_bytes(pickle.dumps((data, first(count * 3 // 4 + 1, data))))
         (cold_run, cold), (second_run, second) = (_script(_OURS, path, JAXOPT_SI_CACHE_DIR=folder) for _ in range(2))
     each = race(peers_on(data, rivals.RIVALS), repeats=1)
-    peer = min(each, key=each.get)
-    package = peer.split("_")[0]
-    their_start = _script(_THEIRS.format(_MODULES.get(package, package)))[0]
+    packages = {peer: _MODULES.get(peer.split("_")[0], peer.split("_")[0]) for peer in each}
+    their_script = {peer: _start(packages[peer]) + count * each[peer] for peer in each}
+    best = min(their_script, key=their_script.get)
 
     warm = min(cold["warm"], second["warm"])
     runs = cold_run - cold["more"], second_run - second["more"]
-    gain = each[peer] - warm / count
-    even = [max(run - warm - their_start, 0) / gain if gain > 0 else np.inf for run in runs]
+    # From so many members on, our script beats that of every peer.
+    gains = {peer: each[peer] - warm / count for peer in each}
+    even = [
+        max((run - warm - _start(packages[peer])) / gain if gain > 0 else np.inf for peer, gain in gains.items())
+        for run in runs
+    ]
     shares = [(cost - warm) / (cold["first"] - warm) for cost in (second["first"], cold["fewer"] + warm / 4)]
     FOUND[make.__name__] = cold["first"], *shares, *runs, *even
     print(
         f"  first call: {cold['first']:.1f} s cold; beyond the warm time, {shares[0]:.0%} of that in a second process"
     )
     print(f"  and {shares[1]:.1%} with another number of members")
-    print(f"  script: {runs[0]:.1f} s, then {runs[1]:.1f} s; {their_start + count * each[peer]:.2f} s with {peer}")
+    print(f"  script: {runs[0]:.1f} s, then {runs[1]:.1f} s; {their_script[best]:.2f} s with {best}")
     print(f"  we break even at {even[0]:,.0f} members cold, and at {even[1]:,.0f} in a second run", flush=True)
 
 

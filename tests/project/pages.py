@@ -16,7 +16,7 @@ def blocks_of(page):
     return re.findall(r"```(python|text)\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-def assert_prints_what_it_says(page, folder, environment, first_line=""):
+def assert_prints_what_it_says(page, folder, environment, first_line="", may_say_more=False):
     """A page's blocks run as one program in a new process.
 
     The comment after a `print` is its output, and a block of `text` is the output of the code before it.
@@ -27,9 +27,8 @@ def assert_prints_what_it_says(page, folder, environment, first_line=""):
     ran = subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True, env=environment)
     assert ran.returncode == 0, ran.stderr
     patterns = {"python": r"^ *print\(.*\)  # (.*)$", "text": "^(.+)$"}
-    assert ran.stdout.splitlines() == [
-        line for kind, block in blocks for line in re.findall(patterns[kind], block, re.M)
-    ]
+    expected = [line for kind, block in blocks for line in re.findall(patterns[kind], block, re.M)]
+    assert [line for line in ran.stdout.splitlines() if line in expected or not may_say_more] == expected
 
 
 def as_users_have_it():

@@ -35,4 +35,4 @@ def test_every_name_takes_the_arguments_that_it_took(release):
 def test_the_examples_of_their_manuals_print_the_same(page, tmp_path):
     if "import torch" in page.read_text():
         pytest.importorskip("torch")
-    assert_prints_what_it_says(page, tmp_path, os.environ, UNOPTIMISED)
+    assert_prints_what_it_says(page, tmp_path, os.environ, UNOPTIMISED, may_say_more="verbose=True" in page.read_text())
