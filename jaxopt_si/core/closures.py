@@ -70,7 +70,7 @@ class _Reader:
         self._bytes += value.nbytes if is_numeric else 0
         if not is_numeric or self._bytes > _MOST_BYTES or (isinstance(value, jax.Array) and value.is_deleted()):
             raise _Unknown
-        return type(value), value.dtype, value.shape, getattr(value, "weak_type", False), np.asarray(value).tobytes()
+        return str(type(value)), str(jax.typeof(value)), value.dtype.str, np.asarray(value).tobytes()
 
     def _function(self, fn: types.FunctionType) -> Hashable:
         if fn in self._functions:

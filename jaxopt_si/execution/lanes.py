@@ -58,7 +58,7 @@ def _fold_in_stages(factors: tuple[Array, ...], axis: int, **how: Any) -> Array:
     """The first stage is stored. XLA would otherwise join the two into one long reduction."""
     count = factors[0].shape[axis] // _LONGEST_UNROLLED
     slabs, rests = zip(*(jnp.split(v, [count * _LONGEST_UNROLLED], axis) for v in factors), strict=True)
-    slabs = [v.reshape(*v.shape[:axis], _LONGEST_UNROLLED, count, *v.shape[axis + 1 :]) for v in slabs]
+    slabs = tuple(v.reshape(*v.shape[:axis], _LONGEST_UNROLLED, count, *v.shape[axis + 1 :]) for v in slabs)
     first = lax.optimization_barrier(fold(*slabs, axis=axis, **how))
     return fold(jnp.concatenate([first, functools.reduce(mul, rests)], axis), axis=axis, **how)
 
