@@ -7,7 +7,6 @@ import os
 import re
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
-from unittest import mock
 
 os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"
@@ -15,6 +14,8 @@ os.environ["XLA_FLAGS"] = "--xla_gpu_enable_triton_gemm=false --xla_gpu_autotune
 
 import jax
 from jax.experimental import topologies
+
+from jaxopt_si.execution.target import ACCELERATOR, targeting
 
 # Compute capability, multiprocessors, bytes a second, bytes of memory, bytes of L2, bytes of shared memory.
 GPUS = {
@@ -48,7 +49,7 @@ def compile_for(gpu: str, fn: Callable[..., Any], *arguments: Any) -> Any:
     device = topologies.get_topology_desc(gpu, "cuda", target_config=target, topology="1x1x1").devices[0]
     there = jax.sharding.SingleDeviceSharding(device)
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), arguments)
-    with mock.patch.object(jax, "default_backend", lambda: "gpu"):
+    with targeting(ACCELERATOR):
         lowered = jax.jit(fn).lower(*shapes)
     return lowered.compile()
 
