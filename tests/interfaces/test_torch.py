@@ -17,7 +17,7 @@ torch = pytest.importorskip("torch")
 pytestmark = pytest.mark.slow
 
 from jaxopt_si.torch import CvxpyLayer, as_torch  # noqa: E402
-from jaxopt_si.torch.functions import TorchFunction  # noqa: E402
+from jaxopt_si.torch.functions import applied  # noqa: E402
 
 
 def tensor(values, dtype=torch.float64):
@@ -259,7 +259,8 @@ class Scaled(torch.nn.Module):
 def test_what_a_function_closes_over_is_read_at_every_call_and_follows_a_copy(compilations):
     module, v = Scaled(), tensor([1.0, 2.0], torch.float32)
     twin = copy.deepcopy(module)
-    earlier = module.apply_them(v)
+    for one in twin, module, twin, module:  # a first call runs as it is, and a second is compiled
+        earlier = one.apply_them(v)
     compilations.clear()
     module.weights.fill_(3)
     assert module.apply_them(v).tolist() == [3, 6] and twin.apply_them(v).tolist() == [1, 2] and not compilations
@@ -315,7 +316,7 @@ def test_a_tensor_on_another_device_crosses_by_a_copy(monkeypatch):
         return real(self, *where)
 
     monkeypatch.setattr(torch.Tensor, "to", to)
-    found = TorchFunction(lambda v: v / 3, is_always_float64=True)(torch.ones(2).as_subclass(Elsewhere))
+    found = applied(lambda arrays: arrays[0] / 3, [torch.ones(2).as_subclass(Elsewhere)], is_always_float64=True)
     assert found.tolist() == pytest.approx([1 / 3] * 2) and moves == [torch.float32]
 
 
