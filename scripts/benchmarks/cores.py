@@ -33,14 +33,16 @@ def one_family(make, scale):
             return solve().objective
 
     moreau = Entry("moreau", rivals.moreau(data), score=functools.partial(rivals.objectives, data))
-    times = race([Entry("ours", lambda: solve().objective), Entry("ours, one thread", on_one_thread), moreau])
-    RATIOS.append((times["ours, one thread"] / times["ours"], times["moreau"] / times["ours"]))
+    entries = [Entry("ours", lambda: solve().objective, True), Entry("ours, one thread", on_one_thread, True), moreau]
+    times, ratios = race(entries, with_ratios=True)
+    to_moreau = ratios["ours"][0] if ratios else np.nan  # it counts only where its answers are right
+    RATIOS.append((times["ours, one thread"] / times["ours"], to_moreau))
     print("  {:.2f}x one thread, {:.2f}x Moreau".format(*RATIOS[-1]))
 
 
 def summary(scale):
     if RATIOS:
-        print("  geometric mean: {:.2f}x one thread, {:.2f}x Moreau".format(*np.exp(np.log(RATIOS).mean(axis=0))))
+        print("  geometric mean: {:.2f}x one thread, {:.2f}x Moreau".format(*np.exp(np.nanmean(np.log(RATIOS), 0))))
 
 
 CASES = {f"all cores: {make.__name__}": functools.partial(one_family, make) for make in FAMILIES}
