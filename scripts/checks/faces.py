@@ -24,6 +24,8 @@ class Exact(NamedTuple):
 
 def _inverse(K):
     """By LU in balanced units. None if K is singular."""
+    if not K.any(axis=1).all():
+        return None
     unit = np.ones(len(K))
     for _ in range(20):
         unit /= np.sqrt(abs(K * unit * unit[:, None]).max(axis=1) + 1e-300)

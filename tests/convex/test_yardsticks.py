@@ -13,6 +13,7 @@ from jaxopt_si.convex.verify.proposals import Proposal, verified
 from jaxopt_si.core.inputs import make_program
 from jaxopt_si.execution.widening import data_in_float32
 from scripts.checks import truth
+from scripts.checks.faces import exact_solution
 from scripts.problems import awkward
 from tests.convex.test_linear import mixed_lps
 
@@ -71,6 +72,19 @@ def test_plants_at_any_distance_from_rest_need_no_rescue(precision):
     # Once no bound is reached, the plan is in proportion to the start.
     plans = np.asarray(result.x)[1:10] / size[1:10, None]
     np.testing.assert_allclose(plans, np.broadcast_to(plans[0], plans.shape), atol=1e-4)
+
+
+def test_tiny_residuals_do_not_excuse_a_fit_that_is_still_far_off():
+    """Cubics far from zero, whose columns have a condition number of 1e8. The first point found is off by over 1e-4."""
+    shared, draw = awkward.bounded_fits()
+    drawn = [(draw(200, np.random.default_rng(1)), [6, 145, 153]), (draw(1500, np.random.default_rng(1)), [202])]
+    members = [{name: np.float64(np.float32(own[name][k])) for name in own} for own, hard in drawn for k in hard]
+    result = si.solve_qp(**shared, **jax.tree.map(lambda *arrays: np.stack(arrays), *members))
+    assert result.success.all()
+    for x, objective, own in zip(result.x, result.objective, members, strict=True):
+        exact = exact_solution(shared | own, truth.point_of(shared | own), np.ones(24))
+        np.testing.assert_allclose(x, exact.x, rtol=0, atol=1e-5 * abs(exact.x).max())
+        assert objective == pytest.approx(exact.objective, rel=1e-6)
 
 
 @pytest.mark.slow

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_si.convex.task import Solution
+from jaxopt_si.convex.task import Solution, select_status
+from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.convex.verify.optimality import Products, grade, measure
 from jaxopt_si.convex.verify.yardsticks import Scales, allowances
+from jaxopt_si.core.status import Status
 from jaxopt_si.execution.lanes import inf_norm
 from jaxopt_si.kkt.operators import Unstacked
 from jaxopt_si.kkt.system import System
@@ -17,6 +19,7 @@ class Proposal(NamedTuple):
     x: Array  # NaN if the method has failed, or P is not convex
     z: Array  # in the rows' standard order
     iterations: Array
+    creep: Array | None = None  # the fraction of x by which the method's last step still moved it
 
 
 def verified(
@@ -39,12 +42,16 @@ def verified(
     scales = Scales.of_users_data(matrices, curvature, x, z, least_scale)
     allowed = allowances(matrices, c, b, curvature, x, scales)
     found, _, _ = measure(matrices, c, b, x, z, terms, allowed)
+    status = grade(found, tol)
+    if proposal.creep is not None:
+        is_unsettled = (status == Status.OPTIMAL) & (proposal.creep > jnp.maximum(tol, tolerances(x).optimal))
+        status = select_status(status, (is_unsettled, Status.INACCURATE))
     return Solution(
         x=x,
         z=z,
         objective=found.objective,
         ray=jnp.zeros_like(x),
-        status=grade(found, tol),
+        status=status,
         iterations=proposal.iterations,
         primal_residual=found.primal,
         dual_residual=found.dual,

@@ -86,6 +86,8 @@ def allowances(
     explained = jnp.maximum(largest(jnp.where(is_bound, 0, by_row)), largest(_ratios(c, P_diagonal * near)))
     explained = jnp.where(explained > 0, explained, largest(by_row))
     credible = jnp.clip(_BEYOND_DATA * explained, scales.least_fraction, 1)
+    # A quadratic cost squares the scale, so there it goes only the root as far beyond the data.
+    in_squares = near * jnp.clip(_BEYOND_DATA**0.5 * explained, scales.least_fraction, 1)
     near *= credible
 
     def also_in_users_units(fraction: float, size: Array, unit: Array | float) -> Array:
@@ -96,7 +98,8 @@ def allowances(
 
     # Where the objective's terms vanish, the cheapest variable tells its size.
     slope = jnp.abs(c) + P_diagonal * near
-    least_cost = -largest(jnp.where(slope > 0, -slope * near, -jnp.inf), -jnp.inf)
+    cost = jnp.abs(c) * near + P_diagonal * in_squares**2
+    least_cost = -largest(jnp.where(slope > 0, -cost, -jnp.inf), -jnp.inf)
     least_cost = jnp.where(least_cost < jnp.inf, least_cost, scales.cost_unit)
     # Along a flat ray, only the linear part of the objective moves.
     linear_cost = total(jnp.abs(c) * near)

@@ -82,11 +82,11 @@ def _solve(method: LeanSteps, task: Task) -> Solution:
     x, _, z, _ = state.at
     if state.last_z is not None:
         form, z = reconciled_at(form, x, z, state.last_z)
-    x, z = polished(form, x, z)
+    x, z, creep = polished(form, x, z)
     # So far out, a point may be feasible only because the data was rounded. The careful method looks into that.
     x = jnp.where(inf_norm(x) * tolerances(x).data_eps < _LARGEST_ROUNDING, x, jnp.nan)
     on_all_rows = (lambda v: v) if finite is None else finite.among_all
-    proposal = Proposal(x * problem.column, on_all_rows(problem.users_multipliers(z)), state.steps)
+    proposal = Proposal(x * problem.column, on_all_rows(problem.users_multipliers(z)), state.steps, creep)
     diagonal = None
     if form.system.P is not None:
         diagonal = form.system.diagonal() / (problem.cost * problem.column**2)

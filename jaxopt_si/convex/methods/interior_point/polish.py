@@ -40,6 +40,18 @@ class Face(NamedTuple):
     dual_diagonal: Array
 
 
+class Polished(NamedTuple):
+    x: Array
+    z: Array
+    creep: Array | None  # as in a `Proposal`
+
+
+class _Progress(NamedTuple):
+    rounds: Array
+    point: Complementary
+    last_move: Array
+
+
 def complementary(form: StandardForm, x: Array, slack: Array, z: Array, ratio: Array | float = 1.0) -> Complementary:
     """`ratio` is a typical multiplier over a typical slack."""
     s, z = form.cone.complementary(ratio * slack, z)
@@ -67,7 +79,7 @@ def _on_active_bounds(form: StandardForm, point: Complementary) -> Array:
     return jnp.where(count > 0, limits / count, point.x)
 
 
-def polished(form: StandardForm, x: Array, z: Array) -> tuple[Array, Array]:
+def polished(form: StandardForm, x: Array, z: Array) -> Polished:
     """For the lean method: a fixed number of steps with each factorisation. If they fail, the point stays as it is."""
     limits = tolerances(x)
     ratio = (inf_norm(z) + limits.least_size) / (inf_norm(x) + limits.least_size)
@@ -85,36 +97,40 @@ def polished(form: StandardForm, x: Array, z: Array) -> tuple[Array, Array]:
     def is_polished(point: Complementary) -> Array:
         return error(point) <= limits.polished * (inf_norm(point.x) + limits.least_size)
 
-    def one_round(counted: tuple[Array, Complementary]) -> tuple[Array, Complementary]:
-        count, start = counted
-        face = face_at(form, start, ratio)
+    def one_round(start: _Progress) -> _Progress:
+        face = face_at(form, start.point, ratio)
         factor, _ = regularised(face.system, face.dual_diagonal, face_shifts(x, ratio))
 
-        def step(number: Array, point: Complementary) -> Complementary:
+        def step(number: Array, so_far: _Progress) -> _Progress:
+            point = so_far.point
             dx, w = factor.solve(point.dual_residual, face.M.apply(point.primal_residual))
             moved = point_at(point.x + dx, point.z + face.M.adjoint(w))
             # If the first step has left the face, later ones would lead astray. The next round starts from there.
-            return choose((number == 0) | (error(moved) < error(point)), moved, point)
+            is_taken = (number == 0) | (error(moved) < error(point))
+            return _Progress(so_far.rounds, choose(is_taken, moved, point), inf_norm(dx))
 
         # In a loop, an accelerator would keep one more copy of the whole family's matrices, for the face's rows.
         unroll = not current_target().chunks_fit_cache
-        return count + 1, lax.fori_loop(0, limits.polishing_steps + is_flat, step, start, unroll=unroll)
+        end = lax.fori_loop(0, limits.polishing_steps + is_flat, step, start, unroll=unroll)
+        return end._replace(rounds=start.rounds + 1)
 
-    def needs_round(counted: tuple[Array, Complementary]) -> Array:
-        count, point = counted
-        return (count == 0) | ((count < most_rounds) & ~jnp.all(is_polished(point)))
+    def needs_round(so_far: _Progress) -> Array:
+        return (so_far.rounds == 0) | ((so_far.rounds < most_rounds) & ~jnp.all(is_polished(so_far.point)))
 
-    start = jnp.int32(0), point_at(x, z)
+    start = _Progress(jnp.int32(0), point_at(x, z), jnp.zeros_like(ratio))
     if is_flat and current_target().host_is_near:
         # One round is enough, unless a row with little slack and a small multiplier was misjudged.
-        _, end = lax.while_loop(needs_round, one_round, start)
+        _, end, last_move = lax.while_loop(needs_round, one_round, start)
     else:
-        _, end = lax.fori_loop(0, _ROUNDS, lambda _, counted: one_round(counted), start)
+        _, end, last_move = lax.fori_loop(0, _ROUNDS, lambda _, so_far: one_round(so_far), start)
 
     # Verification measures an equation against its own terms, which must then not be mere round-off.
-    noise = limits.noise * (inf_norm(end.x) + limits.least_size)
+    size = inf_norm(end.x) + limits.least_size
+    noise = limits.noise * size
     tidy = (
         jnp.where(jnp.abs(end.x) > noise, _on_active_bounds(form, end), 0),
         jnp.where(jnp.abs(end.z) > noise * ratio, end.z, 0),
     )
-    return choose(is_polished(end), tidy, (x, z))
+    # Nearly dependent columns leave less curvature than the shift. Tiny residuals then hide an x that is still far off.
+    creep = jnp.where(is_polished(end), last_move / size, 0) if is_flat and form.system.P is not None else None
+    return Polished(*choose(is_polished(end), tidy, (x, z)), creep)
