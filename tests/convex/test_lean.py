@@ -247,18 +247,24 @@ def loops_in(jaxpr, inside=()):
 
 
 @pytest.mark.parametrize(
-    "data",
-    [families.qp(16, 40, 120), workloads.foot_forces(16), workloads.mpc_condensed(16), workloads.svm(16)],
+    ("data", "phases"),
+    [
+        (families.qp(16, 40, 120), 2),
+        (workloads.foot_forces(16), 2),
+        (workloads.mpc_condensed(16), 1),
+        (workloads.svm(16), 2),
+    ],
     ids=["dense", "cones", "shared", "blocks"],
 )
 @pytest.mark.filterwarnings("ignore:float64 data")
-def test_on_an_accelerator_the_lean_step_is_in_one_loop_with_none_inside(data):
+def test_on_an_accelerator_each_phase_is_one_loop_with_none_inside(data, phases):
+    """Interior-point steps start in float32 and finish in float64."""
     with targeting(ACCELERATOR), jax.enable_x64(False), standard_settings():
         recipe, _, program, pattern, _ = analyse(make_program(**data), ConvexOptions())
         traced = jax.make_jaxpr(lambda task: proposed(recipe, task, pattern))(
             Task(program, make_stopping(program), None)
         )
-    assert [path for path in loops_in(traced.jaxpr) if "while" in path] == [("while",)]
+    assert [path for path in loops_in(traced.jaxpr) if "while" in path] == [("while",)] * phases
 
 
 @pytest.mark.slow
