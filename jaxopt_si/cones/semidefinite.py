@@ -20,6 +20,7 @@ from jaxopt_si.core.cone_types import triangle
 from jaxopt_si.core.settings import standard_settings
 from jaxopt_si.execution.lanes import largest, total
 from jaxopt_si.execution.linalg import cholesky, diagonal, on_diagonal, transpose
+from jaxopt_si.execution.target import product_precision
 
 _LARGEST_WRITTEN_OUT = 8  # larger products go to BLAS
 _SQUARINGS = 9  # the bound on an eigenvalue is then within order^(1/512) of it
@@ -27,7 +28,7 @@ _SQUARINGS = 9  # the bound on an eigenvalue is then within order^(1/512) of it
 
 def _product(A: Array, B: Array) -> Array:
     if len(A) > _LARGEST_WRITTEN_OUT:
-        return jnp.einsum("ik...,kj...->ij...", A, B, precision="highest")
+        return jnp.einsum("ik...,kj...->ij...", A, B, precision=product_precision())
     return sum((A[:, k, None] * B[None, k] for k in range(1, len(A))), A[:, 0, None] * B[None, 0])
 
 

@@ -21,7 +21,7 @@ from jaxopt_si.execution.kernels import in_few_kernels
 from jaxopt_si.execution.lanes import pick, put, rows_at
 from jaxopt_si.execution.loops import Loop, on_wide_chunk
 from jaxopt_si.execution.sharding import alike, where_it_lies
-from jaxopt_si.execution.target import current_target, device_bytes
+from jaxopt_si.execution.target import current_target, device_bytes, with_exact_products
 from jaxopt_si.execution.widening import keeping_data_precision, narrowed, widened, with_float64
 
 LANE_SIDE = 16  # past this, LAPACK on each member beats elimination across lanes
@@ -155,6 +155,7 @@ def _intercept_vmap(mapper: Callable, fn: Callable, plan: Plan | None, rank: int
 def _on_chunk(fn: Callable, plan: Plan) -> Callable[[PyTree], PyTree]:
     """`fn` for a chunk of members along a first axis; jitted so that it is traced once."""
 
+    @with_exact_products
     def on_chunk(chunk: PyTree) -> PyTree:
         if isinstance(fn, Loop) and plan.width > _WIDEST_RESCUE:
             return on_wide_chunk(fn, plan.lanes, plan.width, chunk)
@@ -192,7 +193,8 @@ def _chunk_of(family: PyTree, shape: tuple[int, ...], members: Array, are_neighb
 
 def in_chunks(fn: Callable[[PyTree], PyTree], width: int, family: PyTree, held: Array | None = None) -> PyTree:
     """`fn` of `width` members at a time, for a family with one batch axis. It returns arrays of those members."""
-    return in_few_kernels(functools.partial(_over_chunks, jax.jit(fn, inline=True), width, 1))((family, held))
+    on_chunk = jax.jit(with_exact_products(fn), inline=True)
+    return in_few_kernels(functools.partial(_over_chunks, on_chunk, width, 1))((family, held))
 
 
 def _over_chunks(on_chunk: Callable[[PyTree], PyTree], width: int, rank: int, arguments: tuple) -> PyTree:

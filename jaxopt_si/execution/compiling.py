@@ -15,7 +15,7 @@ import jax.extend.backend
 from jaxopt_si.core.inputs import working_dtype
 from jaxopt_si.core.tracing import is_staging
 from jaxopt_si.execution.programs import Executable, obtained
-from jaxopt_si.execution.target import current_target, default_device, runs_on_cpu
+from jaxopt_si.execution.target import current_target, default_device, runs_on_cpu, with_exact_products
 from jaxopt_si.execution.widening import has_float32_data
 
 Effort = Literal["quick", "full"]
@@ -84,7 +84,7 @@ class Compiled:
         self._fn = fn
         self._static = static
         self._name = name
-        jit = functools.partial(jax.jit, fn, static_argnums=tuple(range(static)))
+        jit = functools.partial(jax.jit, with_exact_products(fn), static_argnums=tuple(range(static)))
         self._jit = functools.cache(lambda effort: jit(compiler_options=effort and compiler_options(effort)))
 
     def __getitem__(self, effort: Effort) -> Callable[..., Any]:
@@ -109,7 +109,7 @@ class Compiled:
             name = next((f"the {one.name}" for one in static if hasattr(one, "name")), self._name)
             with slot.lock:
                 slot.executable = slot.executable or obtained(
-                    lambda leaves: self._fn(*static, *jax.tree.unflatten(structure, leaves)),
+                    lambda leaves: with_exact_products(self._fn)(*static, *jax.tree.unflatten(structure, leaves)),
                     leaves,
                     lambda: compiler_options(effort) if runs_on_cpu() else None,
                     (identity, _CPU_OPTIONS[effort]),

@@ -9,11 +9,9 @@ from jax import Array, lax
 
 from jaxopt_si.execution.kernels import computed_once, own_loop
 from jaxopt_si.execution.lanes import fold, positions
-from jaxopt_si.execution.target import current_target
+from jaxopt_si.execution.target import current_target, product_precision
 from jaxopt_si.execution.tiles import TiledCholesky, tiled_cholesky
 
-# Accelerators otherwise multiply float32 matrices with ten bits of mantissa.
-_FULL = lax.Precision.HIGHEST
 _NARROWEST_STRIP = 48
 _MOST_STRIPS = 4
 _LARGEST_WRITTEN_OUT = 16  # so long a sum is still one unrolled loop
@@ -30,9 +28,17 @@ def _is_written_out(side: int) -> bool:
     return 0 < side <= _LARGEST_WRITTEN_OUT and current_target().arranges_kernels
 
 
+def _product(M: Array, N: Array) -> Array:
+    return jnp.matmul(M, N, precision=product_precision())
+
+
+def _einsum(subscripts: str, M: Array, N: Array) -> Array:
+    return jnp.einsum(subscripts, M, N, precision=product_precision())
+
+
 def matmul(M: Array, N: Array) -> Array:
     """M N, for one problem without lanes."""
-    return _matmul_in_loops(M, N) if _is_written_out(len(N)) else jnp.matmul(M, N, precision=_FULL)
+    return _matmul_in_loops(M, N) if _is_written_out(len(N)) else _product(M, N)
 
 
 def row_norms(M: Array) -> Array:
@@ -42,17 +48,17 @@ def row_norms(M: Array) -> Array:
 
 def matvec(M: Array, v: Array) -> Array:
     """M v."""
-    return jnp.matmul(M, v, precision=_FULL) if v.ndim == 1 else _matvec_in_lanes(M, v)
+    return _product(M, v) if v.ndim == 1 else _matvec_in_lanes(M, v)
 
 
 def vecmat(v: Array, M: Array) -> Array:
     """M'v."""
-    return jnp.matmul(v, M, precision=_FULL) if v.ndim == 1 else _vecmat_in_lanes(v, M)
+    return _product(v, M) if v.ndim == 1 else _vecmat_in_lanes(v, M)
 
 
 def outer_sum(M: Array, N: Array) -> Array:
     """M N'."""
-    return jnp.tensordot(M, N, (1, 1), precision=_FULL) if M.ndim == 2 else _outer_sum_in_lanes(M, N)
+    return jnp.tensordot(M, N, (1, 1), precision=product_precision()) if M.ndim == 2 else _outer_sum_in_lanes(M, N)
 
 
 @own_loop
@@ -196,14 +202,14 @@ class Matrix(NamedTuple):
     def times(self, v: Array) -> Array:
         M = self.entries
         if M.ndim == 2:
-            return jnp.matmul(M, v, precision=_FULL)
-        return jnp.einsum("bmn,nb->mb", M, v, precision=_FULL) if self.has_members_first else matvec(M, v)
+            return _product(M, v)
+        return _einsum("bmn,nb->mb", M, v) if self.has_members_first else matvec(M, v)
 
     def adjoint(self, v: Array) -> Array:
         M = self.entries
         if M.ndim == 2:
-            return jnp.matmul(v, M, precision=_FULL) if v.ndim == 1 else jnp.matmul(M.T, v, precision=_FULL)
-        return jnp.einsum("bmn,mb->nb", M, v, precision=_FULL) if self.has_members_first else vecmat(v, M)
+            return _product(v, M) if v.ndim == 1 else _product(M.T, v)
+        return _einsum("bmn,mb->nb", M, v) if self.has_members_first else vecmat(v, M)
 
     def map(self, fn: Callable[[Array], Array]) -> "Matrix":
         """With `fn` of each entry."""

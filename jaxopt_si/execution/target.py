@@ -4,9 +4,9 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -117,6 +117,25 @@ def has_float64() -> bool:
 def current_target() -> Target:
     """The one chosen by `targeting`, or else the one that suits the default device."""
     return _chosen.value or (CPU if runs_on_cpu() else ACCELERATOR)
+
+
+def product_precision() -> str:
+    """With which matrix products keep all their digits. An accelerator's would otherwise keep three of float32's.
+
+    A CPU's always do. There XLA answers "highest" with a scalar loop for a matrix times a vector, five times slower.
+    """
+    return "default" if runs_on_cpu() and current_target().arranges_kernels else "highest"
+
+
+def with_exact_products(fn: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`fn`, with all its products at `product_precision`."""
+
+    @functools.wraps(fn)
+    def exact(*arguments: Any) -> Tree:
+        with jax.default_matmul_precision(product_precision()):
+            return fn(*arguments)
+
+    return exact
 
 
 @contextlib.contextmanager

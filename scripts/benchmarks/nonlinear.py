@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import pyscipopt
 
+from jaxopt_si.execution.compiling import SECONDS_TO_COMPILE, Rent
 from jaxopt_si.search.enclosed import usage
 from scripts.problems import wider_nonlinear
 from scripts.problems.nonlinear import CASES as PROBLEMS
@@ -72,7 +73,7 @@ def lone_problems(scale):
         size = max(1, abs(case.optimum))
         assert result.success and abs(result.objective - case.optimum) < 2e-6 * size
         then = timed(case.solve)[0]
-        with mock.patch.object(usage, "_WAVES_A_COMPILATION", 0):
+        with mock.patch.object(usage, "_rent_of", lambda form: Rent(SECONDS_TO_COMPILE)):
             case.solve()
             ours = timed(case.solve)[0]
         line = f"  {name:12} {result.iterations:5} nodes, first {first:4.1f} s, then {then:.3f}, compiled {ours:.3f}"

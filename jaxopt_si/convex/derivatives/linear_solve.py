@@ -26,6 +26,7 @@ from jaxopt_si.execution.batching import (
 )
 from jaxopt_si.execution.chunks import count_of, from_lanes, in_lanes
 from jaxopt_si.execution.lanes import largest, positions
+from jaxopt_si.execution.target import product_precision
 from jaxopt_si.execution.widening import narrowed, widened, with_float64
 from jaxopt_si.kkt.krylov import krylov_solution
 from jaxopt_si.kkt.least_squares import Refined, least_squares
@@ -203,7 +204,7 @@ def _by_reduction(family: Member) -> Refined:
         found, has_converged = least_squares(multiply, roughly_solve, units * rhs, *_accuracy(rhs))
         return narrowed(from_lanes(Refined(units * found, has_converged)))
 
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision(product_precision()):
         reduced = ReducedSystem.of(jax.tree.map(lambda leaf: leaf[0], shared))
         own = (system.dual_diagonal, system.unit, rhs)
         entries = min(reduced.M.shape) ** 2 // 2 + sum(part.shape[1] for part in own if len(part) > 1)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.lanes import largest
 from jaxopt_si.execution.linalg import diagonal, outer_sum
+from jaxopt_si.execution.target import product_precision
 from jaxopt_si.kkt.system import System
 
 _DEPENDENT_ROWS = 12  # in units of eps: a smaller fraction of the largest singular value is zero
@@ -31,7 +32,7 @@ def solve_by_null_space(
     # Matrices stay transposed, which is LAPACK's order, and meet only vectors where they can: each copy is a kernel.
     normals = jnp.concatenate([bounds, system.rows], axis=1)
     rows = len(dual_diagonal)
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision(product_precision()):
         # A soft row gives its own multiplier, w = a'x - rhs, and so adds to the Hessian.
         H = outer_sum(normals * dual_diagonal, normals) + (0 if P is None else P)
 
