@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxopt_si.convex.tolerances import tolerances
 from jaxopt_si.execution.kernels import computed_once
 from jaxopt_si.execution.lanes import argmax, dot, pick, positions, put
-from jaxopt_si.execution.linalg import vecmat
+from jaxopt_si.execution.linalg import matvec
 
 
 class Ranges(NamedTuple):
@@ -152,7 +152,7 @@ def _direction(M: Array, G: Array | None, state: _Pivoting) -> _Direction:
     def gram_row(slot: Array) -> Array:
         return pick(active.gram_rows, slot) if G is None else pick(G, pick(active.rows, slot))
 
-    own_row = vecmat(pick(M, row), M.T) if G is None else pick(G, row)
+    own_row = matvec(M, pick(M, row)) if G is None else pick(G, row)
     (G_Ap,) = computed_once(jnp.where(active.rows >= 0, own_row.at[active.rows].get(mode="clip"), 0))
     r = _sum_over_slots(active, G_Ap, lambda slot: pick(active.inverse, slot), jnp.zeros_like(G_Ap))
     change = _sum_over_slots(active, -r, gram_row, own_row)
